@@ -1,0 +1,20 @@
+"""The Hilbert space of an experiment."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Space:
+    """``sites`` systems of ``levels`` levels each. Site 0 is the most significant digit of an index.
+
+    With ``qubits`` true every site is a qubit on levels 0 and 1, and a third level is a leaked one.
+    Otherwise there is one site, a qudit.
+    """
+
+    sites: int
+    levels: int = 2
+    qubits: bool = True
+
+    @property
+    def dimension(self) -> int:
+        return int(self.levels**self.sites)
