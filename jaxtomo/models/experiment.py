@@ -1,0 +1,154 @@
+"""An experiment as its user describes it: validated, but not yet binned."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.models.truth import Truth
+from jaxtomo.notation import Observable, Setting, State
+from jaxtomo.notation.matrices import numeric, read_only
+
+MAX_SHOTS = 2**53
+"""Beyond this, a float no longer holds every count."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """The data of a run: distinct rows of ``values``, (n, detectors), in sorted order, each seen ``counts`` times."""
+
+    values: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def detectors(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def whole(self) -> bool:
+        """Whether all values could be photon counts."""
+        return bool(((self.values >= 0) & (self.values == np.floor(self.values))).all())
+
+    @classmethod
+    def of(cls, values: Any, counts: Any = None) -> "Shots":
+        """Merge repeated rows of ``values``, (shots,) or (shots, detectors). Rows seen 0 times are left out."""
+        rows = numeric(values, "the array of shots", real=True) + 0.0  # -0.0 and 0.0 are one value.
+        if rows.ndim == 1:
+            rows = rows[:, None]
+        if rows.ndim != 2 or rows.shape[1] == 0:
+            raise InputError(f"the shots have shape {rows.shape}. Give one shot a row and one column a detector.")
+        weights = np.ones(len(rows), dtype=np.int64) if counts is None else _whole_counts(counts)
+        if weights.shape != (len(rows),):
+            raise InputError(f"there are {len(rows)} rows but {weights.size} counts. Give one count a row.")
+        order = np.lexsort(rows.T[::-1])
+        order = order[weights[order] > 0]
+        rows, weights = rows[order], weights[order]
+        first = np.ones(len(rows), dtype=bool)
+        first[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+        return cls(read_only(rows[first]), read_only(np.add.reduceat(weights, np.flatnonzero(first))))
+
+    @classmethod
+    def from_histogram(cls, histogram: Any) -> "Shots":
+        """From how many shots saw 0, 1, 2, … photons, with one axis a detector."""
+        counts = _whole_counts(histogram)
+        if counts.ndim == 0:
+            raise InputError("the histogram is one number. List how many shots saw 0, 1, 2, … photons.")
+        return cls.of(np.argwhere(counts), counts[counts > 0])
+
+
+def _whole_counts(value: Any) -> np.ndarray:
+    counts = numeric(value, "the histogram", real=True)
+    for wrong, problem in ((counts < 0, "is negative"), (counts != np.floor(counts), "is not a whole number")):
+        if wrong.any():
+            raise InputError(
+                f"the count {counts[wrong][0]:g} at index {np.argwhere(wrong)[0].tolist()} {problem}. "
+                "Give numbers of shots, not frequencies or differences."
+            )
+    if counts.max(initial=0) > MAX_SHOTS or counts.sum() > MAX_SHOTS:
+        raise InputError(f"the counts add up to more than {MAX_SHOTS:.1e} shots. Check them.")
+    return counts.astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """``shots`` repetitions of one state and setting. ``data`` is None in a scenario. ``place`` is for messages."""
+
+    state: str
+    setting: Setting
+    data: Shots | None
+    shots: int
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class ReadoutSpec:
+    """What the detectors would ideally see, how their noise is modelled, and how their values are binned.
+
+    ``bins`` and ``edges`` have one entry a detector, and at most one of them is given. A bin is
+    (previous edge, edge]. ``transition`` is (underlying outcomes, columns), and is given exactly when ``noise``
+    is "fixed". With ``kind`` None, the kind follows from the number of detectors.
+    """
+
+    kind: Literal["collective", "individual", "groups", "projectors"] | None = None
+    groups: tuple[tuple[int, ...], ...] | None = None
+    projectors: np.ndarray | None = None
+    noise: Literal["free", "poisson", "none", "fixed"] = "free"
+    transition: np.ndarray | None = None
+    bins: tuple[int, ...] | None = None
+    edges: tuple[tuple[float, ...], ...] | None = None
+    binning: Literal["best", "greedy"] = "best"
+    leaked: Literal["dark", "bright"] = "dark"
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Runs on known and unknown states, with their data or, in a scenario, with the truth to draw data from.
+
+    ``document`` is the mapping that it was built from, if any, and ``folder`` is where that mapping's paths start.
+    ``inputs`` are the files that were read, and ``input_hash`` is a SHA-256 over them or over the arrays given.
+    """
+
+    space: Space
+    readout: ReadoutSpec
+    known: dict[str, State]
+    observables: dict[str, Observable]
+    runs: tuple[Run, ...] = field(repr=False)
+    truth: Truth | None = None
+    source: str = "experiment"
+    input_hash: str = ""
+    warnings: tuple[str, ...] = ()
+    document: Mapping[str, Any] | None = field(default=None, repr=False)
+    folder: Path = Path()
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
+
+    @property
+    def unknown(self) -> tuple[str, ...]:
+        """The names of the unknown states, in order of first appearance."""
+        return tuple(dict.fromkeys(run.state for run in self.runs if run.state not in self.known))
+
+    @property
+    def is_scenario(self) -> bool:
+        return any(run.data is None for run in self.runs)
+
+    @property
+    def detectors(self) -> int:
+        """How many values a shot has."""
+        for run in self.runs:
+            if run.data is not None:
+                return run.data.detectors
+        readout = self.readout
+        if readout.groups is not None:
+            return len(readout.groups)
+        if readout.kind in ("collective", "individual"):
+            return self.space.sites if readout.kind == "individual" else 1
+        if self.truth is not None and self.truth.readout.detectors is not None:
+            return self.truth.readout.detectors
+        return len(readout.edges or readout.bins or (1,))

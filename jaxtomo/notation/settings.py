@@ -1,0 +1,112 @@
+"""Measurement settings: what is done to a state before it is read out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxtomo.algebra.operators import dense_dimension, embed, kron, on_site, rotation, z_rotation
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.notation import matrices
+from jaxtomo.notation.arithmetic import Arithmetic
+from jaxtomo.notation.tokens import Token, Tokens, quoted
+
+# The phase of the π/2 pulse that takes the +1 eigenstate to |0>.
+_BASIS_PHASES = {"X": -math.pi / 2, "Y": 0.0}
+_NO_QUBITS = "Give the setting of a qudit as an array, with `unitary`."
+
+
+class Pulse(NamedTuple):
+    """R(theta, phi), or Rz(theta) with phi = 0, on one site or, if ``site`` is None, on all."""
+
+    gate: Literal["R", "Rz"]
+    theta: float
+    phi: float
+    site: int | None
+
+    def matrix(self) -> np.ndarray:
+        return rotation(self.theta, self.phi) if self.gate == "R" else z_rotation(self.theta)
+
+    def __str__(self) -> str:
+        angles = (self.theta, self.phi) if self.gate == "R" else (self.theta,)
+        site = "" if self.site is None else f"@{self.site}"
+        return f"{self.gate}({', '.join(repr(float(angle)) for angle in angles)}){site}"
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Either ``pulses``, in time order, or a unitary ``array``."""
+
+    text: str
+    space: Space
+    pulses: tuple[Pulse, ...] | None
+    array: np.ndarray | None = None
+
+    def unitary(self) -> np.ndarray:
+        """U, (d, d). The detectors see U ρ U†."""
+        space = self.space
+        dense_dimension(space)
+        if self.array is not None:
+            return embed(self.array, space, leaked=1.0)
+        factors = [np.eye(space.levels, dtype=complex)] * space.sites
+        for pulse in self.pulses or ():
+            matrix = on_site(pulse.matrix(), space.levels, leaked=1.0)
+            for site in range(space.sites) if pulse.site is None else (pulse.site,):
+                factors[site] = matrix @ factors[site]
+        return kron(factors)
+
+
+def parse_pulses(text: str, space: Space, variables: Mapping[str, float] | None = None) -> Setting:
+    """Pulses in time order, such as ``Rz(pi/4)@0 R(pi/2, phi)``. Empty text is the identity."""
+    tokens = Tokens(text.strip(), "R(pi/2, 0) or Rz(pi/4)@0 R(pi, pi/2)@1")
+    arithmetic = Arithmetic(tokens, variables=variables)
+    pulses = []
+    while tokens.next.kind != "end":
+        if not space.qubits:
+            raise tokens.error("pulses act on qubits", _NO_QUBITS)
+        if tokens.next.text not in ("R", "Rz"):
+            raise tokens.unexpected("a pulse, R(theta, phi) or Rz(theta)")
+        gate: Literal["R", "Rz"] = "R" if tokens.take().text == "R" else "Rz"
+        tokens.expect("(")
+        theta, phi = arithmetic.angle(), 0.0
+        if gate == "R":
+            tokens.expect(",")
+            phi = arithmetic.angle()
+        tokens.expect(")")
+        site = tokens.integer("the number of a qubit", space.sites - 1) if tokens.accept("@") else None
+        pulses.append(Pulse(gate, theta, phi, site))
+        if tokens.next.text in (",", ";"):
+            tokens.take()
+    return Setting(tokens.text, space, tuple(pulses))
+
+
+def parse_basis(text: str, space: Space) -> Setting:
+    """A Pauli basis with one letter a qubit, such as ``XZ``. Outcome 0 is the +1 eigenstate."""
+    tokens = Tokens(text.strip(), "XZ, with one of X, Y, Z a qubit")
+    letters = tokens.text.upper()
+    if letters and not space.qubits:
+        raise tokens.error("Pauli bases are for qubits", _NO_QUBITS)
+    for position, letter in enumerate(letters):
+        if letter not in "XYZ":
+            raise tokens.error(f"{letter!r} is not a basis", at=Token("name", letter, position))
+    if letters and len(letters) != space.sites:
+        raise tokens.error(f"the basis has length {len(letters)}, but qubits = {space.sites}")
+    targets: list[tuple[int | None, str]] = [(None, letters[0])] if len(set(letters)) == 1 else [*enumerate(letters)]
+    pulses = (Pulse("R", math.pi / 2, _BASIS_PHASES[letter], site) for site, letter in targets if letter != "Z")
+    return Setting(tokens.text, space, tuple(pulses))
+
+
+def unitary_setting(array: Any, space: Space, text: str = matrices.ARRAY_TEXT) -> Setting:
+    """A setting from a matrix. Rounding errors are removed, so that probabilities sum to one."""
+    what = f"the matrix {quoted(text)}"
+    matrix = matrices.square(matrices.numeric(array, what), space, what)
+    left, singular_values, right = np.linalg.svd(matrix)
+    if np.abs(singular_values - 1).max() > matrices.TOLERANCE:
+        raise InputError(
+            f"{what} is not unitary: its singular values span {singular_values[-1]:.6g} to {singular_values[0]:.6g}. "
+            "Check its normalisation, and give at least six digits."
+        )
+    return Setting(text, space, None, matrices.read_only(left @ right))

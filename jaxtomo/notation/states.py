@@ -1,0 +1,185 @@
+"""States: sums of kets, named states and arrays."""
+
+import cmath
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.algebra.operators import dense_dimension, embed, kron, site_levels
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.notation import matrices
+from jaxtomo.notation.arithmetic import NUMBER, Arithmetic, Combination
+from jaxtomo.notation.matrices import ArrayLoader
+from jaxtomo.notation.tokens import Token, Tokens, quoted, suggestion
+
+NAMED_STATES = ("dark", "bright", "ghz", "w", "dicke")
+
+_HALF = 0.5**0.5
+_LETTERS = {
+    "0": (1, 0, 0),
+    "1": (0, 1, 0),
+    "2": (0, 0, 1),
+    "+": (_HALF, _HALF, 0),
+    "-": (_HALF, -_HALF, 0),
+    "R": (_HALF, 1j * _HALF, 0),
+    "L": (_HALF, -1j * _HALF, 0),
+}
+_POLARISATIONS = str.maketrans("HVDA", "01+-")
+_EXAMPLE = "|01> - i|10>, ghz, dicke(1) or rho.npy"
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A normalised state, held in one of three ways.
+
+    ``terms`` are product kets with their amplitudes: a label has one of ``012+-RL`` a site, or is a qudit's level.
+    ``dicke`` is the number of bright ions of a Dicke state. ``array`` is a ket or a mixed density matrix, which may
+    leave out the leaked levels.
+    """
+
+    text: str
+    space: Space
+    terms: tuple[tuple[str, complex], ...] = ()
+    dicke: int | None = None
+    array: np.ndarray | None = None
+
+    @property
+    def pure(self) -> bool:
+        return self.array is None or self.array.ndim == 1
+
+    def ket(self) -> np.ndarray | None:
+        """The state vector, (d,), or None for a mixed state."""
+        space = self.space
+        if self.array is not None:
+            return embed(self.array, space) if self.pure else None
+        ket = np.zeros(dense_dimension(space), dtype=complex)
+        if self.dicke is not None:
+            levels = site_levels(space)
+            ket[(levels.max(axis=1) < 2) & (levels.sum(axis=1) == self.dicke)] = 1
+        for label, amplitude in self.terms:
+            if space.qubits:
+                ket += amplitude * kron(np.array(_LETTERS[letter][: space.levels]) for letter in label)
+            else:
+                ket[int(label)] += amplitude
+        return ket / np.linalg.norm(ket)
+
+    def density(self) -> np.ndarray:
+        """The density matrix, (d, d)."""
+        ket = self.ket()
+        if ket is not None:
+            return np.outer(ket, ket.conj())
+        assert self.array is not None
+        return embed(self.array, self.space)
+
+
+def parse_state(source: Any, space: Space, load_array: ArrayLoader | None = None) -> State:
+    """A state from text, from a reference to an array, or from a ket or density matrix."""
+    if not isinstance(source, str):
+        return array_state(source, space, matrices.ARRAY_TEXT)
+    text = source.strip()
+    array = None if text.lower() in NAMED_STATES else matrices.referenced_array(text, load_array)
+    if array is not None:
+        return array_state(array, space, text)
+    tokens = Tokens(text, _EXAMPLE)
+    if tokens.next.text.lower() in NAMED_STATES:
+        state = _named_state(tokens, space)
+    elif text.isidentifier() or tokens.next.text in ("fock", "coherent"):
+        raise tokens.error("there is no state of this name", suggestion(text, NAMED_STATES))
+    else:
+        terms = Arithmetic(tokens, lambda token: _ket_label(token, tokens, space)).sum()
+        tokens.finish()
+        state = State(text, space, _normalised(terms, tokens, space))
+    return state
+
+
+def array_state(value: Any, space: Space, text: str) -> State:
+    """A ket, which is normalised here, or a density matrix."""
+    what = f"the state {quoted(text)}"
+    array = matrices.numeric(value, what)
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
+    if array.ndim == 1:
+        if len(array) not in matrices.sizes(space):
+            raise InputError(f"{what} has {len(array)} amplitudes. Give {space.dimension}.")
+        if not array.any():
+            raise InputError(f"{what} is zero. Give a ket that can be normalised.")
+        array /= np.abs(array).max()
+        return State(text, space, array=matrices.read_only(array / np.linalg.norm(array)))
+    array = matrices.hermitian(matrices.square(array, space, what), what)
+    weights, vectors = np.linalg.eigh(array)
+    if weights[-1] <= 0 or weights[0] < -matrices.TOLERANCE * weights.sum():
+        raise InputError(f"{what} has the eigenvalue {weights[0]:.3g}. Give a positive density matrix.")
+    weights = weights.clip(0) / weights.clip(0).sum()
+    state = vectors[:, -1].copy() if weights[-1] > 1 - 1e-12 else (vectors * weights) @ vectors.conj().T
+    return State(text, space, array=matrices.read_only(state))
+
+
+def _named_state(tokens: Tokens, space: Space) -> State:
+    if not space.qubits:
+        raise tokens.error("this state is defined for qubits only", "Write a ket such as |0> + |2>, or an array.")
+    name, sites = tokens.take().text.lower(), space.sites
+    if name == "dicke":
+        tokens.expect("(")
+        state = State(tokens.text, space, dicke=tokens.integer("the number of bright ions", sites))
+        tokens.expect(")")
+    elif name == "w":
+        state = State(tokens.text, space, dicke=1)
+    elif name == "ghz":
+        phase = _ghz_phase(tokens)
+        state = State(tokens.text, space, (("0" * sites, _HALF), ("1" * sites, _HALF * cmath.exp(1j * phase))))
+    else:
+        state = State(tokens.text, space, ((("0" if name == "dark" else "1") * sites, 1),))
+    tokens.finish()
+    return state
+
+
+def _ghz_phase(tokens: Tokens) -> float:
+    if not tokens.accept("("):
+        return 0.0
+    tokens.expect("phase")
+    tokens.expect("=")
+    if tokens.next.text == "free":
+        raise tokens.error("a free phase makes an observable, not a state", "Give an angle, as in ghz(phase=pi/2).")
+    phase = Arithmetic(tokens).angle()
+    tokens.expect(")")
+    return phase
+
+
+def _ket_label(token: Token, tokens: Tokens, space: Space) -> str | None:
+    if token.kind != "ket":
+        return None
+    written = "".join(token.text[1:-1].split())
+    if not space.qubits:
+        if not (written.isascii() and written.isdigit() and len(written) < 10 and int(written) < space.levels):
+            raise tokens.error("the qudit has no such level", f"Use |0> to |{space.levels - 1}>.", token)
+        return str(int(written))
+    label = written.translate(_POLARISATIONS)
+    for letter in label:
+        if letter == "2" and space.levels == 2:
+            raise tokens.error("a qubit has no level 2", "Set levels = 3 for a leaked level.", token)
+        if letter not in _LETTERS:
+            raise tokens.error(f"{letter!r} is not a state of a qubit", "Use 0 1 + - H V D A R L.", token)
+    if len(label) != space.sites:
+        raise tokens.error(
+            f"the ket has length {len(label)}, but qubits = {space.sites}", "Write one character a qubit.", token
+        )
+    return label
+
+
+def _normalised(terms: Combination, tokens: Tokens, space: Space) -> tuple[tuple[str, complex], ...]:
+    start = Token("end", "", 0)
+    if NUMBER in terms:
+        raise tokens.error("a term has no ket", at=start)
+    amplitudes = np.array(list(terms.values()))
+    largest = np.abs(amplitudes).max()
+    amplitudes = amplitudes / largest if largest > 1e-100 else 0 * amplitudes
+    overlaps = np.ones((len(terms), len(terms)), dtype=complex) if space.qubits else np.eye(len(terms), dtype=complex)
+    for site in range(space.sites if space.qubits else 0):
+        factors = np.array([_LETTERS[label[site]] for label in terms])
+        overlaps *= factors.conj() @ factors.T
+    squared_norm = (amplitudes.conj() @ overlaps @ amplitudes).real
+    if squared_norm < 1e-12:
+        raise tokens.error("the terms add up to zero", "Check their signs.", start)
+    return tuple(zip(terms, (amplitudes / np.sqrt(squared_norm)).tolist(), strict=True))
