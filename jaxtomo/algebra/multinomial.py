@@ -1,0 +1,149 @@
+"""Multinomial draws that are cheap under `jax.vmap`.
+
+A multinomial is a chain of binomials. Those with a small mean are drawn by inversion, and the others by
+transformed rejection: algorithm BTRS of Hörmann, *The generation of binomial random variates*, J. Stat. Comput.
+Simul. 46, 101 (1993). Nothing is approximated beyond rounding.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+_SMALL_MEAN = 10  # The rejection method holds from this mean on.
+_INVERSION_STEPS = 48  # Below that mean, a larger count has a probability under 1e-17.
+_MOST_ROUNDS = 64  # A round accepts more than 2 in 3, so all of these fail with a probability under 1e-30.
+_LONGEST_CHAIN = 32
+
+# By word size: the odd number nearest 2^bits / golden ratio, and the shifts and multipliers of a bijective
+# mixer (the finalisers of MurmurHash3 and of SplitMix64).
+_MIXERS = {
+    32: (0x9E3779B9, ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16),
+    64: (0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31),
+}
+
+
+@jax.jit
+def multinomial(key: jax.Array, shots: ArrayLike, probabilities: ArrayLike) -> jax.Array:
+    """Counts (runs, bins), in the float type of ``probabilities`` (runs, bins), for ``shots`` (runs,) whole shots.
+
+        count[c] ~ Binomial(shots − Σ_{b<c} count[b], p[c] / Σ_{b≥c} p[b])
+
+    Rows need not sum to one, and negative entries count as zero. Shots may reach 1e12 in float64 and 2²⁴ in
+    float32. Under `jax.vmap` a draw depends on its own key and inputs alone, never on the rest of the batch.
+    """
+    probabilities = jnp.maximum(probabilities, 0.0)
+    runs, bins = probabilities.shape
+    shots = jnp.broadcast_to(jnp.asarray(shots, probabilities.dtype), runs)
+    if bins <= _LONGEST_CHAIN:
+        return _chain(key, shots, probabilities)
+    # Share the shots among groups of bins, then within all groups at once, to keep the chains short.
+    size = math.isqrt(bins)
+    groups = -(-bins // size)
+    padded = jnp.pad(probabilities, ((0, 0), (groups * size - bins, 0))).reshape(runs, groups, size)
+    among, within = jax.random.split(key)
+    totals = _chain(among, shots, padded.sum(-1))
+    counts = _chain(within, totals.ravel(), padded.reshape(runs * groups, size))
+    return counts.reshape(runs, groups * size)[:, -bins:]
+
+
+def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Array:
+    runs, bins = probabilities.shape
+    word = jnp.dtype(f"uint{8 * shots.dtype.itemsize}")
+    seed = jax.random.bits(key, (2,), word)
+    here, later = probabilities.T[:-1], jax.lax.cumsum(probabilities.T[1:], reverse=True)
+    # Count the rarer side, whose probability has full relative precision.
+    rarer = jnp.minimum(here, later) / jnp.where(later > 0, here + later, 1)
+    streams = jnp.arange((bins - 1) * runs, dtype=word).reshape(bins - 1, runs)
+
+    def link(left: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        p, flipped, stream = inputs
+        count = _binomial(_mix(_mix(stream ^ seed[0]) + seed[1]), seed[0], left, p)
+        count = jnp.where(flipped, left - count, count)
+        return left - count, count
+
+    last, counts = jax.lax.scan(link, shots, (rarer, here > later, streams))
+    return jnp.concatenate([counts, last[None]]).T
+
+
+def _mix(words: jax.Array) -> jax.Array:
+    _, rounds, last_shift = _MIXERS[8 * words.dtype.itemsize]
+    for shift, multiplier in rounds:
+        words = (words ^ words >> shift) * words.dtype.type(multiplier)
+    return words ^ words >> last_shift
+
+
+def _uniform(stream: jax.Array, salt: jax.Array, position: jax.Array | int) -> jax.Array:
+    """The number at ``position`` in each stream, uniform on the open interval (0, 1).
+
+    On a CPU this costs a small part of what JAX's own generator does, which therefore only seeds the streams.
+    """
+    bits = 8 * stream.dtype.itemsize
+    info = np.finfo(f"float{bits}")
+    step = jnp.asarray(position, stream.dtype) * stream.dtype.type(_MIXERS[bits][0])
+    words = _mix(_mix(stream + step) ^ salt)
+    return ((words >> (bits - info.nmant)).astype(info.dtype) + 0.5) * info.eps
+
+
+def _binomial(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """Binomial(n, p) for p ≤ 1/2."""
+    small = ~(n * p >= _SMALL_MEAN)
+    return jnp.where(small, _invert(_uniform(stream, salt, 0), n, p), _reject(stream, salt, n, p, small))
+
+
+def _invert(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    odds = p / (1 - p)
+    term = jnp.exp(n * jnp.log1p(-p))
+    count = jnp.zeros_like(u)
+    for k in range(_INVERSION_STEPS):
+        u = u - term
+        term = term * ((n - k) * odds * (1 / (k + 1)))
+        # Rounding can leave u above the whole sum: stop where the terms no longer count.
+        count = jnp.where((u > 0) & (term > jnp.finfo(u.dtype).eps / 16), k + 1, count)
+    return count
+
+
+def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Array:
+    q = 1 - p
+    deviation = jnp.sqrt(n * p * q)
+    b = 1.15 + 2.53 * deviation
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    alpha = (2.83 + 5.1 / b) * deviation
+    mode = jnp.floor(n * p + p)
+    centre = n * p - mode + 0.5
+    below, above = mode + 1, n - mode + 1
+    slope = jnp.log(p * above / (q * below))
+    offset = _stirling(below) + _stirling(above)
+
+    def propose(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        attempt, count = state
+        u, v = _uniform(stream, salt, 2 * attempt + 1) - 0.5, _uniform(stream, salt, 2 * attempt + 2)
+        rim = 0.5 - jnp.abs(u)
+        d = jnp.floor((2 * a / rim + b) * u + centre)
+        # ln(P(mode + d) / P(mode)), arranged so that its terms are of the size of d and not of n.
+        log_ratio = (
+            d * slope
+            - (below + d - 0.5) * jnp.log1p(d / below)
+            - (above - d - 0.5) * jnp.log1p(-d / above)
+            + (offset - _stirling(below + d) - _stirling(above - d))
+        )
+        accept = (d > -below) & (d < above) & (v * alpha <= (a / rim**2 + b) * jnp.exp(log_ratio))
+        return attempt + 1, jnp.where((count < 0) & accept, mode + d, count)
+
+    def unfinished(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return (state[0] < _MOST_ROUNDS) & (state[1] < 0).any()
+
+    _, count = jax.lax.while_loop(unfinished, propose, (jnp.int32(0), jnp.where(skip, 0, -jnp.ones_like(n))))
+    return jnp.where(count < 0, mode, count)
+
+
+def _stirling(x: jax.Array) -> jax.Array:
+    """ln Γ(x) − (x − 1/2) ln x + x − ln √(2π), for whole x ≥ 1."""
+    r = 1 / x
+    s = r * r
+    error = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    for k in range(1, 10):
+        error = jnp.where(x == k, math.lgamma(k) - (k - 0.5) * math.log(k) + k - math.log(2 * math.pi) / 2, error)
+    return error
