@@ -1,0 +1,105 @@
+"""Builds an experiment from the mapping of an experiment file, or from the same keys in Python."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.readout import fit_readout, read_readout
+from jaxtomo.io.runs import consistent, name_warnings, read_runs, with_kets
+from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
+from jaxtomo.io.truth import fit_truth, read_truth
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.notation import parse_observable, parse_state
+
+
+def from_document(
+    mapping: Mapping[str, Any], folder: str | os.PathLike[str], source: str, inputs: Inputs | None = None
+) -> Experiment:
+    """The experiment of a file's ``mapping``. Its paths start at ``folder``, and messages call it ``source``.
+
+    ``inputs`` has read the file, if the mapping is that file unchanged. Otherwise the mapping itself is hashed.
+    """
+    with at(source):
+        mapping = plain(mapping)
+    version = mapping.get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"{source} has format {version}, and this jaxtomo reads format {FORMAT}. Upgrade jaxtomo.")
+    document = validate(Document, mapping, source)
+    if inputs is None:
+        inputs = Inputs(Path(folder))
+        inputs.note(mapping)
+    with at(source):
+        space = _space(document)
+        if not document.run:
+            raise InputError("there are no runs. Add a [[run]] with a `state` and its data.")
+    with at(f"{source}, readout"):
+        readout = read_readout(document.readout or ReadoutSection(), space, inputs)
+    known, observables, listed = {}, {}, []
+    for name, value in document.known.items():
+        with at(f"{source}, known.{name}"):
+            known[name.strip()] = parse_state(value, space, inputs.array)
+    for name, value in document.observables.items():
+        with at(f"{source}, observables.{name}"):
+            observables[name] = parse_observable(value, space, inputs.array)
+    for number, section in enumerate(document.run, 1):
+        listed += read_runs(section, f"{source}, run {number}", space, inputs)
+    runs = consistent(listed)
+    known = with_kets(known, runs, space)
+    built = Experiment(space, readout, known, observables, runs, source=source, document=mapping)
+    if built.is_scenario or document.truth is not None:
+        built = replace(built, truth=read_truth(document.truth or TruthSection(), built, inputs))
+    return replace(
+        fit_truth(fit_readout(built)),
+        input_hash=inputs.digest,
+        warnings=tuple(name_warnings(known, runs)),
+        folder=Path(folder).absolute(),
+        inputs=inputs.paths,
+    )
+
+
+def experiment(
+    *,
+    qubits: int | None = None,
+    dimension: int | None = None,
+    levels: int | None = None,
+    readout: Mapping[str, Any] | None = None,
+    known: Mapping[str, Any] | None = None,
+    observables: Mapping[str, Any] | None = None,
+    runs: Sequence[Mapping[str, Any]] = (),
+    truth: Mapping[str, Any] | None = None,
+) -> Experiment:
+    """An experiment from the keys of the experiment file, with arrays wherever a file name or a list may stand.
+
+    A run's ``data`` is an array of shots: one shot a row, one column a detector.
+
+    >>> runs = [{"state": "|0>", "data": [0, 1, 0]}, {"state": "psi", "basis": "X", "histogram": [4, 1, 7]}]
+    >>> experiment(qubits=1, runs=runs).unknown
+    ('psi',)
+    """
+    mapping = {
+        "qubits": qubits,
+        "dimension": dimension,
+        "levels": levels,
+        "readout": readout,
+        "known": known,
+        "observables": observables,
+        "run": runs,
+        "truth": truth,
+    }
+    return from_document(mapping, Path(), "experiment")
+
+
+def _space(document: Document) -> Space:
+    if document.qubits is not None and document.dimension is None:
+        return Space(document.qubits, document.levels or 2)
+    if document.dimension is None or document.qubits is not None:
+        raise InputError("the size of the system is needed once. Give either `qubits` or `dimension`.")
+    if document.levels is not None:
+        raise InputError("`levels` goes with `qubits`. Remove it: `dimension` is the number of a qudit's levels.")
+    return Space(1, document.dimension, qubits=False)

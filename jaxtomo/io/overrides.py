@@ -1,0 +1,79 @@
+"""Flags and keywords that take the place of what the file says."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxtomo.errors import InputError
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.readout import fit_readout, read_readout, readout_keys
+from jaxtomo.io.schema import ReadoutSection, plain, validate
+from jaxtomo.io.truth import fit_truth
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.notation import parse_observable
+from jaxtomo.notation.tokens import quoted
+
+_REPLACES = {"kind": ("groups", "projectors"), "noise": ("transition",), "bins": ("edges",), "edges": ("bins",)}
+
+
+def override(
+    experiment: Experiment,
+    observable: Mapping[str, Any] | Sequence[str] | None = None,
+    kind: str | None = None,
+    noise: str | None = None,
+    bins: Any = None,
+    edges: Any = None,
+    binning: str | None = None,
+) -> Experiment:
+    """``experiment`` with these choices, validated as the file's are. None keeps what the file says.
+
+    ``observable`` maps names to text or arrays, or lists ``NAME=TEXT``. It adds to the file's observables and replaces
+    those of the same name; its paths start at the working directory. ``bins`` and ``edges`` replace each other, and
+    may be text such as ``2,2`` or ``[[6],[7]]``.
+    """
+    inputs = Inputs(Path())
+    inputs.note(experiment.input_hash)
+    changes = plain({"kind": kind, "noise": noise, "bins": bins, "edges": edges, "binning": binning})
+    if changes:
+        experiment = _with_readout(experiment, changes, inputs)
+    observables = dict(experiment.observables)
+    for name, value in plain(_named(observable)).items():
+        with at(f"observable {quoted(name)}"):
+            observables[name] = parse_observable(value, experiment.space, inputs.array)
+    return replace(
+        experiment,
+        observables=observables,
+        inputs=(*experiment.inputs, *inputs.paths),
+        input_hash=inputs.digest if inputs.paths else experiment.input_hash,
+    )
+
+
+def _with_readout(experiment: Experiment, changes: dict[str, Any], inputs: Inputs) -> Experiment:
+    keys = plain(readout_keys(experiment.readout))
+    for key, value in changes.items():
+        if not (isinstance(value, str) and value == keys.get(key)):
+            for replaced in _REPLACES.get(key, ()):
+                keys.pop(replaced, None)
+    section = validate(ReadoutSection, keys | changes, "options")
+    with at("options"):
+        readout = read_readout(section, experiment.space, inputs)
+    if "kind" not in changes and readout.bins is not None and len(readout.bins) == 1:
+        # In a scenario, the bins may be all that says how many detectors there are.
+        readout = replace(readout, bins=readout.bins * experiment.detectors)
+    return fit_truth(fit_readout(replace(experiment, readout=readout)))
+
+
+def _named(observable: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Any]:
+    if isinstance(observable, Mapping):
+        return {str(name): value for name, value in observable.items()}
+    named = {}
+    for entry in [observable] if isinstance(observable, str) else () if observable is None else observable:
+        name, _, text = (part.strip() for part in str(entry).partition("="))
+        if not name or not text or "(" in name:
+            raise InputError(f"the observable {quoted(str(entry))} needs a name and a text. Write NAME=TEXT: zz=ZZ.")
+        if name in named:
+            raise InputError(f"two observables are named {quoted(name)}. Give each its own name.")
+        named[name] = text
+    return named

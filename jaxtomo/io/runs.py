@@ -1,0 +1,172 @@
+"""The [[run]] sections, with scans expanded, and what must hold between runs."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.schema import RunSection, ScanSection
+from jaxtomo.io.shots import read_histogram, read_shots
+from jaxtomo.models.experiment import Run, Shots
+from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_state, unitary_setting
+from jaxtomo.notation.matrices import ARRAY_TEXT
+from jaxtomo.notation.states import NAMED_STATES
+from jaxtomo.notation.tokens import quoted
+
+MAX_SCAN_RUNS = 20_000
+
+_VARIABLE = re.compile(r"(?<![A-Za-z_])(theta|phi)(?![A-Za-z_0-9])")
+
+
+def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> list[Run]:
+    """The run of one section, or the runs of its scan."""
+    with at(place):
+        name = section.state.strip()
+        if not name:
+            raise InputError("`state` is empty. Give a name or a ket.")
+        settings = _settings(section, space, inputs)
+        key = _one_of(section, ("file", "data", "histogram", "histogram_file"))
+        if section.columns is not None and key not in ("file", "data"):
+            raise InputError("`columns` picks from a `file` of single shots. Remove it.")
+        if section.columns is not None and len(set(section.columns)) != len(section.columns):
+            raise InputError("`columns` names a column twice. List each detector once.")
+        if key is None and section.shots is None:
+            raise InputError("it has no data. Give `file`, `histogram` or `histogram_file`, or `shots` in a scenario.")
+        sources = [getattr(section, key) if key else None] * len(settings)
+        if key is not None and section.scan is not None:
+            sources = _scan_sources(sources[0], key, len(settings))
+    runs = []
+    for point, (setting, source) in enumerate(zip(settings, sources, strict=True), 1):
+        here = place if section.scan is None else f"{place}, point {point}"
+        if key is None:
+            runs.append(Run(name, setting, None, section.shots or 0, here))
+            continue
+        with at(here):
+            single = key in ("file", "data")
+            data = read_shots(source, section.columns, inputs) if single else read_histogram(source, inputs)
+            if section.shots not in (None, data.total):
+                raise InputError(f"`shots` is {section.shots}, but `{key}` holds {data.total}. Keep one of the two.")
+        runs.append(Run(name, setting, data, data.total, here))
+    return runs
+
+
+def consistent(runs: Sequence[Run]) -> tuple[Run, ...]:
+    """All runs have data or none does, on the same detectors. Empty runs take the others' number of detectors."""
+    measured = [(run.place, run.data) for run in runs if run.data is not None]
+    if not measured:
+        return tuple(runs)
+    first_place, first = next((entry for entry in measured if entry[1].total), measured[0])
+    for run in runs:
+        if run.data is None:
+            raise InputError(f"{run.place}: it has only `shots`, but {first_place} has data. Give data to all or none.")
+        if run.data.total and run.data.detectors != first.detectors:
+            raise InputError(
+                f"{run.place}: its shots have {run.data.detectors} column(s), but those of {first_place} have "
+                f"{first.detectors}. Give one shot a row and one column a detector, or pick them with `columns`."
+            )
+    empty = Shots.of(np.zeros((0, first.detectors)))
+    return tuple(run if run.shots else replace(run, data=empty) for run in runs)
+
+
+def with_kets(known: Mapping[str, State], runs: Iterable[Run], space: Space) -> dict[str, State]:
+    """``known`` and the states that runs write as kets."""
+    states = dict(known)
+    for run in runs:
+        if run.state not in states and is_ket(run.state):
+            with at(run.place):
+                states[run.state] = parse_state(run.state, space)
+    return states
+
+
+def is_ket(name: str) -> bool:
+    return "|" in name
+
+
+def name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
+    """Unknown states that were probably meant to be known."""
+    warnings, seen = [], set(known)
+    for run in runs:
+        if run.state in seen:
+            continue
+        seen.add(run.state)
+        start = f"{run.place}: the state {quoted(run.state)} is treated as unknown"
+        near = [name for name in known if _one_typo_apart(name.lower(), run.state.lower())]
+        if near:
+            warnings.append(f"{start}. Did you mean the known state {quoted(near[0])}?")
+        elif run.state in NAMED_STATES[:2]:
+            warnings.append(f"{start}. If it is a reference, write it as a ket or list it in [known].")
+    return warnings
+
+
+def _one_typo_apart(first: str, second: str) -> bool:
+    """Equal but for one character added, left out, changed, or swapped with its neighbour."""
+    same = next((index for index, (a, b) in enumerate(zip(first, second, strict=False)) if a != b), None)
+    if same is None:
+        return abs(len(first) - len(second)) <= 1
+    first, second = first[same:], second[same:]
+    return second in (first[1:], first[1::-1] + first[2:]) or second[1:] in (first, first[1:])
+
+
+def _one_of(section: RunSection, keys: tuple[str, ...]) -> str | None:
+    given = [key for key in keys if getattr(section, key) is not None]
+    if len(given) > 1:
+        raise InputError(f"both `{given[0]}` and `{given[1]}` are given. Keep one.")
+    return given[0] if given else None
+
+
+def _settings(section: RunSection, space: Space, inputs: Inputs) -> list[Setting]:
+    _one_of(section, ("pulses", "basis", "unitary", "scan"))
+    if section.scan is not None:
+        return _scan(section.scan, space)
+    if section.basis is not None:
+        return [parse_basis(section.basis, space)]
+    if section.unitary is not None:
+        text = section.unitary if isinstance(section.unitary, str) else ARRAY_TEXT
+        return [unitary_setting(inputs.resolve(section.unitary), space, text)]
+    return [parse_pulses(section.pulses or "", space)]
+
+
+def _scan(scan: ScanSection, space: Space) -> list[Setting]:
+    """Populations of N qubits have harmonics up to N in either angle, and "auto" resolves them all."""
+    names = sorted(set(_VARIABLE.findall(scan.pulses)), reverse=True)
+    if not names:
+        raise InputError(f"the scan {quoted(scan.pulses)} has nothing to vary. Use `phi` or `theta` in its pulses.")
+    parse_pulses(scan.pulses, space, dict.fromkeys(names, 1.0))  # So that errors quote the text as it was written.
+    automatic = isinstance(scan.points, str) and scan.points == "auto"
+    if not automatic and (type(scan.points) is not int or not 1 <= scan.points <= MAX_SCAN_RUNS):
+        raise InputError(f'the scan\'s `points` is wrong. Give a whole number from 1 to {MAX_SCAN_RUNS}, or "auto".')
+    phases, angles = (2 * space.sites + 2, 2 * space.sites + 1) if automatic else (scan.points, scan.points)
+    if len(names) == 2 and phases * angles > MAX_SCAN_RUNS:
+        raise InputError(f"the scan has {phases * angles} runs, and the limit is {MAX_SCAN_RUNS}. Give fewer `points`.")
+    half_turns = {
+        "phi": [Fraction(2 * point, phases) for point in range(phases)],
+        "theta": [Fraction(point, max(angles - 1, 1)) for point in range(angles)],
+    }
+    points = product(*(half_turns[name] for name in names))
+    return [parse_pulses(_substitute(scan.pulses, dict(zip(names, point, strict=True))), space) for point in points]
+
+
+def _substitute(text: str, half_turns: Mapping[str, Fraction]) -> str:
+    """Write the angles into the text, so that each run of a scan reads like a plain run."""
+
+    def angle(match: re.Match[str]) -> str:
+        numerator, denominator = half_turns[match[0]].as_integer_ratio()
+        written = {0: "0", 1: "pi"}.get(numerator, f"{numerator}pi") + (f"/{denominator}" if denominator > 1 else "")
+        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        return written if before.endswith(("(", ",")) and after.startswith((",", ")")) else f"({written})"
+
+    return _VARIABLE.sub(angle, text)
+
+
+def _scan_sources(value: Any, key: str, points: int) -> list[Any]:
+    if not isinstance(value, list | np.ndarray) or len(value) != points:
+        raise InputError(f"the scan has {points} points. Give `{key}` as a list with one entry for each.")
+    return list(value)

@@ -1,0 +1,148 @@
+"""The [truth] section of a scenario."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.algebra.operators import grid
+from jaxtomo.errors import InputError
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.readout import check_rows, read_transition
+from jaxtomo.io.schema import TrueReadoutSection, TrueStateSection, TruthSection
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.models.truth import TrueReadout, TrueState, Truth
+from jaxtomo.notation import State, parse_state
+from jaxtomo.notation.matrices import numeric, read_only
+from jaxtomo.notation.tokens import quoted, suggestion
+
+
+def read_truth(section: TruthSection, experiment: Experiment, inputs: Inputs) -> Truth:
+    names = [*experiment.known, *experiment.unknown]
+    states = {}
+    for name, entry in section.states.items():
+        with at(f"{experiment.source}, truth.states.{name}"):
+            if name not in names:
+                raise InputError(f"no run has the state {quoted(name)}.{suggestion(name, names, cutoff=0)}")
+            states[name] = _true_state(entry, experiment.known.get(name), experiment, inputs)
+    for name in experiment.unknown if experiment.is_scenario else ():
+        if name not in states:
+            raise InputError(
+                f"{experiment.source}: the unknown state {quoted(name)} has no truth to simulate. "
+                f"Add [truth.states.{name}] with its `state`, or list it in [known]."
+                f"{suggestion(name, experiment.known, cutoff=0.75)}"
+            )
+    if section.readout is None or not section.readout.model_fields_set:
+        return Truth(states, TrueReadout(transition=experiment.readout.transition))
+    with at(f"{experiment.source}, truth.readout"):
+        return Truth(states, _true_readout(section.readout, inputs))
+
+
+def fit_truth(experiment: Experiment) -> Experiment:
+    """Check the true readout against the detectors, and say which values a transition's columns stand for."""
+    if experiment.truth is None:
+        return experiment
+    readout, detectors, groups = experiment.truth.readout, experiment.detectors, detector_groups(experiment)
+    with at(f"{experiment.source}, truth.readout"):
+        if readout.detectors not in (None, detectors):
+            raise InputError(
+                f"this describes {readout.detectors} detector(s), but [readout] has {detectors}. "
+                "Give a value for each detector, or use one `bright` and one `background` for all."
+            )
+        if readout.poisson is not None:
+            check_rows(readout.poisson, "poisson", experiment)
+        if readout.bright is not None and groups is None:
+            raise InputError("`bright` is for detectors that count ions. Give `poisson` or `transition` instead.")
+        if readout.crosstalk and any(len(group) > 1 for group in groups or ()):
+            raise InputError('`crosstalk` needs a detector an ion. Set kind = "individual", or remove it.')
+        if readout.perfect and groups is None and detectors > 1:
+            raise InputError("a perfect readout of these outcomes has one detector. Give `poisson` or `transition`.")
+        if readout.transition is not None:
+            check_rows(readout.transition, "transition", experiment)
+            if readout.values is None:
+                readout = replace(readout, values=read_only(_column_values(readout.transition.shape[1], experiment)))
+    return replace(experiment, truth=replace(experiment.truth, readout=readout))
+
+
+def _true_state(entry: TrueStateSection, believed: State | None, experiment: Experiment, inputs: Inputs) -> TrueState:
+    space = experiment.space
+    state = believed if entry.state is None else parse_state(entry.state, space, inputs.array)
+    if state is None:
+        raise InputError('the key `state` is missing. Add one such as state = "ghz".')
+    noise = {key: float(value) for key, value in entry if key != "state"}
+    for key, value in noise.items():
+        if value and key != "white_noise" and not space.qubits:
+            raise InputError(f"`{key}` acts on qubits. For a qudit, use `white_noise` or give a density matrix.")
+    if entry.leakage and space.levels != 3:
+        raise InputError("`leakage` needs a level to leak to. Set levels = 3.")
+    return TrueState(state, **noise)
+
+
+def _true_readout(section: TrueReadoutSection, inputs: Inputs) -> TrueReadout:
+    given = [key for key in ("poisson", "bright", "transition") if getattr(section, key) is not None]
+    if len(given) > 1:
+        raise InputError(f"both `{given[0]}` and `{given[1]}` describe the readout. Keep one.")
+    if section.bright is None:
+        for key in ("background", "depump", "repump", "crosstalk"):
+            if np.any(getattr(section, key)):
+                raise InputError(
+                    f"`{key}` goes with `bright`, the mean count of one bright ion. Use that, or remove it."
+                )
+    if section.poisson is not None:
+        means = _means(inputs.resolve(section.poisson), "poisson")
+        if means.ndim not in (1, 2):
+            raise InputError("`poisson` needs a mean count for each underlying outcome. Write it like [2, 20, 40].")
+        return TrueReadout(poisson=read_only(means.reshape(len(means), -1)))
+    if section.transition is not None:
+        transition = read_transition(inputs.resolve(section.transition))
+        values = read_only(grid(transition.shape[1:]).astype(float)) if transition.ndim > 2 else None
+        return TrueReadout(transition=transition.reshape(len(transition), -1), values=values)
+    if section.bright is None:
+        return TrueReadout()
+    bright = _by_detector(section.bright, "bright")
+    background = 0.0 if section.background is None else _by_detector(section.background, "background")
+    if isinstance(bright, tuple) and isinstance(background, tuple) and len(bright) != len(background):
+        raise InputError("`bright` and `background` differ in length. Give one number, or one a detector.")
+    return TrueReadout(
+        background=background, bright=bright, depump=section.depump, repump=section.repump, crosstalk=section.crosstalk
+    )
+
+
+def _means(value: Any, key: str) -> np.ndarray:
+    means = numeric(value, f"`{key}`", real=True)
+    if means.size == 0 or means.min() < 0 or means.max() > 1e9:
+        raise InputError(f"`{key}` is empty, negative or too large. Give mean counts from 0 to 1e9.")
+    return means
+
+
+def _by_detector(value: Any, key: str) -> float | tuple[float, ...]:
+    means = _means(value, key)
+    if means.ndim > 1:
+        raise InputError(f"`{key}` is nested. Give one number, or one a detector.")
+    return tuple(means.tolist()) if means.ndim else float(means)
+
+
+def _column_values(columns: int, experiment: Experiment) -> np.ndarray:
+    """A column is a bin if ``edges`` make that many. Otherwise it is a count, or an outcome of several detectors."""
+    edges = experiment.readout.edges
+    if edges is not None and math.prod(shape := [len(row) + 1 for row in edges]) == columns:
+        inside = [_inside_bins(np.array(row)) for row in edges]
+        return np.stack([values[index] for values, index in zip(inside, grid(shape).T, strict=True)], axis=1)
+    outcomes = outcome_shape(experiment)
+    if experiment.detectors == 1:
+        return grid([columns]).astype(float)
+    if len(outcomes) == experiment.detectors and math.prod(outcomes) == columns:
+        return grid(outcomes).astype(float)
+    raise InputError(
+        f"the {columns} columns of `transition` cannot be shared out over {experiment.detectors} detectors. "
+        "Give `edges` that make as many bins, or a true transition with one axis a detector."
+    )
+
+
+def _inside_bins(edges: np.ndarray) -> np.ndarray:
+    """A value in each bin (previous edge, edge]: photon counts if every bin has one."""
+    whole = np.append(np.floor(edges), np.floor(edges[-1]) + 1)
+    return whole if whole[0] >= 0 and (np.diff(whole) > 0).all() else np.append(edges, edges[-1] + 0.5)

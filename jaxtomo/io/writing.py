@@ -1,0 +1,124 @@
+"""Writes an experiment as a folder that ``load`` reads back."""
+
+import os
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.io.atomic import cannot_write, write_atomically
+from jaxtomo.io.readout import readout_keys
+from jaxtomo.io.runs import is_ket
+from jaxtomo.io.schema import FORMAT, plain
+from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
+from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
+
+NAME = "experiment.toml"
+
+Files = dict[str, bytes]
+
+
+def write_experiment(experiment: Experiment, folder: str | os.PathLike[str]) -> Path:
+    """Write ``folder/experiment.toml`` with its data and arrays, but not the truth, and return its path."""
+    import tomli_w
+
+    folder = Path(folder)
+    files: Files = {}
+    document = _document(experiment, files)
+    runs = document.pop("run")
+    # tomli_w would put short runs inline, which is harder to edit.
+    sections = [tomli_w.dumps(document), *("[[run]]\n" + tomli_w.dumps(run) for run in runs)]
+    files[NAME] = "\n".join(sections).encode()
+    _protect_inputs(experiment, [folder / name for name in files])
+    try:
+        # If writing stops part way, an earlier experiment file must not describe a mixture of old and new data.
+        (folder / NAME).unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(folder / NAME, error) from None
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return folder / NAME
+
+
+def _protect_inputs(experiment: Experiment, targets: list[Path]) -> None:
+    def identity(path: Path) -> tuple[int, int] | None:
+        with suppress(OSError, ValueError):
+            status = path.stat()
+            return status.st_dev, status.st_ino
+        return None
+
+    inputs = set(map(identity, [*experiment.inputs, experiment.folder / experiment.source])) - {None}
+    for target in targets:
+        if identity(target) in inputs:
+            raise InputError(
+                f"{target} is an input of this experiment and would be overwritten. Choose another folder."
+            )
+
+
+def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
+    space = experiment.space
+    document: dict[str, Any] = {"format": FORMAT}
+    document |= {"qubits": space.sites} if space.qubits else {"dimension": space.dimension}
+    if space.qubits and space.levels != 2:
+        document["levels"] = space.levels
+    defaults, in_runs = readout_keys(ReadoutSpec()), {run.state for run in experiment.runs}
+    document["readout"] = {
+        key: _array(value, key, files) if isinstance(value, np.ndarray) else plain(value)
+        for key, value in readout_keys(experiment.readout).items()
+        if key not in defaults or value != defaults[key]
+    }
+    document["known"] = {
+        name: state.text if state.array is None else _array(state.array, f"known-{number}", files)
+        for number, (name, state) in enumerate(experiment.known.items(), 1)
+        if not (is_ket(name) and name == state.text and name in in_runs)
+    }
+    document["observables"] = {
+        name: _observable(observable, f"observable-{number}", files)
+        for number, (name, observable) in enumerate(experiment.observables.items(), 1)
+    }
+    document["run"] = []
+    for number, run in enumerate(experiment.runs, 1):
+        if run.data is None:
+            raise InputError(f"{run.place}: there are no data to write. Simulate the scenario first.")
+        stem = f"run-{number:0{len(str(len(experiment.runs)))}}"
+        files[f"{stem}.csv"] = _table(run.data)
+        setting = _setting(run.setting, f"{stem}-unitary", files)
+        document["run"].append({"state": run.state, **setting, "histogram_file": f"{stem}.csv"})
+    return {key: value for key, value in document.items() if value != {}}
+
+
+def _array(array: np.ndarray, stem: str, files: Files) -> str:
+    buffer = BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    files[f"{stem}.npy"] = buffer.getvalue()
+    return f"{stem}.npy"
+
+
+def _observable(observable: Observable, stem: str, files: Files) -> str:
+    if observable.array is not None:
+        return _array(observable.array, stem, files)
+    if observable.target is not None and observable.target.array is not None:
+        return f"fidelity({_array(observable.target.array, stem, files)})"
+    return observable.text
+
+
+def _setting(setting: Setting, stem: str, files: Files) -> dict[str, str]:
+    if setting.array is not None:
+        return {"unitary": _array(setting.array, stem, files)}
+    for key, parse in (("pulses", parse_pulses), ("basis", parse_basis)):
+        with suppress(InputError):
+            if parse(setting.text, setting.space).pulses == setting.pulses:
+                return {key: setting.text} if setting.text else {}
+    return {"pulses": " ".join(map(str, setting.pulses or ()))}  # The text has variables in it.
+
+
+def _table(data: Shots) -> bytes:
+    """Each distinct row with its count. Floats are written so that they read back exactly."""
+    noun, spell = ("photons", "{:.0f}".format) if data.whole else ("signal", repr)
+    names = [noun] if data.detectors == 1 else [f"{noun}{detector}" for detector in range(data.detectors)]
+    columns = [map(spell, column) for column in data.values.T.tolist()]
+    rows = zip(*columns, map(str, data.counts.tolist()), strict=True)
+    return "".join(",".join(row) + "\n" for row in [(*names, "count"), *rows]).encode()
