@@ -87,7 +87,7 @@ def _true_readout(section: TrueReadoutSection, inputs: Inputs) -> TrueReadout:
         raise InputError(f"both `{given[0]}` and `{given[1]}` describe the readout. Keep one.")
     if section.bright is None:
         for key in ("background", "depump", "repump", "crosstalk"):
-            if np.any(getattr(section, key)):
+            if numeric(getattr(section, key) if key in section.model_fields_set else 0, f"`{key}`").any():
                 raise InputError(
                     f"`{key}` goes with `bright`, the mean count of one bright ion. Use that, or remove it."
                 )
