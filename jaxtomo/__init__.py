@@ -1,1 +1,46 @@
+"""Quantum tomography in JAX. The names in ``__all__`` are the public API; submodules are internal."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Names load on first use, so that importing the package, and `jaxtomo --help`, need no JAX.
+_HOMES = {
+    "Experiment": "models.experiment",
+    "Fit": "solvers.loop",
+    "InputError": "errors",
+    "Result": "analysis.result",
+    "analyze": "analysis.pipeline",
+    "experiment": "io",
+    "fit": "estimators.likelihood",
+    "load": "io",
+    "prepare": "analysis.arrays",
+    "profile_interval": "uncertainty.profile",
+    "simulate": "analysis.arrays",
+}
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+
+if TYPE_CHECKING:
+    from jaxtomo.analysis.arrays import prepare as prepare
+    from jaxtomo.analysis.arrays import simulate as simulate
+    from jaxtomo.analysis.pipeline import analyze as analyze
+    from jaxtomo.analysis.result import Result as Result
+    from jaxtomo.errors import InputError as InputError
+    from jaxtomo.estimators.likelihood import fit as fit
+    from jaxtomo.io import experiment as experiment
+    from jaxtomo.io import load as load
+    from jaxtomo.models.experiment import Experiment as Experiment
+    from jaxtomo.solvers.loop import Fit as Fit
+    from jaxtomo.uncertainty.profile import profile_interval as profile_interval
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxtomo' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(f"jaxtomo.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

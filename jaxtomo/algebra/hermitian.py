@@ -1,0 +1,106 @@
+"""Kernels for stacks of Hermitian matrices.
+
+Small matrices take plain array arithmetic, which vectorises across replicates. Large ones take LAPACK.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LARGEST_ELIMINATION = 20
+
+
+def dagger(matrices: Array) -> Array:
+    return jnp.swapaxes(matrices, -1, -2).conj()
+
+
+def hermitian_part(matrices: Array) -> Array:
+    return 0.5 * (matrices + dagger(matrices))
+
+
+def identity_like(matrices: Array) -> Array:
+    return jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+
+
+def diagonal(matrices: Array) -> Array:
+    """The real part of the diagonal."""
+    return (matrices.real * identity_like(matrices.real)).sum(-1)
+
+
+def trace(matrices: Array) -> Array:
+    return diagonal(matrices).sum(-1)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Re Tr(left† right), over the last two axes."""
+    return (left.real * right.real + left.imag * right.imag).sum((-2, -1))
+
+
+def to_real(matrices: Array) -> Array:
+    """(..., d, d) complex to (..., 2 d²) real, so that ``inner`` becomes the dot product."""
+    flat = matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
+    return jnp.concatenate([flat.real, flat.imag], -1)
+
+
+def from_real(vectors: Array) -> Array:
+    size = vectors.shape[-1] // 2
+    side = round(size**0.5)
+    return lax.complex(vectors[..., :size], vectors[..., size:]).reshape(*vectors.shape[:-1], side, side)
+
+
+@jax.jit
+def cholesky(matrices: Array) -> tuple[Array, Array]:
+    """The lower-triangular L with L L† = A, and its inverse. They hold NaN unless A is positive definite."""
+    size = matrices.shape[-1]
+    identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
+    if size > _LARGEST_ELIMINATION:
+        lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
+        return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+    def eliminate(block: Array, index: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(block, index, -2, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, index, -1, allow_negative_indices=False).real
+        row = lax.optimization_barrier(jnp.where(jnp.arange(2 * size) >= index, row, 0) * (1 / jnp.sqrt(pivot)))
+        return block - row[..., :size, None].conj() * row[..., None, :], row
+
+    _, rows = lax.scan(eliminate, jnp.concatenate([matrices, identity], -1), jnp.arange(size))
+    rows = jnp.moveaxis(rows, 0, -2)
+    return dagger(rows[..., :size]), rows[..., size:]
+
+
+def is_positive(matrices: Array) -> Array:
+    """Whether each matrix is positive definite."""
+    return cholesky(matrices)[0][..., -1, -1].real > 0
+
+
+@jax.jit
+def lowest_eigenvalue_bound(matrices: Array) -> Array:
+    """A close lower bound on the lowest eigenvalue, good enough to choose a step length.
+
+    For small matrices this is Laguerre's iteration on the characteristic polynomial. All its roots
+    are real, so the iteration climbs to the lowest one and never passes it.
+    """
+    size = matrices.shape[-1]
+    if size > (9 if jnp.finfo(matrices.dtype).bits == 64 else 4):
+        return jnp.linalg.eigvalsh(matrices)[..., 0]
+    mean = trace(matrices) / size
+    centred = matrices - mean[..., None, None] * identity_like(matrices)
+    norm = jnp.sqrt(inner(centred, centred)) + jnp.finfo(matrices.dtype).eps
+    powers = [centred * (1 / norm)[..., None, None]]
+    while 2 * len(powers) < size:
+        powers.append(powers[-1] @ powers[0])
+    sums = [inner(powers[k // 2 - 1], powers[(k + 1) // 2 - 1]) for k in range(2, size + 1)]
+    coefficients = [jnp.ones_like(mean), jnp.zeros_like(mean)]
+    for k in range(2, size + 1):  # Newton's identities
+        coefficients.append(-sum(coefficients[k - j] * sums[j - 2] for j in range(2, k + 1)) / k)
+
+    def climb(root: Array, _: None) -> tuple[Array, None]:
+        value = slope = half_bend = jnp.zeros_like(root)
+        for coefficient in coefficients:
+            value, slope, half_bend = value * root + coefficient, slope * root + value, half_bend * root + slope
+        spread = jnp.maximum((size - 1) * ((size - 1) * slope**2 - 2 * size * value * half_bend), 0)
+        step = size * jnp.abs(value) / (jnp.abs(slope) + jnp.sqrt(spread))
+        return root + 0.98 * step, None  # Stopping short keeps rounding away from a multiple root.
+
+    root, _ = lax.scan(climb, jnp.full_like(mean, -1.0), length=2 if size <= 4 else 3)
+    return mean + norm * root

@@ -1,0 +1,26 @@
+"""Frozen dataclasses that JAX can trace."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+# An array in a pytree: NumPy while a model is built, and JAX or a tracer afterwards.
+Leaf = Any
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields are pytree children, unless marked ``static()``."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program and not one of its inputs."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

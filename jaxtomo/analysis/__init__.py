@@ -1,0 +1,1 @@
+"""The whole job, from an experiment to a result."""

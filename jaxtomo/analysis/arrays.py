@@ -1,0 +1,56 @@
+"""Experiments and scenarios as the JAX arrays that the pure functions take."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo import io
+from jaxtomo.analysis.options import whole_number
+from jaxtomo.analysis.pipeline import Source, as_experiment
+from jaxtomo.errors import InputError
+from jaxtomo.models.model import Model
+from jaxtomo.models.preparation import Prepared, in_precision, prepare_data
+from jaxtomo.models.scenario import prepare_scenario
+
+_MAX_BATCH_ENTRIES = 10**9
+_DRAWS_AT_ONCE = 1024
+
+
+def _on_device(prepared: Prepared) -> tuple[Model, Array]:
+    return jax.tree.map(jnp.asarray, in_precision((prepared.model, prepared.counts), jnp.result_type(float)))
+
+
+def prepare(experiment: Source, *, seed: int = 0, **model: Any) -> tuple[Model, Array]:
+    """The model and the binned counts (runs, bins), in JAX's current float type.
+
+    ``seed`` decides the training split, if the bins need one. ``kind``, ``noise``, ``bins``, ``edges`` and
+    ``binning`` override the file. For a scenario, the counts are the expected ones.
+    """
+    experiment = io.override(as_experiment(experiment), **model)
+    return _on_device(prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed))
+
+
+def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -> tuple[Model, Array]:
+    """The model for a scenario, and binned counts (experiments, runs, bins) drawn from its truth.
+
+    Experiment i depends only on ``key`` and i. Bins are chosen once, from the truth, so no shots are split off.
+    ``kind``, ``noise``, ``bins``, ``edges`` and ``binning`` override the file.
+    """
+    if not (hasattr(key, "dtype") and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,))):
+        raise InputError(f"`key` is {key!r}. Make one with jax.random.key(0).")
+    built, expected = _on_device(prepare_scenario(io.override(as_experiment(scenario), **model)))
+    experiments = whole_number("the number of experiments", experiments, 1, _MAX_BATCH_ENTRIES // expected.size)
+    return built, _draw(built, expected, key, experiments)
+
+
+@partial(jax.jit, static_argnames="experiments")
+def _draw(model: Model, expected: Array, key: Array, experiments: int) -> Array:
+    exposure = model.sampling.exposure(expected)
+    probabilities = jnp.where(exposure > 0, expected / jnp.where(exposure > 0, exposure, 1), 1 / expected.shape[1])
+    size = min(experiments, _DRAWS_AT_ONCE)
+    draw = jax.vmap(lambda index: model.sampling.draw(jax.random.fold_in(key, index), exposure, probabilities))
+    indices = jnp.arange(-(-experiments // size) * size).reshape(-1, size)
+    return jax.lax.map(draw, indices).reshape(-1, *expected.shape)[:experiments]

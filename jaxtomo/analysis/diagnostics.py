@@ -1,0 +1,72 @@
+"""How well the model describes each run, and the raw histograms to show beside it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.preparation import Prepared
+
+REJECTION_LEVEL = 0.05
+_HISTOGRAM_BINS = 120
+
+
+def run_entries(prepared: Prepared, expected: np.ndarray, shortfall: np.ndarray) -> list[dict[str, Any]]:
+    return [
+        {
+            "state": run.state,
+            "known": run.state in prepared.experiment.known,
+            "setting": run.setting.text,
+            "counts": prepared.counts[index].astype(np.int64),
+            "expected": expected[index],
+            "deviance": 2 * shortfall[index].sum(),
+        }
+        for index, run in enumerate(prepared.experiment.runs)
+    ]
+
+
+def model_check(
+    prepared: Prepared, runs: list[dict[str, Any]], statistic: float, p_value: float | None, warnings: list[str]
+) -> dict[str, Any]:
+    """The likelihood-ratio test. Runs are ranked by how far their deviance is above its degrees of freedom."""
+
+    def excess(index: int) -> float:
+        freedom = max(int((runs[index]["expected"] > 0.5).sum()) - 1, 1)
+        return float((runs[index]["deviance"] - freedom) / math.sqrt(2 * freedom))
+
+    worst = sorted(range(len(runs)), key=excess, reverse=True)[:3]
+    named = ", ".join(f"run {i + 1} ({runs[i]['state']}, {runs[i]['setting'] or 'no pulse'})" for i in worst)
+    # Without a bootstrap there is no p-value, but a deviance this far above the number of cells needs none.
+    cells = prepared.counts.size
+    gross = p_value is None and -2 * statistic > cells + 5 * math.sqrt(2 * cells)
+    if gross or (p_value is not None and p_value < REJECTION_LEVEL):
+        evidence = f"deviance {-2 * statistic:.0f} for {cells} bins" if p_value is None else f"p = {p_value:.2g}"
+        warnings.append(
+            f"The model does not fit the data ({evidence}), so the intervals may not hold. The worst-fitting runs "
+            f"are {named}. Look for drift, wrong pulses, or a known state that is not as stated."
+        )
+    return {"statistic": statistic, "p_value": p_value, "worst_runs": worst}
+
+
+def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
+    """For each detector, fine edges and each run's histogram over them. Stray values go to the outermost bins."""
+    data = [run.data for run in experiment.runs if run.data is not None]
+    arrays, counts = {}, np.concatenate([shots.counts for shots in data])
+    for detector in range(experiment.detectors):
+        values = np.concatenate([shots.values[:, detector] for shots in data])
+        low, high = np.quantile(values, [1e-3, 1 - 1e-3], weights=counts, method="inverted_cdf")
+        low, high = max(values.min(), low - 0.3 * (high - low) - 1), min(values.max(), high + 0.3 * (high - low) + 1)
+        if (values == np.floor(values)).all():
+            low, step = math.floor(low), math.ceil((high - low + 1) / _HISTOGRAM_BINS)
+            edges = low - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1.0)
+        else:
+            edges = np.linspace(low, max(high, low + 1e-9), _HISTOGRAM_BINS // 2 + 1)
+        arrays[f"histogram_edges_{detector}"] = edges
+        arrays[f"histograms_{detector}"] = np.array(
+            [
+                np.histogram(np.clip(own.values[:, detector], *edges[[0, -1]]), edges, weights=own.counts)[0]
+                for own in data
+            ]
+        )
+    return arrays

@@ -1,0 +1,145 @@
+"""The entry of each observable in a result, and what must be said beside it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.analysis.options import Options
+from jaxtomo.errors import InputError
+from jaxtomo.solvers import convex
+from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, LARGE_DIMENSION, Inference
+from jaxtomo.uncertainty.quantities import GhzFidelity, Quantity
+
+# These stand beside the quoted interval whenever they apply.
+_ALWAYS = ("profile", "linear", "basic", "bias_corrected", "percentile")
+
+
+def check_interval(inference: Inference, method: str | None) -> None:
+    """Refuse a method that applies to no observable, before any work is spent."""
+    obstacles = [inference.obstacle(method, own) for own in inference.quantities] if method else []
+    if obstacles and all(obstacles):
+        raise InputError(
+            f"the {method} interval does not apply to {inference.quantities[0].name}: {obstacles[0]}. "
+            "Choose another, or leave the choice open."
+        )
+
+
+def observable_entry(inference: Inference, quantity: Quantity, options: Options, warnings: list[str]) -> dict[str, Any]:
+    """For the one experiment of ``inference``. Adds to ``warnings``."""
+    states, converged = inference.data.fits["states"], bool(inference.data.fits["converged"][0])
+    label = f"{quantity.name} of {quantity.state}"
+    entry: dict[str, Any] = {
+        "name": quantity.name,
+        "state": quantity.state,
+        "text": quantity.observable.text,
+        "estimate": None,
+        "identifiable": quantity.identifiable,
+        "bounds": None,
+        "interval": None,
+        "method": None,
+        "intervals": dict.fromkeys(("calibrated", "profile", "basic", "bias_corrected")),
+        "bias": None,
+        "sd": None,
+        "linear_estimate": None,
+        "calibration": None,
+    }
+    if not quantity.bounded:
+        warnings.append(
+            f"The data do not determine {label}: it depends on the whole state, and the measurements span "
+            f"{len(quantity.basis)} of {quantity.basis.shape[-1] ** 2} dimensions. Add settings that see the rest."
+        )
+        return entry
+    if not np.isfinite(states).all():
+        return entry
+    entry["estimate"] = np.clip(quantity.values(states)[0], *quantity.range)
+    entry["bounds"] = _reported_bounds(inference, quantity, label, warnings)
+    if isinstance(quantity, GhzFidelity):
+        entry |= _ghz_figures(quantity, states, label, warnings)
+    if converged:
+        _add_intervals(entry, inference, quantity, _method(inference, quantity, options, label, warnings), warnings)
+    return entry
+
+
+def _reported_bounds(inference: Inference, quantity: Quantity, label: str, warnings: list[str]) -> np.ndarray:
+    def by_cvxpy(basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
+        return convex.bounds(basis, states[0].astype(complex), operators)
+
+    states = inference.data.fits["states"]
+    if states.shape[-1] <= convex.LARGEST_DIMENSION:
+        found = quantity.bounds(states, by_cvxpy)[0]
+        if np.isfinite(found).all():
+            return np.clip(found, *quantity.range)
+        warnings.append(f"cvxpy did not reach an optimal answer for the bounds of {label}. They are the JAX solver's.")
+    found = quantity.bounds(states, inference.engine.bounds)[0]
+    if not np.isfinite(found).all():
+        warnings.append(f"The bounds of {label} did not converge.")
+    return np.clip(found, *quantity.range)
+
+
+def _ghz_figures(quantity: GhzFidelity, states: np.ndarray, label: str, warnings: list[str]) -> dict[str, Any]:
+    own, coherence, sites = states[0, quantity.index], quantity.coherence(states)[0], quantity.observable.space.sites
+    measured = quantity.coherence_is_measured
+    if not measured:
+        warnings.append(
+            f"The parity scan for {label} aliases, or is missing: it does not separate the oscillation at {sites} "
+            f"times the phase, so the fidelity is only bounded. Scan R(pi/2, phi) over {2 * sites + 1} or more "
+            "evenly spaced phases in a turn."
+        )
+    return {
+        "phase": np.angle(coherence) if measured else None,
+        "contrast": 2 * abs(coherence) if measured else None,
+        "populations": [own[i, i].real if quantity.population_is_measured(i) else None for i in quantity.corners],
+    }
+
+
+def _method(inference: Inference, quantity: Quantity, options: Options, label: str, warnings: list[str]) -> str | None:
+    method = options.interval
+    if method is None or (obstacle := inference.obstacle(method, quantity)):
+        method = inference.default_method(quantity)
+        if options.interval is not None:
+            warnings.append(f"The {options.interval} interval does not apply to {label}: {obstacle}.")
+    if method is None:
+        warnings.append(f"There is no interval for {label} without a bootstrap. Set replicates above 0.")
+    elif method == "profile" and quantity.basis.shape[-1] >= LARGE_DIMENSION:
+        warnings.append(
+            f"The interval for {label} uses the bare χ² threshold, and may not hold: in systems this large, maximum "
+            "likelihood is biased and that interval covers too seldom. Quote the calibrated one (--interval calibrated)."
+        )
+    elif method in BOOTSTRAP_METHODS and options.interval is None:
+        warnings.append(
+            f"The interval for {label} is the {method} bootstrap's, as {inference.obstacle('calibrated', quantity)}. "
+            "It may cover too seldom for a nearly pure state."
+        )
+    return method
+
+
+def _add_intervals(
+    entry: dict[str, Any], inference: Inference, quantity: Quantity, method: str | None, warnings: list[str]
+) -> None:
+    label = f"{quantity.name} of {quantity.state}"
+    for name in dict.fromkeys([*_ALWAYS, *filter(None, [method])]):
+        if inference.obstacle(name, quantity) is None and (name != "profile" or method != "linear"):
+            ends = inference.interval(name, quantity)[0]
+            entry["intervals"][name] = ends if np.isfinite(ends).all() else None
+    if method is not None:
+        entry |= {"method": method, "interval": entry["intervals"][method]}
+        if entry["interval"] is None:
+            warnings.append(f"The {method} interval for {label} did not converge. Try a looser tolerance.")
+    if "linear" in entry["intervals"]:
+        entry["linear_estimate"] = inference.linear_profile(quantity)["estimate"][0]
+    if method == "calibrated":
+        profiler = inference.profilers[quantity]
+        entry["calibration"] = {
+            "replicates": profiler.replicates,
+            "failed": profiler.failed,
+            "thresholds": inference.thresholds[quantity][0],
+        }
+        if profiler.failed:
+            warnings.append(
+                f"{profiler.failed} of {profiler.drawn} calibration replicates for {label} did not converge. "
+                "They count as extreme, which can only widen the interval."
+            )
+    if inference.replicates and quantity.identifiable:
+        deviations = inference.deviations[0, :, inference.quantities.index(quantity), 0]
+        if len(deviations := deviations[np.isfinite(deviations)]) > 1:
+            entry |= {"bias": deviations.mean(), "sd": deviations.std(ddof=1)}

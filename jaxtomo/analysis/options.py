@@ -1,0 +1,61 @@
+"""The choices of an analysis that are not part of the experiment, checked once."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.likelihood import Tolerance, checked_tolerance
+from jaxtomo.uncertainty.calibration import SIDES
+from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, method_named
+
+MAX_REPLICATES = 10**7
+ESTIMATORS = ("ml",)
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {lowest} to {highest:,}.")
+    return int(value)
+
+
+@dataclass
+class Options:
+    estimator: str = "ml"
+    solver: str = "auto"
+    tolerance: Tolerance = None
+    restarts: int = 0
+    float32: bool = False
+    replicates: int = 2000
+    calibration_replicates: int | None = None
+    interval: str | None = None
+    confidence: float = 0.95
+    side: str = "both"
+    seed: int = 0
+    chunk: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.estimator not in ESTIMATORS:
+            raise InputError(f"there is no estimator '{self.estimator}'. Choose from {', '.join(ESTIMATORS)}.")
+        if self.tolerance is not None:
+            self.tolerance = list(map(float, checked_tolerance(self.tolerance)))  # type: ignore[arg-type]
+        self.restarts = whole_number("restarts", self.restarts, 0, 10_000)
+        self.replicates = whole_number("replicates", self.replicates, 0, MAX_REPLICATES)
+        self.seed = whole_number("seed", self.seed, 0, 2**63 - 1)
+        if self.chunk is not None:
+            self.chunk = whole_number("chunk", self.chunk, 1, 2**16)
+        if not isinstance(self.confidence, Real) or not 0.5 < self.confidence < 1:
+            raise InputError(f"confidence is {self.confidence!r}. Give a number above 0.5 and below 1, such as 0.95.")
+        self.confidence = float(self.confidence)
+        if self.side not in SIDES:
+            raise InputError(f"side is {self.side!r}. Choose both, lower or upper.")
+        if self.calibration_replicates is not None:
+            fewest = math.ceil(1 / (1 - self.confidence) - 1 - 1e-9)
+            self.calibration_replicates = whole_number(
+                "calibration replicates", self.calibration_replicates, fewest, 10**6
+            )
+        if self.interval is not None:
+            self.interval = None if self.interval == "auto" else method_named(self.interval)
+        if self.interval in BOOTSTRAP_METHODS and not self.replicates:
+            raise InputError(f"the {self.interval} interval needs a bootstrap. Set replicates above 0.")

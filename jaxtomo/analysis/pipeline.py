@@ -1,0 +1,227 @@
+"""``analyze``: estimate, bounds, intervals and the model check."""
+
+import os
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo import __version__, io
+from jaxtomo.analysis import diagnostics
+from jaxtomo.analysis.observables import check_interval, observable_entry
+from jaxtomo.analysis.options import Options
+from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import outcome_labels
+from jaxtomo.models.preparation import Prepared, prepare_data
+from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.engine import Engine, Progress
+from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.quantities import quantities_of
+
+Source = Experiment | str | os.PathLike[str]
+
+
+def as_experiment(source: Source) -> Experiment:
+    if isinstance(source, str | os.PathLike):
+        return io.load(source)
+    if not isinstance(source, Experiment):
+        raise InputError(f"expected an experiment or the path of one, not a {type(source).__name__}. See `load`.")
+    return source
+
+
+def analyze(
+    experiment: Source,
+    *,
+    observable: Mapping[str, Any] | Sequence[str] | None = None,
+    kind: str | None = None,
+    noise: str | None = None,
+    bins: Any = None,
+    edges: Any = None,
+    binning: str | None = None,
+    estimator: str = "ml",
+    solver: str = "auto",
+    tolerance: Tolerance = None,
+    restarts: int = 0,
+    float32: bool = False,
+    replicates: int = 2000,
+    calibration_replicates: int | None = None,
+    interval: str | None = None,
+    confidence: float = 0.95,
+    side: str = "both",
+    seed: int = 0,
+    chunk: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate the states and the readout, and give each observable its bounds and intervals.
+
+    The keywords are the flags of ``jaxtomo analyze``. ``progress(task, done, total)`` is called during
+    long work. Bad input raises ``InputError``. A fit that has no certificate does not raise: the
+    result says so in ``converged`` and in its warnings. JAX's global configuration is left as it is.
+    """
+    options = Options(
+        estimator, solver, tolerance, restarts, bool(float32), replicates,
+        calibration_replicates, interval, confidence, side, seed, chunk,
+    )  # fmt: skip
+    experiment = io.override(as_experiment(experiment), observable, kind, noise, bins, edges, binning)
+    with jax.enable_x64(not float32):
+        return _analyze(prepare_data(experiment, options.seed), options, progress)
+
+
+def _analyze(prepared: Prepared, options: Options, progress: Progress | None) -> Result:
+    experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
+    engine = Engine.of(
+        prepared.model,
+        prepared.counts,
+        solver=options.solver,
+        tolerance=options.tolerance,
+        seed=options.seed,
+        chunk=options.chunk,
+        float32=options.float32,
+        progress=progress,
+    )
+    fits, restarts = _best_fit(engine, counts, options.restarts, warnings)
+    fit = take(fits | engine.assess(counts, fits), 0)
+    converged = bool(fit["converged"])
+    _warn_of_fit(engine, fit, options, warnings)
+
+    bases = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
+    inference = Inference(
+        engine,
+        quantities_of(experiment, bases),
+        Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int)),
+        options.replicates,
+        options.calibration_replicates,
+        options.confidence,
+        options.side,
+    )
+    check_interval(inference, options.interval)
+    observables = [observable_entry(inference, quantity, options, warnings) for quantity in inference.quantities]
+    arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
+    if converged and options.replicates:
+        bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
+        p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
+    expected = prepared.counts.sum(-1, keepdims=True) * fit["probabilities"]
+    runs = diagnostics.run_entries(prepared, expected, fit["shortfall"])
+    check = diagnostics.model_check(prepared, runs, float(fit["statistic"]), p_value, warnings if converged else [])
+
+    document = {
+        "format": FORMAT,
+        "converged": converged and not any(map(_is_unfinished, observables)),
+        "log_likelihood": fit["log_likelihood"],
+        "gap": np.maximum(fit["state_gap"], fit["readout_gap"]),
+        "span": {
+            "rank": min(map(len, bases)),
+            "of": experiment.space.dimension**2,
+            "ranks": dict(zip(experiment.unknown, map(len, bases), strict=True)),
+        },
+        "states": dict(zip(experiment.unknown, fit["states"], strict=True)),
+        "readout": {
+            "noise": experiment.readout.noise,
+            "edges": [[int(edge) if edge == int(edge) else edge for edge in own] for own in prepared.edges],
+            "outcomes": outcome_labels(experiment),
+            "transition": fit["transition"],
+            "parameters": engine.model.readout.describe(fit["readout"]),
+            "training_shots": prepared.training_shots,
+        },
+        "observables": observables,
+        "confidence": options.confidence,
+        "side": options.side,
+        "bootstrap": bootstrap,
+        "model_check": check,
+        "fit": {
+            "estimator": options.estimator,
+            "solver": engine.fallback if fit["fell_back"] else engine.solver,
+            "iterations": fit["iterations"],
+            "state_gap": fit["state_gap"],
+            "readout_gap": fit["readout_gap"],
+            "tolerance": engine.tolerance,
+            "readout_certificate": "global" if engine.model.readout.global_gap else "local",
+            "restarts": restarts,
+        },
+        "system": asdict(experiment.space),
+        "runs": runs,
+        "provenance": _provenance(experiment, options),
+        "warnings": warnings,
+    }
+    arrays["measured"] = np.array([_measured_entries(basis) for basis in bases])
+    return Result(jsonable(document), arrays, experiment.inputs)
+
+
+def _best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[str]) -> tuple[Arrays, dict[str, Any]]:
+    """The best of the fit from the pseudo-inverse start and those from random starts."""
+    fits = engine.fit(counts, polish=True)
+    if not restarts:
+        return fits, {"count": 0, "converged": 0, "spread": None}
+    others = engine.restart(counts[0], restarts)
+    fits = {name: np.concatenate([fits[name], others[name]]) for name in fits}
+    heights = np.where(fits["converged"], fits["statistic"], -np.inf)
+    spread = float(np.ptp(heights[fits["converged"]])) if fits["converged"].any() else None
+    if spread is not None and spread > 10 * engine.tolerance.max():
+        warnings.append(
+            f"The restarts ended at different maxima, up to {spread:.3g} apart in log-likelihood. The best is "
+            "reported, and a better one may exist. More references pin the readout down."
+        )
+    entry = {"count": restarts, "converged": others["converged"].sum(), "spread": spread}
+    return take(fits, np.array([heights.argmax()])), entry
+
+
+def _warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[str]) -> None:
+    if not fit["converged"]:
+        remedy = "leave out --float32" if options.float32 else "try the other solver"
+        warnings.append(
+            f"The fit did not converge: after {fit['iterations']} steps its gaps are {fit['state_gap']:.3g} for the "
+            f"states and {fit['readout_gap']:.3g} for the readout, above the tolerance of {engine.tolerance.min():.3g}. "
+            f"No intervals were computed. Loosen the tolerance, or {remedy}."
+        )
+    elif options.tolerance is None and engine.tolerance[0] > 1.01 * DEFAULT_TOLERANCE:
+        warnings.append(
+            f"The tolerance is {engine.tolerance[0]:.2g}: with this many shots, {engine.real_type} resolves no less."
+        )
+
+
+def _bootstrap_entry(inference: Inference, options: Options, arrays: Arrays, warnings: list[str]) -> dict[str, int]:
+    arrays |= {"bounds": inference.parametric.bounds[0], "statistic": inference.parametric.statistic[0]}
+    failed = int(inference.parametric.failed[0])
+    if options.interval == "nonparametric":
+        arrays["nonparametric_bounds"] = inference.nonparametric.bounds[0]
+        failed = max(failed, int(inference.nonparametric.failed[0]))
+    if failed:
+        warnings.append(
+            f"{failed} of {options.replicates} bootstrap replicates did not converge, also when retried, and are left "
+            "out of the bootstrap intervals. Try a looser tolerance."
+        )
+    return {"replicates": options.replicates, "failed": failed}
+
+
+def _is_unfinished(entry: dict[str, Any]) -> bool:
+    no_bounds = entry["bounds"] is not None and not np.isfinite(entry["bounds"]).all()
+    return no_bounds or (entry["method"] is not None and entry["interval"] is None)
+
+
+def _measured_entries(basis: np.ndarray) -> np.ndarray:
+    """(2, d, d): whether the real and the imaginary part of each entry of the state lie in the measured span."""
+    identity = np.eye(basis.shape[-1])
+    real, imaginary = (2 - identity) * (basis.real**2).sum(0), 2 * (basis.imag**2).sum(0) + identity
+    return np.stack([real, imaginary]) > 1 - 1e-9
+
+
+def _provenance(experiment: Experiment, options: Options) -> dict[str, Any]:
+    spec = experiment.readout
+    return {
+        "source": experiment.source,
+        "input_hash": experiment.input_hash,
+        "seed": options.seed,
+        "options": asdict(options)
+        | {name: getattr(spec, name) for name in ("kind", "noise", "bins", "edges", "binning")},
+        "versions": {"jaxtomo": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("jax", "jaxlib", "numpy", "cvxpy")},
+        "device": jax.default_backend(),
+    }

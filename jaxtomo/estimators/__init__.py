@@ -1,0 +1,1 @@
+"""Estimates of the states and the readout from counts."""

@@ -1,0 +1,136 @@
+"""The maximum-likelihood fit, as a pure function."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtomo.algebra.pytree import select
+from jaxtomo.errors import InputError
+from jaxtomo.models.model import Model, Point
+from jaxtomo.solvers.loop import SOLVERS, Fit, solve
+from jaxtomo.solvers.problem import Problem, resolution
+
+DEFAULT_TOLERANCE = 0.01
+PAPER_TOLERANCE = (0.3, 0.25)
+_LARGEST_NEWTON_STEP = 3e9  # multiplications
+
+Tolerance = ArrayLike | Sequence[float] | str | None
+
+
+def newton_cost(model: Model) -> float:
+    """The multiplications in one Newton step, roughly."""
+    probes, outcomes, states, rank = model.span.loadings.shape
+    size = model.space.dimension
+    bins = model.shape[1]
+    return float(states * rank * (8 * size**3 + 4 * rank * size**2) + (probes + outcomes) * bins * (states * rank) ** 2)
+
+
+def choose_solver(model: Model, solver: str) -> str:
+    if solver == "auto":
+        return "newton" if newton_cost(model) < _LARGEST_NEWTON_STEP else "rhor"
+    if solver not in SOLVERS:
+        raise InputError(f"there is no solver '{solver}'. Choose auto, {' or '.join(SOLVERS)}.")
+    return solver
+
+
+def tolerances(tolerance: Tolerance, counts: Any) -> Any:
+    """The largest gaps to accept for the states and for the readout, (2,), as the kind of array that ``counts`` is."""
+    arrays = counts.__array_namespace__()
+    given = arrays.maximum(DEFAULT_TOLERANCE, resolution(counts)) if tolerance is None else checked_tolerance(tolerance)
+    return arrays.broadcast_to(arrays.asarray(given, counts.dtype), (2,))
+
+
+def checked_tolerance(tolerance: Tolerance) -> ArrayLike:
+    """A number, a pair, or text for either. A traced value passes as it is."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tolerance)):
+        return jnp.asarray(tolerance)
+    try:
+        if isinstance(tolerance, str):
+            values = np.array(PAPER_TOLERANCE if tolerance == "paper" else tolerance.split(","), float)
+        else:
+            values = np.array(tolerance, float).ravel()
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if len(values) not in (1, 2) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"the tolerance {tolerance!r} is not usable. Give a positive number such as 0.01, one for the states and "
+            "one for the readout such as 0.3,0.25, or 'paper' for those two."
+        )
+    return values
+
+
+def scattered_start(model: Model, counts: Array, key: Array) -> Point:
+    """A random start, far from the pseudo-inverse one."""
+    for_states, for_readout = jax.random.split(key)
+    readout = model.readout.scatter(for_readout, model.readout.start(counts))
+    return Point(model.space.random(for_states, counts.dtype), readout)
+
+
+def fit(
+    model: Model,
+    counts: ArrayLike,
+    tolerance: Tolerance = None,
+    *,
+    solver: str = "auto",
+    restarts: int = 0,
+    key: Array | None = None,
+    max_iterations: int | None = None,
+) -> Fit:
+    """Maximise L = Σ counts · ln p over the unknown states and the readout.
+
+    The function is pure, works under ``jit`` and ``vmap``, and computes in the float type of its
+    inputs. It never raises for a fit that fails: read ``converged``.
+
+    Args:
+        model: from ``prepare`` or ``simulate``.
+        counts: (runs, bins). They need not be whole numbers.
+        tolerance: the largest gap to accept, or a pair for the states and the readout, or ``"paper"``
+            for (0.3, 0.25). The default is 0.01, or 8 · eps · total counts where that is more.
+        solver: ``"newton"``, ``"rhor"``, or ``"auto"`` to choose by size.
+        restarts: how many random starts to try besides the pseudo-inverse one. The best fit is returned.
+        key: for those starts.
+        max_iterations: a cap in place of the solver's own.
+    """
+    counts = checked_counts(model, counts)
+    solver = choose_solver(model, solver)
+    cap = SOLVERS[solver].MAX_ITERATIONS if max_iterations is None else max_iterations
+    key = jax.random.key(0) if key is None and restarts else key
+    return _fit(model, counts, tolerances(tolerance, counts), cap, key, solver, restarts)
+
+
+def checked_counts(model: Model, counts: ArrayLike) -> Array:
+    if not isinstance(model, Model):
+        raise InputError(f"`model` is a {type(model).__name__}. Make one with `model, counts = prepare(experiment)`.")
+    counts = jnp.asarray(counts)
+    if counts.shape != model.shape:
+        raise InputError(
+            f"`counts` has shape {counts.shape}, but the model has (runs, bins) = {model.shape}. "
+            "For a batch, use jax.vmap with in_axes=(None, 0)."
+        )
+    if not isinstance(counts, jax.core.Tracer) and not (np.isfinite(counts) & (np.asarray(counts) >= 0)).all():
+        raise InputError("`counts` has entries that are negative or not finite. Give numbers of shots.")
+    return counts.astype(jnp.result_type(counts, model.measurement.known))
+
+
+@partial(jax.jit, static_argnames=("solver", "restarts"))
+def _fit(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int) -> Fit:
+    def run(start: Point) -> Fit:
+        return solve(Problem(model, counts, tolerance), solver, start, False, cap, True)
+
+    if not restarts:
+        return run(model.start(counts))
+
+    def start(index: Array) -> Point:
+        return select(index == 0, model.start(counts), scattered_start(model, counts, jax.random.fold_in(key, index)))
+
+    fits = jax.vmap(lambda index: run(start(index)))(jnp.arange(restarts + 1))
+    best = jnp.argmax(
+        jnp.where(fits.converged | ~fits.converged.any(), jnp.nan_to_num(fits.statistic, nan=-jnp.inf), -jnp.inf)
+    )
+    return jax.tree.map(lambda field: field[best], fits)

@@ -1,0 +1,170 @@
+"""From an experiment's readout section and its references to bin edges and a readout model."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.models import references
+from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
+from jaxtomo.models.design import Design
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.models.parametric import PoissonReadout
+from jaxtomo.models.photon_shots import binned_transition
+from jaxtomo.models.photons import bin_weights, count_limit
+from jaxtomo.models.readout import FixedReadout, FreeReadout, Readout
+
+Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
+
+MAX_BINS = 4096
+_LARGEST_MEAN = 5000
+_FIRST_FLIPS = 0.01
+
+
+def _outcomes_a_detector(experiment: Experiment) -> tuple[int, ...]:
+    shape = outcome_shape(experiment)
+    if len(shape) == experiment.detectors:
+        return shape
+    return (math.ceil(shape[0] ** (1 / experiment.detectors) - 1e-9),) * experiment.detectors
+
+
+def _one_bin_a_value(sizes: Sequence[int]) -> Edges:
+    return tuple(tuple(map(float, range(size - 1))) for size in sizes)
+
+
+def given_edges(experiment: Experiment, design: Design, samples: Sequence[Sample]) -> Edges | None:
+    """The edges where the file or the model fixes them. None where they must be learnt from the references."""
+    spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
+    values = np.concatenate([values for values, _ in samples])
+    whole = bool(((values >= 0) & (values == np.floor(values))).all())
+    if spec.noise == "poisson" and not whole:
+        raise InputError(f'{experiment.source}: noise = "poisson" needs whole photon counts. Use noise = "free".')
+    if spec.edges is not None:
+        return spec.edges
+    if spec.transition is not None:
+        columns = spec.transition.shape[1]
+        sizes = (columns,) if len(outcomes) == 1 else outcomes
+        if math.prod(sizes) != columns or not whole or (values >= sizes).any():
+            raise InputError(
+                f"{experiment.source}, readout: without `edges`, the {columns} columns of `transition` stand for the "
+                "values 0, 1, 2, …, but the shots have other values. Give the `edges` that it was calibrated with."
+            )
+        if spec.bins is None:
+            return _one_bin_a_value(sizes)
+        return choose_edges_from_transition(spec.transition, _grid(sizes), spec.bins, spec.binning)
+    if spec.bins is not None and spec.noise != "none":
+        return None
+    if spec.noise == "poisson":
+        return _even_edges(experiment, _poisson_guess(experiment, design, samples))
+    if whole and (values < outcomes).all():
+        return _one_bin_a_value(outcomes)
+    if spec.noise == "none" and not design.references.any():
+        raise InputError(
+            f'{experiment.source}: with noise = "none" a value is the outcome itself, below {max(outcomes)}, but the '
+            f"shots range from {values.min():g} to {values.max():g}. Give the thresholds as `edges`."
+        )
+    return None
+
+
+def learnt_edges(experiment: Experiment, design: Design, training: Sequence[Sample]) -> Edges:
+    """The edges that keep the most information about the underlying outcome. ``training`` has a sample a run."""
+    spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
+    # With one detector, a bin for each peak and one for each overlap of two.
+    bins = spec.bins or ((2 * outcomes[0] - 1,) if len(outcomes) == 1 and spec.noise != "none" else outcomes)
+    check_bins(experiment, math.prod(bins))
+    used = np.flatnonzero(design.references)
+    if not any(training[index][1].sum() for index in used):
+        raise InputError(f"{experiment.source}: the references have too few shots to choose bins. Give `edges`.")
+    if spec.noise != "poisson":
+        return choose_edges([training[index] for index in used], design.known[used], bins, spec.binning)
+    # References that are all bright or all dark do not show the peaks between them, but the model does.
+    guess, edges = _poisson_guess(experiment, design, training), []
+    for size, count, background, bright in zip(outcomes, bins, *guess, strict=True):
+        values = count_limit(background + (size - 1) * bright)
+        fine = binned_transition((size - 1,), _one_bin_a_value([values]), background, bright, *[_FIRST_FLIPS] * 2)
+        edges += choose_edges_from_transition(fine, _grid([values]), (count,), spec.binning)
+    return tuple(edges)
+
+
+def check_bins(experiment: Experiment, bins: int) -> None:
+    if bins > MAX_BINS:
+        raise InputError(f"{experiment.source}: {bins} bins are more than the limit of {MAX_BINS}. Use fewer.")
+
+
+def readout_model(experiment: Experiment, design: Design, samples: Sequence[Sample], edges: Edges) -> Readout:
+    spec, shape = experiment.readout, tuple(len(own) + 1 for own in edges)
+    bins, outcomes = math.prod(shape), len(design.povm)
+    if spec.noise == "free":
+        return FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
+    if spec.noise == "poisson":
+        background, bright = _poisson_guess(experiment, design, samples)
+        ions = tuple(size - 1 for size in outcome_shape(experiment))
+        # Flips make the references look less different than the ions are, so leave room for a higher rate.
+        weights = tuple(map(bin_weights, edges, 1.2 * (background + np.array(ions) * bright)))
+        return PoissonReadout(weights, np.array([*background, *bright, _FIRST_FLIPS, _FIRST_FLIPS]), ions)
+    if spec.transition is None:
+        if bins != outcomes or (len(shape) == len(outcome_shape(experiment)) and shape != outcome_shape(experiment)):
+            raise InputError(
+                f'{experiment.source}, readout: noise = "none" needs one bin for each of the {outcomes} outcomes, '
+                f"but the bins are {list(shape)}. Change `bins` or `edges`, or use another noise."
+            )
+        return FixedReadout(np.eye(outcomes))
+    columns = spec.transition.shape[1]
+    if columns == bins:
+        return FixedReadout(spec.transition)
+    if len(edges) == 1 and columns > max(bins, *edges[0], 0):
+        return FixedReadout(np.array([bin_counts(_grid([columns]), row, edges) for row in spec.transition]))
+    raise InputError(
+        f"{experiment.source}, readout: `transition` has {columns} columns, but there are {bins} bins. "
+        "Give one column a bin, or with one detector one column a photon count."
+    )
+
+
+def _grid(sizes: Sequence[int]) -> np.ndarray:
+    return np.array(list(np.ndindex(*sizes)), float)
+
+
+def _poisson_guess(experiment: Experiment, design: Design, samples: Sequence[Sample]) -> np.ndarray:
+    """Each detector's background and counts an ion, (2, detectors), from the references' mean counts."""
+    ions = references.bright_ions(experiment, design)
+    if detector_groups(experiment) is None or ions is None:
+        raise InputError(f'{experiment.source}: noise = "poisson" counts bright ions. Use noise = "free".')
+    if not references.determine_poisson(experiment, design):
+        raise InputError(
+            f"{experiment.source}: the Poisson model needs references of different brightness on every detector. "
+            'Add reference runs of state = "bright" and state = "dark", with both listed in [known] or as kets.'
+        )
+    used = [samples[index] for index in np.flatnonzero(design.references)]
+    root = np.sqrt([counts.sum() for _, counts in used])
+    guess = []
+    for detector, own in enumerate(ions.T):
+        means = [_robust_mean(values[:, detector], counts) for values, counts in used]
+        background, bright = np.linalg.lstsq(np.stack([root, root * own], 1), root * means, rcond=None)[0]
+        if not 0 < bright * own.max() < _LARGEST_MEAN:
+            raise InputError(
+                f"{experiment.source}: a bright ion adds {bright:.3g} counts on detector {detector}, and the Poisson "
+                f'model takes from 0 to {_LARGEST_MEAN} in all. Check that |1> is bright, or use noise = "free".'
+            )
+        guess.append([max(background, 1e-3 * bright), bright])
+    return np.array(guess).T
+
+
+def _robust_mean(values: np.ndarray, counts: np.ndarray) -> float:
+    """The mean, with stray counts far above the rest pulled in."""
+    if not counts.sum():
+        return 0.0
+    top = np.quantile(values, 0.9, weights=counts, method="inverted_cdf")
+    return float(np.average(np.minimum(values, 10 * top + 50), weights=counts))
+
+
+def _even_edges(experiment: Experiment, guess: np.ndarray) -> Edges:
+    """Bins about one standard deviation wide, which is even in √count, and up to a few hundred of them in all."""
+    outcomes, edges = outcome_shape(experiment), []
+    for size, background, bright in zip(outcomes, *guess, strict=True):
+        low, high = max(math.sqrt(background) - 1, 0), math.sqrt(background + (size - 1) * bright) + 1
+        count = min(math.ceil(2 * (high - low)), max(int(100 ** (1 / len(outcomes))), size, 3) - 1)
+        steps = np.linspace(low, high, count + 2)[1:-1] if count < 6 else np.linspace(low, high, count)
+        edges.append(tuple(np.unique(np.floor(steps**2)).tolist()))
+    return tuple(edges)

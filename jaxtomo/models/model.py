@@ -1,0 +1,64 @@
+"""The one likelihood: p[run, bin] = Σ_k Q[k, bin] · Tr(Π[run, k] · state[run])."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxtomo.algebra.pytree import pytree, static
+from jaxtomo.models.measurement import DenseMeasurement
+from jaxtomo.models.readout import Readout
+from jaxtomo.models.sampling import Multinomial, positive
+from jaxtomo.models.span import Span
+from jaxtomo.models.states import DensityMatrices
+
+
+class Point(NamedTuple):
+    """A value of everything that is unknown."""
+
+    states: Array
+    readout: Array
+
+
+class Local(NamedTuple):
+    """The likelihood's first-order picture at a point."""
+
+    populations: Array  # (runs, outcomes)
+    transition: Array  # (outcomes, bins)
+    probabilities: Array  # (runs, bins)
+    slope: Array  # ∂L/∂probabilities
+    gradient: Point  # ∂L/∂states, which is R less a multiple of the identity, and ∂L/∂readout
+
+
+@pytree
+class Model:
+    """All that a fit needs but the counts. It is a pytree, so it passes through ``jit`` and ``vmap``."""
+
+    space: DensityMatrices
+    measurement: DenseMeasurement
+    readout: Readout
+    sampling: Multinomial
+    span: Span
+    shape: tuple[int, int] = static()  # of the counts: (runs, bins)
+
+    def probabilities(self, point: Point) -> Array:
+        return self.measurement.apply(point.states) @ self.readout.transition(point.readout)
+
+    def start(self, counts: Array) -> Point:
+        return Point(self.space.centre(counts.dtype), self.readout.start(counts))
+
+    def evaluate(self, counts: Array, point: Point) -> Local:
+        populations = self.measurement.apply(point.states)
+        transition, pull_back = jax.vjp(self.readout.transition, point.readout)
+        probabilities = positive(populations @ transition)
+        slope = self.sampling.slope(counts, probabilities)
+        gradient = Point(self.measurement.adjoint(slope @ transition.T), *pull_back(populations.T @ slope))
+        return Local(populations, transition, probabilities, slope, gradient)
+
+    def information(self, counts: Array, local: Local) -> Array:
+        """The expected value of −∂²L/∂p², (runs, bins)."""
+        return self.sampling.exposure(counts) / local.probabilities
+
+    def readout_gap(self, counts: Array, point: Point, local: Local) -> Array:
+        information = self.information(counts, local)
+        return self.readout.gap(point.readout, local.gradient.readout, local.populations, information)

@@ -1,0 +1,122 @@
+"""From an experiment to the model and the binned counts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.models import detection, references
+from jaxtomo.models.binning import Edges, bin_counts, split_training
+from jaxtomo.models.design import Design
+from jaxtomo.models.detection import Sample
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.model import Model
+from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.sampling import Multinomial
+from jaxtomo.models.states import DensityMatrices
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """An experiment that is ready to fit. Its arrays are NumPy's, in double precision."""
+
+    experiment: Experiment
+    design: Design
+    model: Model
+    counts: np.ndarray  # (runs, bins)
+    edges: Edges
+    bases: list[np.ndarray]  # for each unknown state, what its runs measure through an ideal readout
+    training_shots: int
+    warnings: tuple[str, ...]
+
+    def measured(self, transition: np.ndarray) -> list[np.ndarray]:
+        """For each unknown state, an orthonormal basis of what its runs measure through this readout."""
+        values = np.linalg.svd(transition, compute_uv=False)
+        return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else self.design.bases(transition)
+
+
+def in_precision(tree: T, real_type: Any) -> T:
+    """The arrays of a pytree as NumPy arrays of this float type, or of its complex counterpart."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        kinds = {"f": real_type, "c": np.result_type(real_type, np.complex64)}
+        return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)
+
+
+def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
+    """Bin the data. Bins that must be learnt take a tenth of the references' shots, which no fit then uses."""
+    samples = [(run.data.values, run.data.counts) for run in experiment.runs if run.data is not None]
+    if len(samples) < len(experiment.runs):
+        raise InputError(
+            f"{experiment.source} is a scenario: its runs have `shots` and no data. "
+            "Draw data from it first, with `jaxtomo simulate`."
+        )
+    design, warnings = checked_design(experiment)
+    edges, kept = detection.given_edges(experiment, design, samples), samples
+    if edges is None:
+        rng = np.random.default_rng(seed)
+        parts = [
+            split_training(counts, rng) if is_reference else (0 * counts, counts)
+            for (_, counts), is_reference in zip(samples, design.references, strict=True)
+        ]
+        training, kept = ([(sample[0], part[i]) for sample, part in zip(samples, parts, strict=True)] for i in (0, 1))
+        edges = detection.learnt_edges(experiment, design, training)
+    detection.check_bins(experiment, math.prod(len(own) + 1 for own in edges))
+    counts = np.array([bin_counts(*sample, edges) for sample in kept], float)
+    prepared = assemble(experiment, design, samples, edges, counts, warnings)
+    _check_possible(prepared)
+    return prepared
+
+
+def checked_design(experiment: Experiment) -> tuple[Design, list[str]]:
+    design = Design.of(experiment)
+    for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
+        if not shots:
+            raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")
+    return design, references.check_free(experiment, design) if experiment.readout.noise == "free" else []
+
+
+def assemble(
+    experiment: Experiment,
+    design: Design,
+    samples: Sequence[Sample],
+    edges: Edges,
+    counts: np.ndarray,
+    warnings: Sequence[str],
+) -> Prepared:
+    readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
+    space = DensityMatrices(len(bases), experiment.space.dimension)
+    model = Model(
+        space, design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
+    )
+    if counts.shape[1] < len(design.povm) and not isinstance(readout, FixedReadout):
+        warnings = [
+            *warnings,
+            f"{counts.shape[1]} bins cannot tell {len(design.povm)} underlying outcomes apart, so less of the state "
+            "is seen, and which part depends on the fitted readout. Use more bins.",
+        ]
+    training = round(design.shots.sum() - counts.sum())
+    return Prepared(experiment, design, model, counts, edges, bases, training, (*experiment.warnings, *warnings))
+
+
+def _check_possible(prepared: Prepared) -> None:
+    """A fixed readout can rule out what was seen, and then no state has a finite likelihood."""
+    design, readout = prepared.design, prepared.model.readout
+    if not isinstance(readout, FixedReadout):
+        return
+    possible = design.known.copy()
+    possible[design.probes] = np.einsum("pkaa->pk", design.effects).real
+    for run, index in np.argwhere((prepared.counts > 0) & (possible @ readout.matrix <= 0))[:1]:
+        raise InputError(
+            f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, which "
+            'this state and readout make impossible. Use noise = "free" to fit the readout, or remove the run.'
+        )

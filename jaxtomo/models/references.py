@@ -1,0 +1,76 @@
+"""Whether the runs on known states determine the readout, and which run to add if they do not."""
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.models.design import Design, populations
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import detector_groups, outcome_labels
+from jaxtomo.notation import parse_pulses
+
+_SMALLEST = 1e-7
+_POORLY_CONDITIONED = 100
+
+
+def _rank(rows: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(rows, tol=_SMALLEST)) if len(rows) else 0
+
+
+def bright_ions(experiment: Experiment, design: Design) -> np.ndarray | None:
+    """Each reference's mean number of bright ions on each detector. None where outcomes are not such numbers."""
+    groups = detector_groups(experiment)
+    if groups is None:
+        return None
+    return design.known[design.references] @ np.array(list(np.ndindex(*(len(group) + 1 for group in groups))))
+
+
+def determine_poisson(experiment: Experiment, design: Design) -> bool:
+    """Whether every detector has references of different brightness."""
+    bright = bright_ions(experiment, design)
+    return bright is not None and len(bright) > 1 and bool((np.ptp(bright, axis=0) > 0.01).all())
+
+
+def check_free(experiment: Experiment, design: Design) -> list[str]:
+    """Refuse references that leave a free transition matrix open, and warn of ones that barely fix it."""
+    rows, outcomes = design.known[design.references], len(design.povm)
+    if _rank(rows) == outcomes:
+        condition = np.linalg.cond(np.unique(rows.round(9), axis=0))
+        if condition < _POORLY_CONDITIONED:
+            return []
+        return [
+            f"The references determine a free readout poorly: their populations have condition number "
+            f'{condition:.3g}. Add references with other populations, or use noise = "poisson".'
+        ]
+    if determine_poisson(experiment, design):
+        other = 'These references do determine the Poisson model: noise = "poisson" (--noise poisson) needs no more.'
+    else:
+        other = 'Or give a calibrated `transition` in [readout], or noise = "none" for a perfect readout.'
+    raise InputError(
+        f"{experiment.source}: the references cannot determine a free transition matrix Q: their populations span "
+        f"{_rank(rows)} of the {outcomes} underlying outcomes. Add {_missing(experiment, design)}. {other}"
+    )
+
+
+def _missing(experiment: Experiment, design: Design) -> str:
+    """References that complete the rank: pulses on a known state where they do, or else basis states."""
+    space, rows = experiment.space, design.known[design.references]
+    candidates = []
+    if space.qubits:
+        angles = ["pi", "pi/2", *(f"{k}pi/{space.sites + 2}" for k in range(1, space.sites + 2)), "0"]
+        for name, state in list(experiment.known.items())[:1]:
+            for text in (f"R({angle}, 0)" for angle in angles):
+                row = populations(design.povm, parse_pulses(text, space).unitary(), state.density())
+                candidates.append((f'state = "{name}" with pulses = "{text}"', row))
+    for index, row in enumerate(np.einsum("kaa->ak", design.povm).real):
+        digits = np.unravel_index(index, (space.levels,) * space.sites)
+        candidates.append((f'state = "|{"".join(map(str, digits))}>"', row))
+    needed = []
+    for text, row in candidates:
+        if _rank(more := np.vstack([rows, row])) > _rank(rows):
+            rows = more
+            needed.append(text)
+        if _rank(rows) == len(design.povm):
+            rest = f", and {len(needed) - 4} more" if len(needed) > 4 else ""
+            return f"a reference run of {', and one of '.join(needed[:4])}{rest}"
+    label = outcome_labels(experiment)[int(np.abs(np.linalg.svd(rows)[2][-1]).argmax())]
+    return f"references that tell {label} from the others, or merge effects that are linearly dependent"

@@ -1,0 +1,40 @@
+"""How counts arise from probabilities. Arrays are (runs, bins)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.multinomial import multinomial
+from jaxtomo.algebra.pytree import pytree
+
+
+def positive(probabilities: Array) -> Array:
+    """Probabilities that are safe to divide by: an impossible outcome that was never seen is ordinary."""
+    return jnp.maximum(probabilities, jnp.finfo(probabilities.dtype).tiny ** 0.5)
+
+
+@pytree
+class Multinomial:
+    """Each run has a set number of shots."""
+
+    def exposure(self, counts: Array) -> Array:
+        """Expected counts for each unit of probability, (runs, 1)."""
+        return counts.sum(-1, keepdims=True)
+
+    def log_likelihood(self, counts: Array, probabilities: Array) -> Array:
+        return (counts * jnp.log(positive(probabilities))).sum()
+
+    def slope(self, counts: Array, probabilities: Array) -> Array:
+        """∂L/∂p, less each run's total. That changes no feasible direction, and keeps sums small."""
+        return counts / positive(probabilities) - self.exposure(counts)
+
+    def shortfall(self, counts: Array, probabilities: Array) -> Array:
+        """L(frequencies) − L(probabilities), half the deviance, as one non-negative term a bin.
+
+        Unlike the log-likelihood it stays small, so float32 resolves it.
+        """
+        expected = self.exposure(counts) * positive(probabilities)
+        ratio = jnp.where(counts > 0, expected / jnp.where(counts > 0, counts, 1), 1)
+        return jnp.where(counts > 0, counts * (ratio - 1 - jnp.log(ratio)), expected)
+
+    def draw(self, key: Array, exposure: Array, probabilities: Array) -> Array:
+        return multinomial(key, jnp.round(exposure[..., 0]), jnp.maximum(probabilities, 0))

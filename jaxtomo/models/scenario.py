@@ -1,0 +1,116 @@
+"""The data that a scenario would give: shot by shot, or as exact probabilities of bins."""
+
+import math
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.models import detection
+from jaxtomo.models.binning import Edges, bin_counts
+from jaxtomo.models.design import populations
+from jaxtomo.models.experiment import Experiment, Shots
+from jaxtomo.models.outcomes import outcome_shape, underlying_povm
+from jaxtomo.models.photon_shots import binned_transition, draw_photons
+from jaxtomo.models.preparation import Prepared, assemble, checked_design
+from jaxtomo.models.truth import TrueReadout, Truth
+
+_PIECE = 1_000_000  # shots drawn at once
+_MAX_PHOTON_SHOTS = 10**9
+_PILOT_SHOTS = 50_000
+
+
+def truth_of(scenario: Experiment) -> Truth:
+    if scenario.truth is None or not scenario.is_scenario:
+        raise InputError(
+            f"{scenario.source} holds data, so it is not a scenario. "
+            "Give each run `shots` in place of its data, and describe the states under [truth.states]."
+        )
+    return scenario.truth
+
+
+def true_states(scenario: Experiment) -> np.ndarray:
+    """The unknown states, (states, d, d)."""
+    return np.array([truth_of(scenario).states[name].density() for name in scenario.unknown])
+
+
+def true_populations(scenario: Experiment) -> np.ndarray:
+    """(runs, outcomes)."""
+    truth, povm = truth_of(scenario), underlying_povm(scenario)
+    densities = {name: state.density() for name, state in {**scenario.known, **truth.states}.items()}
+    rows = np.array([populations(povm, run.setting.unitary(), densities[run.state]) for run in scenario.runs])
+    return rows / rows.sum(1, keepdims=True)
+
+
+def _reports(scenario: Experiment, readout: TrueReadout) -> tuple[np.ndarray, np.ndarray]:
+    """For a readout that is perfect or a table: the values (n, detectors), and their probabilities (outcomes, n)."""
+    if readout.transition is not None and readout.values is not None:
+        return readout.values, readout.transition
+    values = np.array(list(np.ndindex(*outcome_shape(scenario))), float)
+    return values, np.eye(len(values))
+
+
+def _rates(readout: TrueReadout) -> tuple:
+    return readout.background, readout.bright, readout.depump, readout.repump, readout.crosstalk
+
+
+def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, shots: int, place: str) -> Shots:
+    readout, shape = truth_of(scenario).readout, outcome_shape(scenario)
+    if readout.poisson is None and readout.bright is None:
+        values, transition = _reports(scenario, readout)
+        return Shots.of(values, rng.multinomial(shots, row @ transition / (row @ transition).sum()))
+    if shots > _MAX_PHOTON_SHOTS:
+        raise InputError(f"{place}: photon counts are drawn for at most {_MAX_PHOTON_SHOTS:.0e} shots. Use fewer.")
+    drawn = Shots.of(np.zeros((0, scenario.detectors)))
+    for done in range(0, shots, _PIECE):
+        outcomes = np.repeat(np.arange(len(row)), rng.multinomial(min(_PIECE, shots - done), row))
+        if readout.poisson is not None:
+            photons = rng.poisson(readout.poisson[outcomes])
+        else:
+            bright = np.stack(np.unravel_index(outcomes, shape), 1)
+            photons = draw_photons(rng, bright, tuple(size - 1 for size in shape), *_rates(readout))
+        drawn = Shots.of(np.concatenate([drawn.values, photons]), np.concatenate([drawn.counts, np.ones(len(photons))]))
+    return drawn
+
+
+def draw_experiment(scenario: Experiment, seed: int = 0) -> Experiment:
+    """One experiment with raw data, as a lab would record it."""
+    rows, rng = true_populations(scenario), np.random.default_rng(seed)
+    runs = tuple(
+        replace(run, data=_draw_run(scenario, rng, row, run.shots, run.place))
+        for run, row in zip(scenario.runs, rows, strict=True)
+    )
+    return replace(scenario, runs=runs, truth=None, document=None)
+
+
+def true_transition(scenario: Experiment, edges: Edges) -> np.ndarray:
+    """(outcomes, bins)."""
+    readout = truth_of(scenario).readout
+    if readout.bright is not None:
+        return binned_transition(tuple(size - 1 for size in outcome_shape(scenario)), edges, *_rates(readout))
+    if readout.poisson is None:
+        values, transition = _reports(scenario, readout)
+        return np.array([bin_counts(values, row, edges) for row in transition])
+    from scipy.special import pdtr
+
+    def binned(mean: float, own: tuple[float, ...]) -> np.ndarray:
+        return np.diff([0, *(pdtr(math.floor(edge), mean) if edge >= 0 else 0 for edge in own), 1])
+
+    return np.array([reduce(np.kron, map(binned, means, edges)) for means in readout.poisson])
+
+
+def prepare_scenario(scenario: Experiment) -> Prepared:
+    """The model for a scenario, with the expected counts in place of data.
+
+    Bins are chosen once, on a large pilot sample of the truth, so every shot of a run is left for the fit.
+    """
+    rows, rng = true_populations(scenario), np.random.default_rng(0)
+    design, warnings = checked_design(scenario)
+    sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))
+    pilot = [_draw_run(scenario, rng, row, size, scenario.source) for row, size in zip(rows, sizes, strict=True)]
+    samples = [(shots.values, shots.counts) for shots in pilot]
+    edges = detection.given_edges(scenario, design, samples) or detection.learnt_edges(scenario, design, samples)
+    detection.check_bins(scenario, math.prod(len(own) + 1 for own in edges))
+    expected = design.shots[:, None] * (rows @ true_transition(scenario, edges))
+    return assemble(scenario, design, samples, edges, expected, warnings)

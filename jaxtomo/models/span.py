@@ -1,0 +1,79 @@
+"""The part of each state that the measurements see."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.hermitian import inner
+from jaxtomo.algebra.pytree import Leaf, pytree
+
+# Singular values below this share of the largest count as zero. It lies above the rounding of angles
+# typed with many digits, and far below what any number of shots resolves.
+RANK_TOLERANCE = 1e-7
+
+
+@pytree
+class Span:
+    """Coordinates y[state, i] = Tr(basis[state, i] · ρ[state]) on which the likelihood depends.
+
+    Each state's basis is orthonormal, starts with the identity, and is padded with zeros to a common length.
+    """
+
+    basis: Leaf  # (states, rank, d, d)
+    loadings: Leaf  # (probes, outcomes, states, rank): ∂populations/∂y
+
+    def widened(self, operator: Array) -> "Span":
+        """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it."""
+        rest = operator - (inner(self.basis, operator[:, None])[..., None, None] * self.basis).sum(1)
+        length = jnp.sqrt(inner(rest, rest))
+        unmeasured = length > max(10 * RANK_TOLERANCE, 100 * jnp.finfo(length.dtype).eps) * jnp.sqrt(
+            inner(operator, operator)
+        )
+        unit = rest * jnp.where(unmeasured, 1 / jnp.where(unmeasured, length, 1), 0)[:, None, None]
+        return Span(jnp.concatenate([self.basis, unit[:, None]], 1), jnp.pad(self.loadings, [(0, 0)] * 3 + [(0, 1)]))
+
+
+def as_vectors(operators: np.ndarray) -> np.ndarray:
+    """Hermitian (..., d, d) to real (..., d²), keeping inner products."""
+    return (operators.real + operators.imag).reshape(*operators.shape[:-2], operators.shape[-1] ** 2)
+
+
+def as_operators(vectors: np.ndarray, dimension: int) -> np.ndarray:
+    matrices = vectors.reshape(*vectors.shape[:-1], dimension, dimension)
+    transposed = np.swapaxes(matrices, -1, -2)
+    return 0.5 * (matrices + transposed) + 0.5j * (matrices - transposed)
+
+
+def extend_basis(basis: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """An orthonormal basis (rank, d, d), followed by what the Hermitian ``operators`` add to its span, by SVD."""
+    known, new = as_vectors(basis), as_vectors(operators)
+    if not len(new):
+        return basis
+    scale = np.linalg.norm(new, axis=1).max()
+    _, values, directions = np.linalg.svd(new - new @ known.T @ known, full_matrices=False)
+    added = directions[values > RANK_TOLERANCE * scale]
+    return np.concatenate([basis, as_operators(added - added @ known.T @ known, basis.shape[-1])])
+
+
+def spanning_basis(operators: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the identity and the operators (n, d, d)."""
+    dimension = operators.shape[-1]
+    return extend_basis(np.eye(dimension, dtype=complex)[None] / np.sqrt(dimension), operators)
+
+
+def unmeasured_part(basis: np.ndarray, operator: np.ndarray) -> np.ndarray:
+    return operator - np.tensordot(as_vectors(basis) @ as_vectors(operator), basis, 1)
+
+
+def in_span(basis: np.ndarray, operator: np.ndarray) -> bool:
+    return bool(np.linalg.norm(unmeasured_part(basis, operator)) <= 10 * RANK_TOLERANCE * np.linalg.norm(operator))
+
+
+def stack_bases(bases: list[np.ndarray]) -> np.ndarray:
+    rank = max(map(len, bases))
+    return np.array([np.pad(basis, [(0, rank - len(basis)), (0, 0), (0, 0)]) for basis in bases])
+
+
+def loadings_of(basis: np.ndarray, effects: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The effects (probes, outcomes, d, d) in the coordinates of the stacked ``basis``."""
+    return np.tensordot(as_vectors(effects), as_vectors(basis), (-1, -1)) * owners[:, None, :, None]

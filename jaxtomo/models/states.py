@@ -1,0 +1,38 @@
+"""The set in which the unknown states lie."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.hermitian import dagger, identity_like, inner, is_positive, trace
+from jaxtomo.algebra.pytree import pytree, static
+
+
+@pytree
+class DensityMatrices:
+    """``count`` density matrices, held as one array (count, d, d)."""
+
+    count: int = static()
+    dimension: int = static()
+
+    def centre(self, real_type: jnp.dtype) -> Array:
+        mixed = jnp.eye(self.dimension, dtype=jnp.result_type(real_type, jnp.complex64)) / self.dimension
+        return jnp.broadcast_to(mixed, (self.count, *mixed.shape))
+
+    def random(self, key: Array, real_type: jnp.dtype) -> Array:
+        """States drawn from the Hilbert–Schmidt measure."""
+        centre = self.centre(real_type)
+        factors = jax.random.normal(key, centre.shape, centre.dtype)
+        return self.normalised(factors @ dagger(factors))
+
+    def normalised(self, states: Array) -> Array:
+        return states * (1 / trace(states))[:, None, None]
+
+    def gap(self, states: Array, gradient: Array) -> Array:
+        """Σ λmax(G) − Tr(Gρ): by concavity, no states have a log-likelihood higher by more than this."""
+        return (jnp.linalg.eigvalsh(gradient)[:, -1] - inner(gradient, states)).sum()
+
+    def gap_is_below(self, states: Array, gradient: Array, tolerance: Array) -> Array:
+        """A sufficient test of ``gap < tolerance`` that needs no eigenvalues. It is exact for one state."""
+        level = inner(gradient, states) + tolerance / self.count
+        return is_positive(level[:, None, None] * identity_like(gradient) - gradient).all()

@@ -1,0 +1,130 @@
+"""Runs an unbatched kernel over any number of jobs, in fixed chunks, on all devices or cores.
+
+A chunk has one shape, so one compilation serves every number of jobs and memory stays flat. A job's
+result depends on that job alone.
+"""
+
+import hashlib
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo.algebra.lanes import across_lanes
+
+Arrays = dict[str, np.ndarray]
+Kernel = Callable[..., dict[str, jax.Array]]  # (shared, job, **settings)
+
+# For small matrices on a CPU, XLA's own loops beat the library calls that it would otherwise make.
+_CPU_LANES_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
+_compiling = threading.Lock()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **settings: Any) -> Arrays:
+    """``kernel(shared, job, **settings)`` for each job along the first axis of the pytree ``jobs``.
+
+    ``settings`` are compiled in. ``lanes`` puts the batch last, which pays for small matrices.
+    """
+    count = len(jax.tree.leaves(jobs)[0])
+    devices, x64 = jax.local_devices(), jax.config.read("jax_enable_x64")
+    leaves, structure = jax.tree.flatten((shared, take(jobs, np.zeros(chunk, int))))
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    with _compiling:
+        program = _program(kernel, tuple(settings.items()), lanes, structure, shapes, x64)
+    starts = range(0, count, chunk)
+    placed = [jax.device_put(jax.tree.leaves(shared), device) for device in devices[: len(starts)]]
+    job_leaves = jax.tree.leaves(jobs)
+
+    def run(start: int) -> Arrays:
+        rows = slice(start, start + chunk)
+        index = rows if start + chunk <= count else np.minimum(np.arange(start, start + chunk), count - 1)
+        with jax.enable_x64(x64):  # The setting belongs to a thread.
+            results = program(*placed[start // chunk % len(placed)], *(leaf[index] for leaf in job_leaves))
+        return {name: np.asarray(result)[: count - start] for name, result in results.items()}
+
+    parts = [run(0)] if len(starts) == 1 else []
+    if not parts:
+        pool = ThreadPoolExecutor(max(len(devices), cores()) if devices[0].platform == "cpu" else 2 * len(devices))
+        try:
+            parts = list(pool.map(run, starts))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any) -> dict[str, jax.Array]:
+    """One chunk, as a pure function."""
+    return (across_lanes if lanes else jax.vmap)(partial(kernel, shared, **settings))(jobs)
+
+
+@lru_cache(maxsize=64)
+def _program(kernel: Kernel, settings: tuple, lanes: bool, structure: Any, shapes: tuple, x64: bool) -> Callable:
+    def flat(*leaves: jax.Array) -> dict[str, jax.Array]:
+        return batched(kernel, lanes, *jax.tree.unflatten(structure, leaves), **dict(settings))
+
+    folder, function = jax.config.values["jax_compilation_cache_dir"], flat
+    if folder and _is_ours(kernel, structure):
+        identity = (kernel.__module__, kernel.__name__, settings, lanes, structure, shapes, x64, jax.default_backend())
+        name = hashlib.sha256(repr((identity, jax.__version__, source_digest())).encode()).hexdigest()
+        function = _traced_once(flat, shapes, Path(folder, f"{name}.traced"))
+    return jax.jit(function, compiler_options=_accepted_options() if lanes else None)
+
+
+def _traced_once(function: Callable, shapes: tuple, path: Path) -> Callable:
+    """JAX's compilation cache still traces on every start, which takes seconds. This keeps the trace beside it."""
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return jax.export.deserialize(bytearray(stored[32:])).call
+    content = jax.export.export(jax.jit(function))(*shapes).serialize()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(hashlib.sha256(content).digest() + content)
+    return jax.export.deserialize(content).call
+
+
+def _is_ours(kernel: Kernel, structure: Any) -> bool:
+    """Whether all code in the trace is this package's, so that its source identifies the trace."""
+    node = structure.node_data()
+    own = node is None or node[0].__module__.split(".")[0] in ("builtins", "jaxtomo")
+    return own and kernel.__module__.startswith("jaxtomo.") and all(_is_ours(kernel, c) for c in structure.children())
+
+
+@cache
+def source_digest() -> str:
+    """A hash of the package's numerical code."""
+    digest = hashlib.sha256()
+    for layer in ("algebra", "models", "solvers", "estimators", "uncertainty"):
+        for path in sorted(Path(__file__).parents[1].joinpath(layer).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _accepted_options() -> dict[str, Any]:
+    """The tuning options that this version of XLA knows."""
+    accepted: dict[str, Any] = {}
+    for name, value in _CPU_LANES_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+            accepted[name] = value
+    return accepted

@@ -1,0 +1,71 @@
+"""The bounds that are reported, by cvxpy."""
+
+import warnings
+
+import numpy as np
+
+from jaxtomo.models.span import as_operators, as_vectors
+
+# Above this dimension Clarabel's dense Newton system, of size d⁴, takes minutes.
+LARGEST_DIMENSION = 32
+_MIXING = 1e-13
+
+
+def _centre(basis: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L with L L† the analytic centre of the feasible set, and orthonormal constraints on X in ρ = L X L†.
+
+    A feasible set can be thinner than any solver's tolerance. But every feasible X has Tr X = d, so
+    in these variables the problem is well conditioned. The centre is found by damped Newton steps.
+    """
+    size = len(state)
+    values, vectors = np.linalg.eigh(state)
+    step = vectors * np.sqrt(np.maximum(values, 0) + _MIXING)
+    factor, identity = np.eye(size), np.eye(size)
+    for _ in range(300):
+        factor = factor @ step
+        rows = as_vectors(step.conj().T @ basis @ step)
+        for _pass in range(2):  # Combining rows keeps their tiny entries accurate, which QR's own Q would not.
+            rows = np.linalg.inv(np.linalg.qr(rows.T, mode="r")).T @ rows
+        basis = as_operators(rows, size)
+        ascent = identity - as_operators(rows @ as_vectors(identity) @ rows, size)
+        if np.linalg.norm(ascent) < 0.1:
+            break
+        step = np.linalg.cholesky(identity + ascent / max(1, -2 * np.linalg.eigvalsh(ascent)[0]))
+    return factor, basis
+
+
+def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """The lowest and highest Tr(O ρ), (n, 2), over the states that agree with ``state`` on ``basis``.
+
+    A bound that the solver does not call optimal is NaN.
+    """
+    import cvxpy as cp
+
+    factor, constraints = _centre(basis, state)
+    size = len(state)
+    # The real form [[Re X, −Im X], [Im X, Re X]] needs no constraint on its structure: averaging restores it.
+    variable = cp.Variable((2 * size, 2 * size), PSD=True)
+    flat, direction = cp.vec(variable, order="C"), cp.Parameter(4 * size**2)
+    problem = cp.Problem(
+        cp.Minimize(direction @ flat), [_real(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))]
+    )
+    found = np.full((len(operators), 2), np.nan)
+    for index, objective in enumerate(_real(factor.conj().T @ operators @ factor)):
+        for end, sign in enumerate((1, -1)):
+            direction.value = sign * objective
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", UserWarning)  # The status says it too.
+                    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+            except cp.SolverError:
+                continue
+            if problem.status == cp.OPTIMAL:
+                found[index, end] = sign * problem.value
+    return found
+
+
+def _real(operators: np.ndarray) -> np.ndarray:
+    """Rows whose dot product with the real form of X is Tr(operator X)."""
+    return 0.5 * np.block([[operators.real, -operators.imag], [operators.imag, operators.real]]).reshape(
+        len(operators), -1
+    )

@@ -1,0 +1,156 @@
+"""A primal-dual Newton method for the states and the readout together.
+
+Each state has a log-det barrier and each readout parameter a log barrier. A step eliminates the
+readout, and solves one system the size of the measurements' span, for a predictor and a corrector.
+The ratios counts / p are dual variables too, so a probability that fell too low recovers in one step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
+from jaxtomo.algebra.pytree import select
+from jaxtomo.models.model import Local, Point
+from jaxtomo.models.readout import curvature_blocks
+from jaxtomo.solvers import cone as cones
+from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
+
+MAX_ITERATIONS = 100
+POLISH = 1e-3
+
+
+class State(NamedTuple):
+    point: Point
+    local: Local
+    multiplier: Array  # of the constraint
+    cone: cones.Cone
+    slack: Array  # the duals of the readout's parameters
+    ratios: Array  # the duals that tend to counts / p
+    exact: Array  # whether the next step takes the full Hessian, or its Gauss-Newton part
+
+
+class _Direction(NamedTuple):
+    cone: cones.Move
+    readout: Array
+    slack: Array
+    probabilities: Array
+    multiplier: Array
+
+
+def init(problem: Problem, start: Point, warm: Array) -> State:
+    model, counts = problem.model, problem.counts
+    # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
+    barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
+    point = interior_start(problem, start, barrier)
+    factor, _ = cholesky(point.states)
+    cone = cones.centred_cone(factor, cones.transformed(dagger(factor), model.span.basis, factor), barrier)
+    local = model.evaluate(counts, point)
+    ratios = counts / local.probabilities
+    return State(point, local, jnp.zeros_like(barrier), cone, barrier / point.readout, ratios, jnp.asarray(False))
+
+
+def step(problem: Problem, state: State) -> State:
+    model, counts, cone, readout = problem.model, problem.counts, state.cone, state.point.readout
+    solve = _linearise(problem, state)
+    pairs = model.space.count * model.space.dimension + readout.size
+    barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
+    floor = 0.3 * largest_barrier(problem, readout)
+
+    predicted = solve(jnp.zeros_like(barrier), None)
+    reach = jnp.minimum(*_step_lengths(state, predicted, 1.0))
+    target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
+    # At the floor only centring is left, which the correction for a step to zero would spoil.
+    direction = solve(target, select(barrier > 3 * floor, predicted, jax.tree.map(jnp.zeros_like, predicted)))
+    primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach)
+
+    # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
+    usable = jnp.isfinite(primal + dual)
+    direction = select(usable, direction, jax.tree.map(jnp.zeros_like, direction))
+    primal, dual = jnp.where(usable, primal, 0), jnp.where(usable, dual, 0)
+
+    cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
+    moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
+    point = Point(model.space.normalised(cone.states), moved)
+    change = (counts - state.ratios * direction.probabilities) / state.local.probabilities - state.ratios
+    return State(
+        point=point,
+        local=model.evaluate(counts, point),
+        multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
+        cone=cone,
+        slack=state.slack + dual * direction.slack,
+        ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
+        exact=primal > 0.7,
+    )
+
+
+def _step_lengths(state: State, direction: _Direction, fraction: Array | float) -> tuple[Array, Array]:
+    """The primal and the dual step, each at most one and ``fraction`` of the way to the boundary."""
+    falls = cones.steepest_fall(direction.cone).max(-1)
+    primal = jnp.maximum(falls[0], (-direction.readout / state.point.readout).max(initial=0))
+    dual = jnp.maximum(falls[1], (-direction.slack / state.slack).max(initial=0))
+    return fraction / jnp.maximum(primal, fraction), fraction / jnp.maximum(dual, fraction)
+
+
+def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | None], _Direction]:
+    """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
+    model, local, cone, readout = problem.model, state.local, state.cone, state.point.readout
+    rows, shape = model.measurement.rows, cone.scale.shape[:2]
+    loadings = model.span.loadings.reshape(*model.span.loadings.shape[:2], -1)
+    weights = state.ratios / local.probabilities
+    _, push = jax.linearize(model.readout.transition, readout)
+    pull = jax.linear_transpose(push, readout)
+
+    # The likelihood's gradient and curvature in the span's coordinates, and their coupling to the readout.
+    jacobian = jnp.einsum("pki,kc->ipc", loadings, local.transition)
+    weighted, slope = jacobian * (rows.T @ weights), rows.T @ local.slope
+    gradient = jnp.einsum("ipc,pc->i", jacobian, slope)
+    curvature = jnp.einsum("ipc,jpc->ij", weighted, jacobian)
+    coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ local.populations)
+    coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(state.exact, slope, 0))
+    (coupling,) = jax.vmap(pull)(coupling)
+    respond = model.readout.response(readout, curvature_blocks(local.populations, weights), state.slack / readout)
+    followers = respond(coupling).reshape(len(coupling), readout.size)
+    curvature -= coupling.reshape(followers.shape) @ followers.T
+
+    # The same along the cone's frame, where the barrier's curvature is the identity and the trace comes first.
+    free = jnp.broadcast_to(jnp.arange(shape[1]) > 0, shape)
+    scale = cone.scale * free[:, None, :]
+    curvature = jnp.einsum("sitj,tjl->sitl", curvature.reshape(*shape, *shape), scale)
+    curvature = jnp.einsum("sik,sitl->sktl", scale, curvature).reshape(free.size, free.size)
+    _, root = cholesky(curvature + identity_like(curvature))
+
+    def along_frame(force: Array) -> Array:
+        return jnp.einsum("sik,si->sk", scale, force.reshape(shape)).ravel()
+
+    if problem.constraint is not None:
+        operator, value = problem.constraint
+        normal = root @ along_frame(inner(model.span.basis, operator[:, None]))
+        missing = value - inner(operator, state.point.states).sum()
+        softness = jnp.where((normal == 0).all(), 1, normal @ normal)
+
+    def solve(barrier: Array, predicted: _Direction | None) -> _Direction:
+        aim = cones.aim(cone, barrier, None if predicted is None else predicted.cone)
+        centring = (barrier - (0 if predicted is None else predicted.readout * predicted.slack)) / readout
+        force = local.gradient.readout + centring
+        wanted = cones.components(cone, aim)
+        half = root @ ((wanted * free).ravel() + along_frame(gradient - followers @ force.ravel()))
+        multiplier = jnp.zeros_like(barrier)
+        if problem.constraint is not None:
+            multiplier = (normal @ half - missing) / softness
+            half -= multiplier * normal
+        along = (half @ root).reshape(shape)
+        shift = jnp.einsum("sik,sk->si", scale, along).ravel()
+        change = respond(force[None])[0] - (shift @ followers).reshape(readout.shape)
+        return _Direction(
+            cone=cones.move(cone, aim, cones.combine(cone, wanted - along)),
+            readout=change,
+            slack=centring - state.slack * (1 + change / readout),
+            probabilities=rows @ jnp.einsum("ipc,i->pc", jacobian, shift) + local.populations @ push(change),
+            multiplier=multiplier,
+        )
+
+    return solve

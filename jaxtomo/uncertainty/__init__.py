@@ -1,0 +1,1 @@
+"""Bounds, intervals and the model check, for one experiment or for thousands at once."""

@@ -1,0 +1,138 @@
+"""Profile-likelihood intervals for many experiments, with a χ² threshold or a bootstrapped one.
+
+The calibrated interval inverts a test. A value t is accepted when its likelihood ratio is no higher
+than the ``confidence`` quantile of the ratios of replicates drawn from the fit constrained to t.
+"""
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, offspring
+from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachable
+from jaxtomo.uncertainty.quantities import Quantity
+
+SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
+_ROUNDS = 8
+# A threshold has settled when a new calibration moves its square root by less than this share.
+_SETTLED = 0.015
+
+
+def normal_level(confidence: float, side: str) -> float:
+    """The square root of the χ² threshold."""
+    return NormalDist().inv_cdf((1 + confidence) / 2 if side == "both" else confidence)
+
+
+@dataclass(eq=False)
+class Profiler:
+    """The profile of one quantity. Results are NaN where a fit that they need has no certificate."""
+
+    engine: Engine
+    quantity: Quantity
+    confidence: float
+    side: str
+    replicates: int
+    drawn: int = field(default=0, init=False)
+    failed: int = field(default=0, init=False)
+
+    def _limits(self, data: Fitted) -> np.ndarray:
+        eps = float(np.finfo(self.engine.real_type).eps)
+        shots = data.counts.sum((1, 2), dtype=float)
+        limits = reachable(self.quantity.range, shots, min(float(self.engine.tolerance[0]), 0.01), eps)  # type: ignore[arg-type]
+        return np.stack(limits, 1).astype(self.engine.real_type)
+
+    def _search(self, data: Fitted, first: np.ndarray, limit: np.ndarray, level: np.ndarray, steps: int) -> Arrays:
+        states = data.fits["states"]
+        operators = np.zeros_like(states)
+        operators[:, self.quantity.index] = self.quantity.operators(states)
+        search = Search(operators, points(data.fits), data.fits["statistic"], first, limit, level)  # type: ignore[arg-type]
+        return self.engine.profile(data.counts, search, steps)
+
+    def _at(self, data: Fitted, values: np.ndarray) -> Arrays:
+        """The fits constrained to ``values``. A one-sided test counts the ratio on its own side only."""
+        values = np.clip(values, *self._limits(data).T)
+        ends = self._search(data, values, values, np.ones(len(data)), 1)
+        counted = {"both": True, "lower": ends["slope"] > 0, "upper": ends["slope"] < 0}[self.side]
+        ends["ratio"] = np.where(ends["converged"] & data.fits["converged"], ends["ratio"] * counted, np.nan)
+        return ends
+
+    def _null_ratios(self, data: Fitted, nulls: Arrays, replicates: range) -> np.ndarray:
+        """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
+        ratios, parents = np.empty((len(data), len(replicates))), Fitted(data.counts, nulls, data.numbers)
+        for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION, "calibration"):
+            ratios[rows, columns] = self._at(drawn, nulls["value"][rows])["ratio"]
+        self.drawn += ratios.size
+        self.failed += int(np.isnan(ratios).sum())
+        # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
+        return np.where(np.isnan(ratios), np.inf, ratios + min(2 * float(self.engine.tolerance.max()), 0.1))
+
+    @property
+    def _exceeding(self) -> int:
+        """How many replicates must reach the observed ratio for a value to be accepted."""
+        return max(math.floor((self.replicates + 1) * (1 - self.confidence) + 1e-9), 1)
+
+    def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
+        """The calibrated test of ``values``, as 1, 0 or NaN. It stops drawing once its answer is certain."""
+        nulls = self._at(data, values)
+        reached, done = np.zeros(len(data), int), 0
+        undecided = np.flatnonzero(np.isfinite(nulls["ratio"]))
+        while len(undecided):
+            replicates = range(done, min(done + max(self._exceeding + 2, done // 2), self.replicates))
+            own = {name: column[undecided] for name, column in nulls.items()}
+            reached[undecided] += (self._null_ratios(data[undecided], own, replicates) >= own["ratio"][:, None]).sum(1)
+            done = replicates.stop
+            missing = self._exceeding - reached[undecided]
+            undecided = undecided[(missing > 0) & (missing <= self.replicates - done)]
+        return np.where(np.isfinite(nulls["ratio"]), reached >= self._exceeding, np.nan)
+
+    def intervals(self, data: Fitted, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The ends (n, 2), and the threshold on the ratio at each."""
+        estimates, limits = self.quantity.values(data.fits["states"]), self._limits(data)
+        ends, thresholds = np.tile(self.quantity.range, (len(data), 1)), np.full((len(data), 2), np.nan)
+        has_room = np.stack([estimates > limits[:, 0], estimates < limits[:, 1]], 1)
+        rows, sides = np.nonzero(has_room & np.isin([0, 1], SIDES[self.side]) & data.fits["converged"][:, None])
+        if len(rows):
+            limit = limits[rows, sides]
+            first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
+            values, levels = self._ends(data[rows], first, limit, calibrated)
+            ends[rows, sides] = np.where(values == limit, ends[rows, sides], values)
+            thresholds[rows, sides] = levels**2
+        return np.where(data.fits["converged"][:, None], ends, np.nan), thresholds
+
+    def _ends(
+        self, data: Fitted, first: np.ndarray, limit: np.ndarray, calibrated: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Alternate between the end for a threshold and the threshold at that end, until they agree.
+
+        The same random numbers serve every round, so the mismatch is a smooth function of the level,
+        and a secant step within a bracket finds its root.
+        """
+        values, levels = first.astype(limit.dtype), np.full(len(data), normal_level(self.confidence, self.side))
+        # For the highest level that was accepted and the lowest that was not: the level, and its mismatch.
+        bracket = np.full((len(data), 2, 2), np.nan)
+        moving, settled = np.arange(len(data)), np.full(len(data), not calibrated)
+        for rounds in range(_ROUNDS + 1):
+            found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
+            values[moving] = np.where(found["found"], found["value"], np.nan)
+            going = found["found"] & ~settled[moving] & (rounds < _ROUNDS)
+            moving, found = moving[going], {name: column[going] for name, column in found.items()}
+            if not len(moving):
+                break
+            ratios = self._null_ratios(data[moving], found, range(self.replicates))
+            wanted, tried = np.sqrt(np.sort(ratios, 1)[:, -self._exceeding]), np.sqrt(found["ratio"])
+            mismatch = wanted - tried
+            bracket[moving, (mismatch < 0).astype(int)] = np.stack([tried, mismatch], 1)
+            (low, above), (high, below) = bracket[moving].transpose(1, 2, 0)
+            secant = (
+                low + (high - low) * np.clip(above / (above - below), 0.1, 0.9)
+                if np.isfinite(mismatch).all()
+                else wanted
+            )
+            close = np.abs(mismatch) < _SETTLED * np.maximum(tried, 1)
+            levels[moving] = np.minimum(np.where(np.isnan(secant) | close, wanted, secant), 1e3)
+            settled[moving] = close | (high - low < _SETTLED) | ((mismatch > 0) & (found["value"] == limit[moving]))
+        return values, levels

@@ -1,0 +1,190 @@
+"""Draws, fits and bounds for any number of data sets, on the tuned batched path.
+
+Arguments and results are NumPy arrays with one row a job. Each method is one compiled kernel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.pytree import select
+from jaxtomo.estimators.likelihood import Tolerance, choose_solver, newton_cost, scattered_start, tolerances
+from jaxtomo.models.model import Model, Point
+from jaxtomo.models.preparation import in_precision
+from jaxtomo.solvers import sdp
+from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
+from jaxtomo.solvers.loop import SOLVERS, solve
+from jaxtomo.solvers.problem import Problem
+from jaxtomo.uncertainty import linear
+from jaxtomo.uncertainty.profile import Search, find_end
+
+Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
+
+_LARGEST_LANES_COST = 400_000
+_WAVE_BYTES = 2**25
+
+
+def points(fits: Arrays) -> Point:
+    return Point(fits["states"], fits["readout"])  # type: ignore[arg-type]
+
+
+def draw_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
+    (sampling, seed), (identity, exposure, probabilities) = shared, job
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    for part in identity:
+        key = jax.random.fold_in(key, part)
+    return {"counts": sampling.draw(key, exposure, probabilities)}
+
+
+def fit_kernel(shared: tuple, job: tuple, solver: str) -> dict[str, Array]:
+    (model, tolerance, cap, has_start, warm, polish), (counts, start) = shared, job
+    fit = solve(
+        Problem(model, counts, tolerance), solver, select(has_start, start, model.start(counts)), warm, cap, polish
+    )
+    return {
+        name: getattr(fit, name)
+        for name in ("states", "readout", "probabilities", "statistic", "converged", "iterations")
+    }
+
+
+def assess_kernel(model: Model, job: tuple) -> dict[str, Array]:
+    counts, point = job
+    with jax.default_matmul_precision("highest"):
+        local = model.evaluate(counts, point)
+        return {
+            "transition": local.transition,
+            "populations": local.populations,
+            "log_likelihood": model.sampling.log_likelihood(counts, local.probabilities),
+            "shortfall": model.sampling.shortfall(counts, local.probabilities),
+            "state_gap": jnp.maximum(model.space.gap(point.states, local.gradient.states), 0),
+            "readout_gap": model.readout_gap(counts, point, local),
+        }
+
+
+def bounds_kernel(basis: Array, job: tuple) -> dict[str, Array]:
+    values, converged = sdp.bounds(basis, *job)
+    return {"bounds": jnp.where(converged, values, jnp.nan)}
+
+
+def profile_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
+    (model, tolerance, max_steps), (counts, search) = shared, job
+    end = find_end(Problem(model, counts, tolerance), search, max_steps)._asdict()
+    return {**end.pop("point")._asdict(), **end}
+
+
+def linear_kernel(shared: tuple, counts: Array) -> dict[str, Array]:
+    weights, threshold = shared
+    signs = jnp.array([-1, 1], counts.dtype)
+    ends = jax.vmap(lambda sign: sign * linear.upper_end(sign * weights, counts, threshold))(signs)
+    return {"estimate": linear.estimate(weights, counts), "ends": ends}
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    model: Model
+    solver: str
+    fallback: str | None  # the solver for fits that the first one cannot certify
+    tolerance: np.ndarray
+    seed: int
+    chunk: int
+    progress: Progress
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        counts: np.ndarray,
+        *,
+        solver: str = "auto",
+        tolerance: Tolerance = None,
+        seed: int = 0,
+        chunk: int | None = None,
+        float32: bool = False,
+        progress: Progress | None = None,
+    ) -> "Engine":
+        """For data sets about the size of ``counts``. JAX's 64-bit mode must be on, unless ``float32`` is."""
+        model, counts = in_precision((model, counts), np.float32 if float32 else np.float64)
+        chosen, cost = choose_solver(model, solver), newton_cost(model)
+        if chunk is None:
+            # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
+            work, most = (2e7, 64) if jax.default_backend() == "cpu" else (4e9, 8192)
+            chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
+        fallback = "rhor" if solver == "auto" and chosen != "rhor" else None
+        return cls(model, chosen, fallback, tolerances(tolerance, counts), seed, chunk, progress or (lambda *_: None))
+
+    @property
+    def real_type(self) -> np.dtype:
+        return self.tolerance.dtype
+
+    @property
+    def lanes(self) -> bool:
+        return self.chunk >= 8 and newton_cost(self.model) < _LARGEST_LANES_COST
+
+    @property
+    def wave(self) -> int:
+        """How many jobs to hold at once: enough to keep every worker busy, in bounded memory."""
+        space, workers = self.model.space, max(cores(), jax.local_device_count())
+        size = 64 * (space.count * space.dimension**2 + self.model.shape[0] * self.model.shape[1])
+        return self.chunk * workers * max(2, _WAVE_BYTES // (size * self.chunk * workers))
+
+    def run(self, kernel: Kernel, shared: Any, jobs: Any, **settings: Any) -> Arrays:
+        shared, jobs = in_precision((shared, jobs), self.real_type)
+        return run_jobs(kernel, shared, jobs, self.chunk, self.lanes, **settings)
+
+    def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
+        seed = np.array(divmod(self.seed, 2**32), np.uint32)
+        jobs = in_precision(
+            (identities.astype(np.uint32), self.model.sampling.exposure(counts), probabilities), self.real_type
+        )  # type: ignore[arg-type]
+        return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 4 * self.chunk, False)["counts"]
+
+    def fit(self, counts: np.ndarray, start: Point | None = None, *, warm: bool = True, polish: bool = False) -> Arrays:
+        """Maximum-likelihood fits. Those that fail are regrouped and retried from the pseudo-inverse start."""
+        fits = self._fit(self.solver, counts, start, warm, polish)
+        for solver in (self.solver if start is not None and warm else None, self.fallback):
+            failed = np.flatnonzero(~fits["converged"])
+            if solver is not None and len(failed):
+                again = self._fit(solver, counts[failed], None, False, polish)
+                better = again["converged"] | ~(fits["statistic"][failed] >= again["statistic"])
+                for name, values in again.items():
+                    fits[name][failed[better]] = values[better]
+        return fits
+
+    def _fit(self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool) -> Arrays:
+        given = start is not None
+        if start is None:
+            shapes = jax.eval_shape(self.model.start, counts[0])
+            start = jax.tree.map(lambda own: np.zeros((len(counts), *own.shape), own.dtype), shapes)
+        shared = (self.model, self.tolerance, np.int32(SOLVERS[solver].MAX_ITERATIONS), given, given and warm, polish)
+        fits = self.run(fit_kernel, shared, (counts, start), solver=solver)
+        return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
+
+    def restart(self, counts: np.ndarray, restarts: int) -> Arrays:
+        """Fits of one data set from random starts."""
+        counts, keys = counts.astype(self.real_type), jax.random.split(jax.random.key(self.seed % 2**31), restarts)
+        starts = jax.jit(jax.vmap(scattered_start, (None, None, 0)))(self.model, counts, keys)
+        return self._fit(self.solver, take(counts[None], np.zeros(restarts, int)), starts, False, True)
+
+    def assess(self, counts: np.ndarray, fits: Arrays) -> Arrays:
+        """The gaps, the likelihood and the transition matrix at the points of ``fits``."""
+        return run_jobs(assess_kernel, self.model, in_precision((counts, points(fits)), self.real_type), 1, False)
+
+    def bounds(self, basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
+        """(n, 2), and NaN where the solver failed. The operators have norm at most one."""
+        return self.run(bounds_kernel, basis, (states, operators.astype(complex)))["bounds"]
+
+    def profile(self, counts: np.ndarray, search: Search, max_steps: int) -> Arrays:
+        """The fields of ``profile.End``."""
+        return self.run(profile_kernel, (self.model, self.tolerance, np.int32(max_steps)), (counts, search))
+
+    def linear(self, weights: np.ndarray, counts: np.ndarray, threshold: float) -> Arrays:
+        """The unbiased ``estimate`` and both ``ends`` of the linear profile, always in double precision."""
+        with jax.enable_x64(True):
+            shared = (weights, np.float64(threshold))
+            return run_jobs(linear_kernel, shared, counts.astype(float), max(self.chunk // 8, 1), False)

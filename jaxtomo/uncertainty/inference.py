@@ -1,0 +1,202 @@
+"""Every interval method, for one experiment or a batch of them, and the choice among the methods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.likelihood import newton_cost
+from jaxtomo.models.readout import FixedReadout
+from jaxtomo.notation.tokens import suggestion
+from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.uncertainty import linear, percentiles
+from jaxtomo.uncertainty.bootstrap import Estimator, Fitted, Replicates, Stream, all_bounds, offspring, replicate
+from jaxtomo.uncertainty.calibration import SIDES, Profiler, normal_level
+from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.quantities import Linear, Quantity
+
+PROFILE_METHODS = ("calibrated", "profile", "linear")
+BOOTSTRAP_METHODS = ("basic", "bias_corrected", "percentile", "bca", "double", "nonparametric")
+METHODS = PROFILE_METHODS + BOOTSTRAP_METHODS
+
+# Multiplications in a Newton step, summed over the replicates of one calibration, that take about a minute.
+_CALIBRATION_BUDGET = 2e9
+_LARGEST_PROFILE_COST = 3e9
+_DOUBLE_OUTER, _DOUBLE_INNER = 1000, 100
+LARGE_DIMENSION = 8
+
+
+def method_named(text: str) -> str:
+    name = str(text).strip().lower().replace("-", "_").replace("non_parametric", "nonparametric")
+    if name not in METHODS:
+        raise InputError(f"there is no interval '{text}'.{suggestion(name, METHODS)} Choose from {', '.join(METHODS)}.")
+    return name
+
+
+@dataclass(eq=False)
+class Inference:
+    """What can be said about ``quantities`` from each of the data sets. Work that methods share is done once.
+
+    With an ``estimator``, estimates and bootstrap intervals are its own. Replicates are still drawn from the ML fit.
+    """
+
+    engine: Engine
+    quantities: Sequence[Quantity]
+    data: Fitted
+    replicates: int
+    calibration_replicates: int | None = None  # None: as many as are affordable, up to 999
+    confidence: float = 0.95
+    side: str = "both"
+    estimator: Estimator | None = None
+    thresholds: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)  # of the calibrated ends
+    _linear: dict[Quantity, Arrays] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(experiments, quantities, 2). Both are the estimate, for a quantity that is identifiable."""
+        return all_bounds(self.engine, self.quantities, self.data, self.estimator)
+
+    @cached_property
+    def _fitted_bounds(self) -> np.ndarray:
+        """The truth in the bootstrap's world."""
+        return self.bounds if self.estimator is None else all_bounds(self.engine, self.quantities, self.data)
+
+    @cached_property
+    def parametric(self) -> Replicates:
+        return replicate(self.engine, self.quantities, self.data, self.replicates, Stream.PARAMETRIC, self.estimator)
+
+    @cached_property
+    def nonparametric(self) -> Replicates:
+        return replicate(self.engine, self.quantities, self.data, self.replicates, Stream.NONPARAMETRIC, self.estimator)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """The parametric replicates' errors, (experiments, replicates, quantities, 2). Their mean estimates the bias."""
+        return self.parametric.bounds - self._fitted_bounds[:, None]
+
+    def p_values(self) -> np.ndarray:
+        return self.parametric.p_values(self.data.fits["statistic"])
+
+    @cached_property
+    def _affordable(self) -> int:
+        return int(_CALIBRATION_BUDGET / newton_cost(self.engine.model))
+
+    @cached_property
+    def profilers(self) -> dict[Quantity, Profiler]:
+        count = self.calibration_replicates or next((n for n in (999, 399) if n <= self._affordable), 199)
+        return {own: Profiler(self.engine, own, self.confidence, self.side, count) for own in self.quantities}
+
+    def obstacle(self, method: str, quantity: Quantity) -> str | None:
+        """Why the method does not apply to the quantity, or None if it does."""
+        if not quantity.bounded:
+            return "the data do not determine it"
+        if method in BOOTSTRAP_METHODS:
+            return None if self.replicates else "there are no bootstrap replicates"
+        if method == "linear":
+            if not isinstance(self.engine.model.readout, FixedReadout):
+                return "the readout is not fixed"
+            return (
+                None if isinstance(quantity, Linear) and quantity.identifiable else "it is not linear and identifiable"
+            )
+        if not quantity.has_profile:
+            return "it has no profile likelihood"
+        return (
+            "the system is too large for constrained fits"
+            if newton_cost(self.engine.model) > _LARGEST_PROFILE_COST
+            else None
+        )
+
+    def default_method(self, quantity: Quantity) -> str | None:
+        """The method to quote: the calibrated profile, unless it does not apply or costs too much."""
+        order = ["linear", "profile"] if self.engine.model.space.dimension >= LARGE_DIMENSION else ["profile", "linear"]
+        if self.calibration_replicates or (self.replicates and self._affordable >= 999):
+            order.insert(0, "calibrated")
+        elif self.replicates and self._affordable >= 5:
+            order.insert(order.index("profile"), "calibrated")
+        return next((method for method in [*order, "basic"] if self.obstacle(method, quantity) is None), None)
+
+    def linear_profile(self, quantity: Quantity) -> Arrays:
+        """The unbiased ``estimate`` (experiments,), and the ``ends`` before they are cut to the quantity's range."""
+        if quantity not in self._linear:
+            states = self.data.fits["states"]
+            operator = np.zeros(states.shape[1:], complex)
+            operator[quantity.index] = quantity.operators(states[:1])[0]
+            with jax.enable_x64(True):
+                weights = linear.coefficients(self.engine.model, self.data.counts[0].sum(-1, dtype=float), operator)
+            threshold = normal_level(self.confidence, self.side) ** 2
+            self._linear[quantity] = self.engine.linear(weights, self.data.counts, threshold)
+        return self._linear[quantity]
+
+    def interval(self, method: str, quantity: Quantity) -> np.ndarray:
+        """(experiments, 2), within the quantity's range, and NaN where it failed. The method must have no obstacle."""
+        if method == "linear":
+            ends = self.linear_profile(quantity)["ends"]
+        elif method == "profile":
+            ends, _ = self.profilers[quantity].intervals(self.data, False)
+        elif method == "calibrated":
+            ends, self.thresholds[quantity] = self.profilers[quantity].intervals(self.data, True)
+        else:
+            ends = self._bootstrap_interval(method, self.quantities.index(quantity))
+        return np.clip(np.where(np.isin([0, 1], SIDES[self.side]), ends, quantity.range), *quantity.range)
+
+    def accepts(self, quantity: Quantity, value: float) -> np.ndarray:
+        """Whether each calibrated interval holds ``value``, as 1, 0 or NaN, without finding its ends."""
+        return self.profilers[quantity].accepts(self.data, np.full(len(self.data), value))
+
+    def _bootstrap_interval(self, method: str, place: int) -> np.ndarray:
+        tail = (1 - self.confidence) / len(SIDES[self.side])
+        levels, estimates = np.array([tail, 1 - tail]), self.bounds[:, place]
+        if method == "nonparametric":
+            return percentiles.basic(estimates, self.nonparametric.bounds[:, :, place], levels)
+        replicates = estimates[:, None] + self.deviations[:, :, place]
+        if method == "basic":
+            return percentiles.basic(estimates, replicates, levels)
+        if method == "percentile":
+            return percentiles.quantiles(replicates, levels)
+        if method == "double":
+            return percentiles.double(replicates, self._ranks[:, :, place], levels)
+        acceleration = (
+            percentiles.acceleration(self.data.counts, self._influence[..., place, :]) if method == "bca" else 0.0
+        )
+        return percentiles.bias_corrected(estimates, replicates, levels, acceleration)
+
+    @cached_property
+    def _influence(self) -> np.ndarray:
+        """∂bounds/∂counts, (experiments, runs, bins, quantities, 2), from refits half a standard deviation away."""
+        counts = self.data.counts
+        influence = np.zeros((*counts.shape, len(self.quantities), 2))
+        seen = np.argwhere(counts > 0)
+        for done in range(0, len(seen), self.engine.wave):
+            self.engine.progress("influence", done, len(seen))
+            cells = tuple(seen[done : done + self.engine.wave].T)
+            step, rows = 0.5 * np.minimum(np.sqrt(counts[cells]), counts[cells]), cells[0]
+            for sign in (1, -1):
+                moved = counts[rows]
+                moved[np.arange(len(rows)), *cells[1:]] += sign * step
+                fits = self.engine.fit(moved, take(points(self.data.fits), rows), polish=True)
+                found = all_bounds(self.engine, self.quantities, Fitted(moved, fits, rows), self.estimator)
+                influence[cells] += sign * found / (2 * step[:, None, None])
+        self.engine.progress("influence", len(seen), len(seen))
+        return influence
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        """For the double bootstrap: where the first fit's bounds lie among each replicate's own replicates."""
+        outer = min(self.replicates, _DOUBLE_OUTER)
+        ranks, step = (
+            np.empty((len(self.data), outer, *self.bounds.shape[1:])),
+            max(self.engine.wave // _DOUBLE_INNER, 1),
+        )
+        done, total = 0, len(self.data) * outer
+        for rows, columns, wave in offspring(self.engine, self.data, range(outer), Stream.PARAMETRIC):
+            for part in (slice(start, start + step) for start in range(0, len(wave), step)):
+                inner = replicate(
+                    self.engine, self.quantities, wave[part], _DOUBLE_INNER, Stream.INNER, self.estimator, None
+                )
+                shares = percentiles.share_below(inner.bounds, self._fitted_bounds[rows[part]])
+                ranks[rows[part], columns[part]] = np.where(wave.fits["converged"][part, None, None], shares, np.nan)
+                self.engine.progress("double bootstrap", done := done + len(shares), total)
+        return ranks

@@ -1,0 +1,79 @@
+"""The linear profile: an interval around the unbiased estimate Σ c · frequency, with no fit of a state.
+
+For a fixed readout, an identifiable observable is a linear function Σ c[run, bin] · p[run, bin] of
+the probabilities. Its likelihood ratio is taken with each run's p free on its simplex. No positivity
+enters, so there is no bias, and the χ² threshold holds in large systems.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtomo.algebra.hermitian import to_real
+from jaxtomo.models.model import Model, Point
+
+
+def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.ndarray:
+    """The c with Σ c · p = Σ_state Tr(operator[state] · ρ[state]), for an ``operator`` within the span.
+
+    Among all such c it has the least variance at the fully mixed state, so it does not depend on the data.
+    """
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    measurement, transition = model.measurement, np.asarray(model.readout.transition(np.zeros(0)), float)  # type: ignore[arg-type]
+    centre = Point(model.space.centre(jnp.result_type(float)), jnp.zeros(0))
+    mixed = np.asarray(model.probabilities(centre))
+    spread = np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
+    adjoint = jax.jit(lambda own, weights: to_real(own.adjoint(weights)).ravel())
+    apply = jax.jit(lambda own, states: own.apply(states) - own.known)
+    shape = (*operator.shape[:1], 2, *operator.shape[1:])
+
+    def from_weights(weights: np.ndarray) -> np.ndarray:
+        return np.asarray(adjoint(measurement, (weights.reshape(spread.shape) * spread) @ transition.T))
+
+    def to_weights(vector: np.ndarray) -> np.ndarray:
+        parts = vector.reshape(shape)
+        return (np.asarray(apply(measurement, parts[:, 0] + 1j * parts[:, 1])) @ transition * spread).ravel()
+
+    target = np.stack([operator.real, operator.imag], 1).ravel()
+    design = LinearOperator((len(target), spread.size), from_weights, to_weights, dtype=float)
+    return lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=20_000)[0].reshape(spread.shape) * spread
+
+
+def estimate(weights: Array, counts: Array) -> Array:
+    return (weights * counts / jnp.maximum(counts.sum(-1, keepdims=True), 1e-30)).sum()
+
+
+def upper_end(weights: Array, counts: Array, threshold: Array) -> Array:
+    """The highest Σ c · p with a likelihood ratio within ``threshold``. For the lowest, negate c and the result.
+
+    With a multiplier ν the best p is counts / (λ + ν · (max c − c)) in each run, where λ ≥ 0 normalises it.
+    If λ = 0 leaves probability over, that goes to an empty bin with the highest c.
+    """
+    shots, top = counts.sum(-1, keepdims=True), weights.max(-1, keepdims=True)
+    drop, seen = top - weights, counts > 0
+
+    def tilted(multiplier: Array) -> tuple[Array, Array]:
+        def denominators(offset: Array) -> Array:
+            return jnp.where(seen, offset + multiplier * drop, 1)
+
+        def climb(offset: Array, _: None) -> tuple[Array, None]:
+            # 1 / Σp is concave in λ, so Newton's method rises to the root from below.
+            shares = counts / denominators(offset)
+            total, slope = shares.sum(-1, keepdims=True), (shares / denominators(offset)).sum(-1, keepdims=True)
+            return offset + jnp.maximum(total * (total - 1) / jnp.maximum(slope, 1e-30), 0), None
+
+        lowest = jnp.maximum((counts - multiplier * drop).max(-1, keepdims=True), 0)
+        denominator = denominators(lax.scan(climb, lowest, length=10)[0])
+        ratio = 2 * (counts * jnp.log(jnp.where(seen, denominator / jnp.maximum(shots, 1e-30), 1))).sum()
+        return ratio, (top * (shots > 0)).sum() - (drop * counts / denominator).sum()
+
+    def bisect(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = jnp.sqrt(bracket[0] * bracket[1])
+        beyond = tilted(middle)[0] > threshold
+        return (jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])), None
+
+    unit = 1 / jnp.maximum(drop.max(), 1e-12)
+    (_, multiplier), _ = lax.scan(bisect, (1e-4 * unit, 1e4 * unit * (1 + counts.sum())), length=26)
+    return tilted(multiplier)[1]

@@ -1,0 +1,155 @@
+"""The profile likelihood of a linear observable: the best fit of states and readout at each of its values.
+
+    ratio(t) = 2 · (L(best fit) − L(best fit with Tr(O ρ) = t))
+
+It is zero between the bounds of an observable that the data do not identify. Everything here is pure.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from jaxtomo.algebra.hermitian import inner
+from jaxtomo.algebra.pytree import select
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.likelihood import Tolerance, checked_counts, tolerances
+from jaxtomo.models.model import Model, Point
+from jaxtomo.solvers import newton
+from jaxtomo.solvers.loop import solve
+from jaxtomo.solvers.problem import Constraint, Problem
+
+MAX_STEPS = 40
+_ACCURACY = 0.005  # of √ratio, and so in standard deviations
+
+
+class Search(NamedTuple):
+    """A walk from the estimate towards ``limit``, until √ratio is ``level``."""
+
+    operator: Array  # (states, d, d): O for one state and zeros for the others
+    best: Point
+    statistic: Array  # of the best fit
+    first: Array  # the first value to try
+    limit: Array
+    level: Array
+
+
+class End(NamedTuple):
+    """The constrained fit at the last value tried."""
+
+    value: Array
+    ratio: Array
+    slope: Array  # ∂L/∂value: positive where the data want a higher value
+    point: Point
+    probabilities: Array
+    converged: Array  # whether this fit is certified
+    found: Array  # whether the search ended here
+
+
+def reachable(extremes: ArrayLike, shots: ArrayLike, tolerance: ArrayLike, eps: float) -> tuple[ArrayLike, ArrayLike]:
+    """The lowest and highest eigenvalue, moved inwards by what costs no likelihood: there a fit has an interior."""
+    low, high = extremes  # type: ignore[misc]
+    margin = (high - low) * (0.1 * tolerance / (shots + 1) + 30 * eps)
+    return low + margin, high - margin
+
+
+def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
+    """Newton's method on √ratio, kept in a bracket. With one step, it is the constrained fit at ``search.first``."""
+    problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
+    estimate = inner(search.operator, search.best.states).sum()
+    length = search.limit - estimate
+    accuracy = _ACCURACY + 0.5 * problem.tolerance.max() / search.level
+
+    # Places are shares of the way from the estimate to the limit. An outer one above 1 is not known yet.
+    def step(carry: tuple[End, Array, Array, Array, Array]) -> tuple[End, Array, Array, Array, Array]:
+        last, value, inside, outside, steps = carry
+        constrained = problem._replace(constraint=Constraint(search.operator, value))
+        start = select(last.converged, last.point, search.best)
+        fit = solve(constrained, "newton", start, True, newton.MAX_ITERATIONS, False)
+        ratio = jnp.maximum(2 * (search.statistic - fit.statistic), 0)
+        root, place = jnp.sqrt(ratio), (value - estimate) / length
+        beyond = ~fit.converged | (root > search.level)
+        inside, outside = jnp.where(beyond, inside, place), jnp.where(beyond, place, outside)
+        at_limit = ~beyond & (value == search.limit)
+        found = fit.converged & (
+            at_limit | (jnp.abs(root - search.level) < accuracy) | (outside - inside < 1e-5 * place)
+        )
+
+        guess = place + (search.level - root) * root / (-fit.multiplier * length)
+        usable = fit.converged & (ratio > 4 * problem.tolerance.max()) & (guess > inside) & (guess < outside)
+        fallback = jnp.where(outside > 1, 4 * place, 0.5 * (inside + outside))
+        following = jnp.where(usable, jnp.minimum(guess, 8 * place), fallback)
+        end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found)
+        return end, jnp.where(following >= 1, search.limit, estimate + following * length), inside, outside, steps + 1
+
+    zero, no = jnp.zeros_like(estimate), jnp.asarray(False)
+    nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no)
+    first = (nothing, search.first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
+    return lax.while_loop(lambda carry: ~carry[0].found & (carry[4] < max_steps), step, first)[0]
+
+
+def first_guess(estimate: ArrayLike, limit: ArrayLike, shots: ArrayLike) -> ArrayLike:
+    """A value about one error bar from the estimate, on the way to the limit."""
+    return estimate + (limit - estimate) * (0.03 / (1 + shots) ** 0.25 + 1 / (1 + shots) ** 0.5) * 0.9  # type: ignore[operator]
+
+
+class ProfileInterval(NamedTuple):
+    lower: Array
+    upper: Array
+    converged: Array
+
+
+def profile_interval(
+    model: Model,
+    counts: ArrayLike,
+    operator: ArrayLike,
+    *,
+    state: int = 0,
+    confidence: ArrayLike = 0.95,
+    threshold: ArrayLike | None = None,
+    tolerance: Tolerance = None,
+) -> ProfileInterval:
+    """The values of Tr(operator · ρ) whose profile-likelihood ratio is below a threshold.
+
+    The readout and the rest of the state are profiled out, and the observable may be one that the
+    data only bound. The function is pure, and works under ``jit`` and ``vmap``.
+
+    The default threshold is the χ² quantile at ``confidence``. From four qubits on that is too low:
+    there, use the calibrated interval of ``analyze``.
+
+    Args:
+        operator: Hermitian, (d, d).
+        state: which of the unknown states it is measured on.
+    """
+    counts, size = checked_counts(model, counts), model.space.dimension
+    operator = jnp.asarray(operator, jnp.result_type(counts, jnp.complex64))
+    if operator.shape != (size, size) or not 0 <= state < model.space.count:
+        raise InputError(
+            f"`operator` has shape {operator.shape} and `state` is {state}. "
+            f"Give a {size} x {size} matrix, and a state below {model.space.count}."
+        )
+    level = ndtri((1 + jnp.asarray(confidence)) / 2) if threshold is None else jnp.sqrt(jnp.asarray(threshold))
+    return _interval(Problem(model, counts, tolerances(tolerance, counts)), operator, level.astype(counts.dtype), state)
+
+
+@partial(jax.jit, static_argnames="state")
+def _interval(problem: Problem, operator: Array, level: Array, state: int) -> ProfileInterval:
+    model, counts = problem.model, problem.counts
+    best = solve(problem, "newton", model.start(counts), False, newton.MAX_ITERATIONS, True)
+    extremes = jnp.linalg.eigvalsh(operator)[jnp.array([0, -1])]
+    limits = jnp.array(reachable(extremes, counts.sum(), problem.tolerance[0], float(jnp.finfo(counts.dtype).eps)))
+    placed, estimate = jnp.zeros_like(best.states).at[state].set(operator), inner(operator, best.states[state])
+
+    def end(limit: Array, extreme: Array) -> tuple[Array, Array]:
+        there = (limit - estimate) * (extreme - limit) <= 0  # The estimate itself is at this end of the range.
+        first = jnp.asarray(first_guess(estimate, limit, counts.sum()))
+        found = find_end(problem, Search(placed, best.point, best.statistic, first, limit, level), ~there * MAX_STEPS)
+        return jnp.where(there | (found.value == limit), extreme, found.value), there | found.found
+
+    values, found = jax.vmap(end)(limits, extremes)
+    return ProfileInterval(values[0], values[1], best.converged & found.all())

@@ -1,0 +1,193 @@
+"""The figures that are reported: one observable on one unknown state. Arrays of states are (n, states, d, d)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxtomo.algebra.operators import PAULIS, qubit_indices
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.span import in_span
+from jaxtomo.notation import Observable
+
+# (basis, states (n, d, d), operators (n, d, d) of norm at most one) to bounds (n, 2)
+BoundSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_PHASES = 12
+
+
+def _expectation(operators: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return np.einsum("...ab,...ba->...", operators, states).real
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    name: str
+    state: str
+    index: int  # of the state
+    observable: Observable
+    basis: np.ndarray  # of what the state's runs measure
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether states that the measurements cannot tell apart all have the same value."""
+        raise NotImplementedError
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the data say anything about it: a value, or at least bounds."""
+        return True
+
+    @property
+    def has_profile(self) -> bool:
+        return False
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def operators(self, states: np.ndarray) -> np.ndarray:
+        """The O, (n, d, d), with value Tr(O ρ) at and near these states."""
+        raise NotImplementedError
+
+    def values(self, states: np.ndarray) -> np.ndarray:
+        return _expectation(self.operators(states), states[:, self.index])
+
+    def bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
+        """(n, 2): the lowest and highest value among the states that fit as well as each of these."""
+        values = self.values(states)[:, None]
+        if self.identifiable or not self.bounded:
+            return np.concatenate([values, values], 1)
+        found = np.clip(self._solve_bounds(states, solver), *self.range)
+        return np.concatenate([np.minimum(found[:, :1], values), np.maximum(found[:, 1:], values)], 1)
+
+    def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
+        scale = max(map(abs, self.range))
+        return scale * solver(self.basis, states[:, self.index], self.operators(states) / scale)
+
+
+class Linear(Quantity):
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        return self.observable.matrix()
+
+    @cached_property
+    def identifiable(self) -> bool:
+        return in_span(self.basis, self.matrix)
+
+    @property
+    def has_profile(self) -> bool:
+        return self.range[1] - self.range[0] > 1e-9 * max(map(abs, self.range))
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        if self.observable.target is not None:
+            return 0.0, 1.0
+        low, high = np.linalg.eigvalsh(self.matrix)[[0, -1]]
+        return float(f"{low:.14g}"), float(f"{high:.14g}")
+
+    def operators(self, states: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.matrix, (len(states), *self.matrix.shape))
+
+
+class GhzFidelity(Quantity):
+    """The fidelity with (|0…0> + exp(iφ)|1…1>)/√2 at the best φ: half the two populations, plus |coherence|."""
+
+    @cached_property
+    def corners(self) -> tuple[int, int]:
+        indices = qubit_indices(self.observable.space)
+        return int(indices[0]), int(indices[-1])
+
+    def at_phase(self, phases: np.ndarray, contrast: float = 1.0) -> np.ndarray:
+        dark, bright = self.corners
+        operators = np.zeros((*phases.shape, *self.basis.shape[1:]), complex)
+        operators[..., dark, dark] = operators[..., bright, bright] = 0.5
+        operators[..., bright, dark] = 0.5 * contrast * np.exp(1j * phases)
+        operators[..., dark, bright] = 0.5 * contrast * np.exp(-1j * phases)
+        return operators
+
+    def coherence(self, states: np.ndarray) -> np.ndarray:
+        """<1…1|ρ|0…0>: its argument is the best phase, and twice its size is the contrast of a parity scan."""
+        return states[:, self.index, self.corners[1], self.corners[0]]
+
+    @cached_property
+    def coherence_is_measured(self) -> bool:
+        parts = self.at_phase(np.array([0, np.pi / 2])) - self.at_phase(np.zeros(2), 0)
+        return all(in_span(self.basis, part) for part in parts)
+
+    def population_is_measured(self, corner: int) -> bool:
+        return in_span(self.basis, np.diag(np.arange(self.basis.shape[-1]) == corner).astype(complex))
+
+    @cached_property
+    def identifiable(self) -> bool:
+        return self.coherence_is_measured and in_span(self.basis, self.at_phase(np.zeros(()), 0))
+
+    @property
+    def has_profile(self) -> bool:
+        return self.coherence_is_measured
+
+    def operators(self, states: np.ndarray) -> np.ndarray:
+        return self.at_phase(np.angle(self.coherence(states)))
+
+    def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
+        if self.coherence_is_measured:
+            return super()._solve_bounds(states, solver)
+        # Each bound is the largest, over the phase, of that bound at a fixed phase. Zoom in on it.
+        own, count = states[:, self.index], len(states)
+        best, width = np.zeros((count, 2, 1)), np.pi
+        for _ in range(3):
+            phases = best + width * np.linspace(-1, 1, _PHASES, endpoint=False)
+            operators = self.at_phase(phases).reshape(-1, *own.shape[1:])
+            found = solver(self.basis, own.repeat(2 * _PHASES, 0), operators).reshape(count, 2, _PHASES, 2)
+            found = np.einsum("nepe->nep", found)
+            best, width = np.take_along_axis(phases, found.argmax(-1)[..., None], -1), 2 * width / _PHASES
+        return np.maximum(found.max(-1), solver(self.basis, own, self.at_phase(np.zeros(count), 0)))
+
+
+class Nonlinear(Quantity):
+    """Purity, von Neumann entropy in bits, concurrence, or the fidelity with a mixed target."""
+
+    @property
+    def identifiable(self) -> bool:
+        return len(self.basis) == self.basis.shape[-1] ** 2
+
+    @property
+    def bounded(self) -> bool:
+        return self.identifiable
+
+    @property
+    def range(self) -> tuple[float, float]:
+        size = self.basis.shape[-1]
+        return {"purity": (1 / size, 1.0), "entropy": (0.0, float(np.log2(size)))}.get(self.observable.kind, (0.0, 1.0))
+
+    def values(self, states: np.ndarray) -> np.ndarray:
+        own, finite = np.nan_to_num(states[:, self.index]), np.isfinite(states[:, self.index]).all((1, 2))
+        return np.where(finite, self._of(own), np.nan)
+
+    def _of(self, states: np.ndarray) -> np.ndarray:
+        kind = self.observable.kind
+        if kind == "purity":
+            return _expectation(states, states)
+        if kind == "entropy":
+            weights = np.maximum(np.linalg.eigvalsh(states), 1e-300)
+            return np.maximum(-(weights * np.log2(weights)).sum(-1), 0)
+        root = _square_root(states)
+        if kind == "fidelity":
+            return np.linalg.svd(root @ _square_root(self.observable.matrix()), compute_uv=False).sum(-1) ** 2
+        values = np.linalg.svd(root @ np.kron(PAULIS["Y"], PAULIS["Y"]) @ root.conj(), compute_uv=False)
+        return np.maximum(2 * values[:, 0] - values.sum(-1), 0)
+
+
+def _square_root(states: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(states)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2).conj()
+
+
+def quantities_of(experiment: Experiment, bases: list[np.ndarray]) -> list[Quantity]:
+    kinds: dict[str, type[Quantity]] = {"linear": Linear, "ghz_free": GhzFidelity}
+    return [
+        kinds.get(observable.kind, Nonlinear)(name, state, index, observable, bases[index])
+        for index, state in enumerate(experiment.unknown)
+        for name, observable in experiment.observables.items()
+    ]
