@@ -70,10 +70,12 @@ class TrueReadoutSection(Section):
     depump: Rate = 0.0
     repump: Rate = 0.0
     crosstalk: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    drift: Annotated[float, Field(ge=-1, le=1)] = 0.0
     transition: Any = None
 
 
 class TruthSection(Section):
+    over_rotation: Annotated[float, Field(ge=-1, le=1)] = 0.0
     states: dict[str, TrueStateSection] = {}
     readout: TrueReadoutSection | None = None
 

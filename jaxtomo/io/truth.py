@@ -36,9 +36,12 @@ def read_truth(section: TruthSection, experiment: Experiment, inputs: Inputs) ->
                 f"{suggestion(name, experiment.known, cutoff=0.75)}"
             )
     if section.readout is None or not section.readout.model_fields_set:
-        return Truth(states, TrueReadout(transition=experiment.readout.transition))
+        return Truth(states, TrueReadout(transition=experiment.readout.transition), section.over_rotation)
     with at(f"{experiment.source}, truth.readout"):
-        return Truth(states, _true_readout(section.readout, inputs))
+        readout = replace(_true_readout(section.readout, inputs), drift=section.readout.drift)
+        if readout.drift and readout.poisson is None and readout.bright is None:
+            raise InputError("`drift` changes mean photon counts. Give `poisson` or `bright`, or remove it.")
+        return Truth(states, readout, section.over_rotation)
 
 
 def fit_truth(experiment: Experiment) -> Experiment:

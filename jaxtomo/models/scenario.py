@@ -39,7 +39,10 @@ def true_populations(scenario: Experiment) -> np.ndarray:
     """(runs, outcomes)."""
     truth, povm = truth_of(scenario), underlying_povm(scenario)
     densities = {name: state.density() for name, state in {**scenario.known, **truth.states}.items()}
-    rows = np.array([populations(povm, run.setting.unitary(), densities[run.state]) for run in scenario.runs])
+    unitaries = (run.setting.over_rotated(truth.over_rotation).unitary() for run in scenario.runs)
+    rows = np.array(
+        [populations(povm, u, densities[run.state]) for run, u in zip(scenario.runs, unitaries, strict=True)]
+    )
     return rows / rows.sum(1, keepdims=True)
 
 
@@ -55,8 +58,9 @@ def _rates(readout: TrueReadout) -> tuple:
     return readout.background, readout.bright, readout.depump, readout.repump, readout.crosstalk
 
 
-def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, shots: int, place: str) -> Shots:
-    readout, shape = truth_of(scenario).readout, outcome_shape(scenario)
+def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, shots: int, index: int) -> Shots:
+    readout, shape = truth_of(scenario).readout.during(index, len(scenario.runs)), outcome_shape(scenario)
+    place = scenario.runs[index].place
     if readout.poisson is None and readout.bright is None:
         values, transition = _reports(scenario, readout)
         return Shots.of(values, rng.multinomial(shots, row @ transition / (row @ transition).sum()))
@@ -78,15 +82,14 @@ def draw_experiment(scenario: Experiment, seed: int = 0) -> Experiment:
     """One experiment with raw data, as a lab would record it."""
     rows, rng = true_populations(scenario), np.random.default_rng(seed)
     runs = tuple(
-        replace(run, data=_draw_run(scenario, rng, row, run.shots, run.place))
-        for run, row in zip(scenario.runs, rows, strict=True)
+        replace(run, data=_draw_run(scenario, rng, rows[index], run.shots, index))
+        for index, run in enumerate(scenario.runs)
     )
     return replace(scenario, runs=runs, truth=None, document=None)
 
 
-def true_transition(scenario: Experiment, edges: Edges) -> np.ndarray:
+def true_transition(scenario: Experiment, readout: TrueReadout, edges: Edges) -> np.ndarray:
     """(outcomes, bins)."""
-    readout = truth_of(scenario).readout
     if readout.bright is not None:
         return binned_transition(tuple(size - 1 for size in outcome_shape(scenario)), edges, *_rates(readout))
     if readout.poisson is None:
@@ -108,9 +111,11 @@ def prepare_scenario(scenario: Experiment) -> Prepared:
     rows, rng = true_populations(scenario), np.random.default_rng(0)
     design, warnings = checked_design(scenario)
     sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))
-    pilot = [_draw_run(scenario, rng, row, size, scenario.source) for row, size in zip(rows, sizes, strict=True)]
+    pilot = [_draw_run(scenario, rng, rows[index], size, index) for index, size in enumerate(sizes)]
     samples = [(shots.values, shots.counts) for shots in pilot]
     edges = detection.given_edges(scenario, design, samples) or detection.learnt_edges(scenario, design, samples)
     detection.check_bins(scenario, math.prod(len(own) + 1 for own in edges))
-    expected = design.shots[:, None] * (rows @ true_transition(scenario, edges))
-    return assemble(scenario, design, samples, edges, expected, warnings)
+    readout = truth_of(scenario).readout
+    readouts = [readout.during(index, len(rows)) for index in range(len(rows))] if readout.drift else [readout]
+    probabilities = (rows[:, None] @ np.array([true_transition(scenario, own, edges) for own in readouts]))[:, 0]
+    return assemble(scenario, design, samples, edges, design.shots[:, None] * probabilities, warnings)

@@ -1,6 +1,6 @@
 """What a scenario takes to be true: the states with their noise, and the readout."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,6 +92,20 @@ class TrueReadout:
     crosstalk: float = 0.0
     transition: np.ndarray | None = None
     values: np.ndarray | None = None
+    drift: float = 0.0  # the share by which all mean counts grow from the first run to the last
+
+    def during(self, run: int, runs: int) -> "TrueReadout":
+        """The readout while one of the runs is taken. It is as described halfway through."""
+        scale = 1 + self.drift * (run / max(runs - 1, 1) - 0.5)
+        if self.poisson is not None:
+            return replace(self, poisson=scale * self.poisson, drift=0.0)
+        if self.bright is None:
+            return self
+        background, bright = (
+            tuple(scale * rate for rate in own) if isinstance(own, tuple) else scale * own
+            for own in (self.background, self.bright)
+        )
+        return replace(self, background=background, bright=bright, drift=0.0)
 
     @property
     def perfect(self) -> bool:
@@ -112,3 +126,4 @@ class Truth:
 
     states: dict[str, TrueState]
     readout: TrueReadout
+    over_rotation: float = 0.0  # the share by which the area of every R pulse is too large

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -44,6 +44,13 @@ class Setting:
     space: Space
     pulses: tuple[Pulse, ...] | None
     array: np.ndarray | None = None
+
+    def over_rotated(self, share: float) -> "Setting":
+        """With the area of every R pulse too large by this share. Rz pulses and matrices stay as they are."""
+        if self.pulses is None:
+            return self
+        scaled = (own._replace(theta=own.theta * (1 + share)) if own.gate == "R" else own for own in self.pulses)
+        return replace(self, pulses=tuple(scaled))
 
     def unitary(self) -> np.ndarray:
         """U, (d, d). The detectors see U ρ U†."""
