@@ -1,0 +1,36 @@
+"""``jaxtomo analyze``."""
+
+import jaxtomo
+from jaxtomo.cli import flags
+from jaxtomo.cli.running import run
+
+
+def command(
+    file: flags.File,
+    json: flags.Json = False,
+    out: flags.Out = None,
+    observable: flags.Observable = None,
+    kind: flags.Kind = None,
+    noise: flags.Noise = None,
+    bins: flags.Bins = None,
+    edges: flags.Edges = None,
+    binning: flags.Binning = None,
+    estimator: flags.Estimator = "ml",
+    solver: flags.Solver = "auto",
+    tolerance: flags.Tolerance = None,
+    restarts: flags.Restarts = 0,
+    float32: flags.Float32 = False,
+    replicates: flags.Replicates = 2000,
+    calibration_replicates: flags.CalibrationReplicates = None,
+    interval: flags.Interval = None,
+    confidence: flags.Confidence = 0.95,
+    side: flags.Side = "both",
+    seed: flags.Seed = 0,
+    chunk: flags.Chunk = None,
+) -> None:
+    """Estimate states and readout, with intervals and a model check.
+
+    Flags override what the file says.
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out")}
+    run(lambda progress: jaxtomo.analyze(file, progress=progress, **keywords), json, out)

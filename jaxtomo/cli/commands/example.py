@@ -1,0 +1,51 @@
+"""``jaxtomo example``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import jaxtomo
+from jaxtomo.cli import flags
+from jaxtomo.cli.progress import Progress
+from jaxtomo.cli.running import run, tell
+from jaxtomo.errors import InputError
+
+SCENARIO = Path(jaxtomo.__file__).parent / "examples" / "two-ions.toml"
+
+
+def command(
+    out: Annotated[
+        Path | None, flags.option("DIR", "Write the report here, and the files to copy in DIR/data.")
+    ] = None,
+    json: flags.Json = False,
+) -> None:
+    """Simulate a Bell state of two ions and analyse it."""
+
+    def work(progress: Progress) -> "jaxtomo.Result":
+        from jaxtomo import io
+        from jaxtomo.models.scenario import draw_experiment
+
+        experiment = draw_experiment(io.load(SCENARIO))
+        if out is not None:
+            experiment = io.load(_write_data(experiment, out / "data"))
+        return jaxtomo.analyze(experiment, progress=progress)
+
+    tell("Simulated data: two ions on one detector, in a Bell state whose true fidelity is 0.9925.")
+    run(work, json, out)
+
+
+def _write_data(experiment: "jaxtomo.Experiment", folder: Path) -> Path:
+    """The files are there to be edited, so none that differs from the example's own is replaced."""
+    import tempfile
+
+    from jaxtomo import io
+
+    with tempfile.TemporaryDirectory() as scratch:
+        name = io.write_experiment(experiment, scratch).name
+        files = {folder / path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+    files[folder / "scenario.toml"] = SCENARIO.read_bytes()
+    for path, content in files.items():
+        if path.is_file() and path.read_bytes() != content:
+            raise InputError(f"{path} is not the example's own, and would be overwritten. Choose another folder.")
+    for path, content in files.items():
+        io.write_atomically(path, content)
+    return folder / name

@@ -1,0 +1,30 @@
+"""``jaxtomo simulate``."""
+
+from json import dumps
+from pathlib import Path
+from typing import Annotated
+
+from jaxtomo.cli import flags
+from jaxtomo.cli.running import working
+from jaxtomo.report.text import printable
+
+
+def command(
+    scenario: flags.Scenario,
+    out: Annotated[Path, flags.option("DIR", "Write experiment.toml and its data into this folder.")],
+    seed: flags.Seed = 0,
+    json: flags.Json = False,
+) -> None:
+    """Draw one experiment from a scenario, as a lab would record it."""
+    with working(out):
+        from jaxtomo import io
+        from jaxtomo.analysis.options import whole_number
+        from jaxtomo.models.scenario import draw_experiment
+
+        experiment = draw_experiment(io.load(scenario), whole_number("seed", seed, 0, 2**63 - 1))
+        path = io.write_experiment(experiment, out)
+    runs, shots = len(experiment.runs), sum(run.shots for run in experiment.runs)
+    if json:
+        print(dumps({"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}))
+    else:
+        print(printable(f"Wrote {path}: {runs} runs, {shots:,} shots."))

@@ -1,0 +1,57 @@
+"""The flags that commands share, as annotations. A flag takes its name from the parameter that it annotates.
+
+Values are checked by the library, so that the command and Python give the same messages.
+"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="An experiment file (TOML), or a table of shots (CSV).")]
+Scenario = Annotated[Path, typer.Argument(metavar="SCENARIO", help="An experiment file with `shots` and a [truth].")]
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON in place of the table.")]
+Out = Annotated[Path | None, option("DIR", "Write result.json, report.html and replicates.npz into this folder.")]
+
+Observable = Annotated[
+    list[str] | None, option("NAME=TEXT", "Report this too, such as 'f=|00> + |11>' or zz=ZZ. Repeatable.")
+]
+Kind = Annotated[str | None, option("NAME", "collective (one detector) or individual (one a qubit).")]
+Noise = Annotated[str | None, option("NAME", "The readout model, such as free, poisson or none.")]
+Bins = Annotated[str | None, option("N[,N]", "Bins a detector, found on a training split of the references.")]
+Edges = Annotated[
+    str | None, option("LIST", "Bin edges in place of --bins: '[8,16]', or '[[6],[7]]' for two detectors.")
+]
+Binning = Annotated[str | None, option("NAME", "How edges are found: best or greedy.")]
+
+Estimator = Annotated[str, option("NAME", "How the state is estimated. ml is maximum likelihood.")]
+Solver = Annotated[str, option("NAME", "Such as newton or rhor. auto chooses by size.")]
+Tolerance = Annotated[
+    str | None,
+    option("GAP[,GAP]", "Stop at this gap in log-likelihood: one, or state,readout, or paper. Usually 0.01."),
+]
+Restarts = Annotated[int, option("N", "Also fit from this many random starts, and keep the best.")]
+Float32 = Annotated[bool, typer.Option("--float32", help="Compute in single precision.")]
+
+Replicates = Annotated[int, option("N", "Bootstrap replicates. 0 turns the bootstrap off.")]
+CalibrationReplicates = Annotated[
+    int | None, option("N", "Replicates for each threshold of the calibrated interval. Usually 999.")
+]
+Interval = Annotated[
+    str | None,
+    option(
+        "METHOD",
+        "The interval to quote: calibrated (the usual choice), profile, linear, basic, bias_corrected, percentile, "
+        "bca, double or nonparametric.",
+    ),
+]
+Confidence = Annotated[float, option("LEVEL", "The confidence level of the intervals.")]
+Side = Annotated[str, option("SIDE", "both, lower ('above x') or upper ('below x').")]
+Seed = Annotated[int, option("N", "The seed of all random draws.")]
+Chunk = Annotated[int | None, option("N", "Replicates fitted at once. Changes speed and memory, not the draws.")]

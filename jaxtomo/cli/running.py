@@ -1,0 +1,73 @@
+"""What every command does around its work: check the folder, set JAX up, show progress, and deliver the result."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from jaxtomo.cli.cache import configure_jax
+from jaxtomo.cli.progress import Progress, progress_bar
+from jaxtomo.errors import InputError
+from jaxtomo.report.text import printable
+
+if TYPE_CHECKING:
+    from jaxtomo.analysis.result import Result
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+
+def tell(message: str) -> None:
+    """One line on standard error."""
+    print(printable(message), file=sys.stderr)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to. Nothing is left behind."""
+    import tempfile
+
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists() or path.is_symlink())
+        if not nearest.is_dir():
+            raise InputError(f"--out {folder}: {nearest} is not a folder. Name a folder, new or existing.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"--out {folder}: cannot write there ({error.strerror}). Choose a writable folder.") from None
+
+
+@contextmanager
+def working(out: Path | None = None) -> Iterator[Progress]:
+    """Surrounds a command's work, which imports what it needs inside. Yields ``progress(task, done, total)``."""
+    if out is not None:
+        check_folder(out)
+    with progress_bar() as progress:
+        configure_jax()
+        yield progress
+
+
+def deliver(result: "Result", json: bool = False, out: Path | None = None) -> None:
+    """Save the result and print it, and exit with status 3 if it did not converge."""
+    try:
+        if out is not None:
+            result.save(out)
+    finally:  # A full disk must not cost the answer, nor a closed pipe the files.
+        for warning in result.warnings:
+            tell(f"warning: {warning}")
+        print(result.to_json() if json else result, flush=True)
+    if out is not None:
+        tell(f"Report: {out / 'report.html'}")
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | None = None) -> None:
+    """The whole of a command whose work gives a ``Result``."""
+    with working(out) as progress:
+        if out is not None:
+            from jaxtomo.analysis.result import check_targets
+
+            check_targets(out)
+        result = work(progress)
+    deliver(result, json, out)

@@ -1,0 +1,1 @@
+"""Shows a result to people: as text for the terminal, and as one self-contained page."""
