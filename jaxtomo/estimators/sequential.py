@@ -1,0 +1,38 @@
+"""Calibrate, then fit: the readout from the references alone, then the states with that readout held fixed."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.estimators.likelihood import Tolerance, choose_solver, tolerances
+from jaxtomo.models.model import Model
+from jaxtomo.models.readout import FixedReadout
+from jaxtomo.solvers.loop import SOLVERS, Fit, solve
+from jaxtomo.solvers.problem import Problem
+
+
+def calibrate_then_fit(model: Model, counts: Array, tolerance: Tolerance = None, solver: str = "auto") -> Array:
+    """The states (unknown states, d, d), or NaN if either fit has no certificate. Pure, like ``fit``.
+
+    Unlike the joint fit, it learns nothing about the readout from the runs on unknown states.
+    """
+    solver, accepted = choose_solver(model, solver), tolerances(tolerance, counts)
+
+    def best(own: Model, used: Array) -> Fit:
+        return solve(Problem(own, used, accepted), solver, own.start(used), False, SOLVERS[solver].MAX_ITERATIONS, True)
+
+    probes, calibrated = model.measurement.rows.sum(1, keepdims=True), jnp.asarray(True)
+    if not isinstance(model.readout, FixedReadout):
+        calibration = best(model, counts * (1 - probes))
+        model, calibrated = replace(model, readout=FixedReadout(calibration.transition)), calibration.converged
+    fit = best(model, counts * probes)
+    return jnp.where(calibrated & fit.converged, fit.states, jnp.nan)
+
+
+def missing_references(model: Model, counts: np.ndarray) -> str | None:
+    """Why the readout cannot be calibrated first, or None if it can."""
+    if isinstance(model.readout, FixedReadout) or counts[model.measurement.rows.sum(1) == 0].any():
+        return None
+    return "no run is on a known state, so there is nothing to calibrate the readout with"

@@ -1,0 +1,1 @@
+"""Bias and coverage over a sweep of simulated experiments."""

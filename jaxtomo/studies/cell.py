@@ -1,0 +1,144 @@
+"""One cell of a sweep: a scenario that is ready to draw from, and what to find out about it."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo.analysis.options import Options
+from jaxtomo.errors import InputError
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.model import Model
+from jaxtomo.models.preparation import in_precision
+from jaxtomo.models.scenario import prepare_scenario, true_states
+from jaxtomo.solvers.batching import source_digest
+from jaxtomo.studies.estimators import Contender, Function
+from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
+from jaxtomo.uncertainty.quantities import Quantity, quantities_of
+
+DEFAULT = "default"
+CALIBRATION_REPLICATES = 199
+
+
+@cache
+def code_digest() -> str:
+    """A hash of all the code that decides a stored number."""
+    own = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("cell", "estimators", "pieces"))
+    return hashlib.sha256(own + f"{source_digest()} {jax.__version__}".encode()).hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One estimator in a cell. The tuples have an entry for each quantity."""
+
+    estimator: Contender
+    methods: tuple[tuple[str, ...], ...]
+    defaults: tuple[str | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    labels: dict[str, Any]  # the swept values
+    model: Model
+    expected: np.ndarray  # (runs, bins): the mean counts under the truth
+    states: np.ndarray  # the true ones
+    quantities: Sequence[Quantity]
+    options: Options
+    experiments: int
+    interval_experiments: int
+    tasks: tuple[Task, ...] = ()
+
+    def engine(self) -> Engine:
+        own = self.options
+        return Engine.of(
+            self.model,
+            self.expected,
+            solver=own.solver,
+            tolerance=own.tolerance,
+            seed=own.seed,
+            chunk=own.chunk,
+            float32=own.float32,
+        )
+
+    @cached_property
+    def truths(self) -> np.ndarray:
+        """Each quantity's true value, without the rounding that would move a pure state's off the end of the range."""
+        values = (float(f"{own.values(self.states[None])[0]:.14g}") for own in self.quantities)
+        return np.array([np.clip(value, *own.range) for value, own in zip(values, self.quantities, strict=True)])
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of everything that decides the numbers of one experiment. Names and labels do not."""
+        inputs, (leaves, structure) = Inputs(Path()), jax.tree.flatten(self.model)
+        inputs.note([code_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states])
+        inputs.note(asdict(self.options) | {"chunk": None})
+        for own in self.quantities:
+            matrix = own.observable.matrix() if own.observable.kind in ("linear", "fidelity") else None
+            inputs.note([own.index, own.observable.kind, matrix, own.range, own.basis])
+        return inputs.digest
+
+
+def build_cell(
+    labels: dict[str, Any],
+    scenario: Experiment,
+    options: Options,
+    sizes: tuple[int, int],
+    estimators: Mapping[str, Function | None],
+    methods: Sequence[str],
+) -> tuple[Cell, list[str], dict[str, str]]:
+    """The cell, its warnings, and for each method that does not apply everywhere in it, the reason."""
+    prepared = prepare_scenario(scenario)
+    if not scenario.observables:
+        raise InputError(f"{scenario.source} has no observables to study. Add one under [observables].")
+    with jax.enable_x64(True):
+        transition = np.asarray(_first_transition(prepared.model, prepared.counts))
+    quantities = quantities_of(scenario, prepared.measured(transition))
+    cell = Cell(labels, prepared.model, prepared.counts, true_states(scenario), quantities, options, *sizes)
+    engine, nothing = cell.engine(), Fitted(prepared.counts[:0], {}, np.zeros(0, int))
+    judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates)
+    tasks, obstacles = [], {}
+    for name, function in estimators.items():
+        with jax.enable_x64(not options.float32):
+            estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))
+        chosen, defaults = [], []
+        for quantity in quantities:
+            defaults.append(_default(judge, estimator, quantity, options.interval))
+            wanted = filter(None, (defaults[-1] if method == DEFAULT else method for method in methods))
+            reasons = {method: _obstacle(judge, estimator, quantity, method) for method in wanted}
+            chosen.append(tuple(method for method, reason in reasons.items() if reason is None))
+            for method, reason in reasons.items():
+                if reason is not None:
+                    obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
+        tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
+    warnings = [f"The data do not determine {own.name} of {own.state}." for own in quantities if not own.bounded]
+    options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
+    return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles
+
+
+@jax.jit
+def _first_transition(model: Model, counts: jax.Array) -> jax.Array:
+    return model.readout.transition(model.readout.start(counts))
+
+
+def _calibrations(options: Options) -> int:
+    """The default, raised where the confidence is so high that it would leave fewer than two in the tail."""
+    return max(CALIBRATION_REPLICATES, round(2 / (1 - options.confidence)) - 1)
+
+
+def _obstacle(judge: Inference, estimator: Contender, quantity: Quantity, method: str) -> str | None:
+    if method in PROFILE_METHODS and not estimator.is_ml:
+        return "profile intervals belong to the estimator ml"
+    return judge.obstacle(method, quantity)
+
+
+def _default(judge: Inference, estimator: Contender, quantity: Quantity, asked: str | None) -> str | None:
+    order = filter(None, (asked, judge.default_method(quantity), "basic"))
+    return next((method for method in order if _obstacle(judge, estimator, quantity, method) is None), None)

@@ -1,0 +1,65 @@
+"""Hands a study's pieces to the workers of a Dask cluster. Only this process writes to the study's folder."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from jaxtomo.errors import InputError
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.studies.cell import code_digest
+from jaxtomo.studies.pieces import Piece, compute
+
+_CONNECT_SECONDS = 15
+_IN_FLIGHT = 1024
+
+
+def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Iterator[tuple[Piece, Arrays]]:
+    """Each piece with its result, as it finishes. ``scheduler`` is an address or a ``distributed.Client``.
+
+    Dask gives the pieces of a worker that dies to the others.
+    """
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('a scheduler needs Dask. Install it with pip install "jaxtomo[cluster]".') from None
+    with ExitStack() as stack:
+        client = scheduler
+        if not isinstance(client, distributed.Client):
+            try:
+                client = distributed.Client(str(scheduler), timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"no Dask scheduler answers at {scheduler} ({error}). "
+                    "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+                ) from None
+            stack.enter_context(client)
+        waiting, running, run = iter(pieces), {}, os.urandom(4).hex()
+        finished = distributed.as_completed(loop=client.loop)
+        stack.callback(lambda: [future.release() for future in running])
+
+        def submit(count: int) -> None:
+            for piece in itertools.islice(waiting, count):
+                future = client.submit(_work, piece, code_digest(), key=f"jaxtomo-{piece.key}{run}")
+                running[future] = piece
+                finished.add(future)
+
+        submit(_IN_FLIGHT)
+        for future in finished:
+            try:
+                arrays = future.result()
+            except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
+                raise InputError(
+                    f"the cluster lost a piece of work ({type(error).__name__}). Check that the scheduler runs and "
+                    "that the workers have memory enough, then run the study again to resume."
+                ) from None
+            yield running.pop(future), arrays
+            future.release()
+            submit(1)
+
+
+def _work(piece: Piece, digest: str) -> Arrays:
+    if code_digest() != digest:
+        raise InputError("a worker has another version of jaxtomo or JAX. Install the same ones on every machine.")
+    return compute(piece)

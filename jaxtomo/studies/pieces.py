@@ -1,0 +1,130 @@
+"""The units of work: one estimator on a fixed block of a cell's experiments.
+
+An experiment's draws depend only on the seed and its number, and the blocks only on the cell. So no
+number depends on the order of the work, on who does it, or on an interruption.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxtomo.estimators.likelihood import newton_cost
+from jaxtomo.models.span import as_vectors
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.studies.cell import Cell, Task
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, Inference
+
+_LARGEST_BLOCK = 256
+_BLOCK_COST = 1e9  # multiplications in one Newton step, summed over a block's fits
+_FITS_IN_A_TEST, _FITS_IN_BOTH_ENDS = 0.5, 16  # roughly, for each calibration replicate
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """With ``ends`` it finds only the ends of the calibrated intervals. Without, it does all the rest."""
+
+    cell: Cell
+    task: Task
+    numbers: range
+    ends: bool
+
+    @cached_property
+    def key(self) -> str:
+        content = (self.cell.digest, self.task.estimator.fingerprint, self.task.methods, self.numbers, self.ends)
+        return hashlib.sha256(repr(content).encode()).hexdigest()[:40]
+
+    @property
+    def effort(self) -> int:
+        return len(self.numbers) * _fits_each(self.cell, self.task, self.ends)
+
+
+def _fits_each(cell: Cell, task: Task, ends: bool) -> int:
+    calibrations = (cell.options.calibration_replicates or 0) * sum("calibrated" in own for own in task.methods)
+    if ends:
+        return _FITS_IN_BOTH_ENDS * calibrations
+    inner = 100 if any("double" in own for own in task.methods) else 1
+    return 1 + inner * cell.options.replicates + int(_FITS_IN_A_TEST * calibrations)
+
+
+def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
+    for ends, count in ((False, cell.experiments), (True, cell.interval_experiments)):
+        if fits := _fits_each(cell, task, ends):
+            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * newton_cost(cell.model))))
+            size = int(np.clip(affordable, 1, _LARGEST_BLOCK * (16 if fits == 1 else 1)))
+            # A piece carries only its own task to a worker.
+            alone = replace(cell, tasks=())
+            for start in range(0, count, size):
+                yield Piece(alone, task, range(start, min(start + size, count)), ends)
+
+
+def drawn(cell: Cell, engine: Engine, numbers: np.ndarray) -> np.ndarray:
+    """The counts of these experiments, (n, runs, bins)."""
+    shots = cell.expected.sum(-1, keepdims=True)
+    probabilities = np.where(shots > 0, cell.expected / np.maximum(shots, 1e-30), 1 / cell.expected.shape[1])
+    rows = (np.broadcast_to(own, (len(numbers), *own.shape)) for own in (cell.expected, probabilities))
+    return engine.draw(identities(Stream.EXPERIMENT, numbers, np.zeros_like(numbers)), *rows)
+
+
+def compute(piece: Piece) -> Arrays:
+    """Arrays with one row an experiment. Those of one quantity and method are named ``what/place/method``."""
+    cell, options, numbers = piece.cell, piece.cell.options, np.array(piece.numbers)
+    with jax.enable_x64(not options.float32):
+        engine = cell.engine()
+        counts = drawn(cell, engine, numbers)
+        data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)
+        inference = Inference(
+            engine,
+            cell.quantities,
+            data,
+            options.replicates,
+            options.calibration_replicates,
+            options.confidence,
+            options.side,
+            estimator,
+        )
+        found = {}
+        for place, (quantity, methods) in enumerate(zip(cell.quantities, piece.task.methods, strict=True)):
+            for method in methods:
+                if (method == "calibrated") == piece.ends:
+                    found[f"interval/{place}/{method}"] = inference.interval(method, quantity)
+                elif not piece.ends:
+                    found[f"accepted/{place}/{method}"] = inference.accepts(quantity, cell.truths[place])
+        return found if piece.ends else found | _estimates(cell, inference) | _model_check(piece.task, inference)
+
+
+def _estimates(cell: Cell, inference: Inference) -> Arrays:
+    data, estimator, quantities = inference.data, inference.estimator, cell.quantities
+    states = data.fits["states"] if estimator is None else estimator(data.counts, data.fits)
+    good = np.isfinite(states).all((1, 2, 3)) & (data.fits["converged"] | (estimator is not None))
+    errors = np.where(good[:, None, None, None], states - cell.states, np.nan)
+    values = [np.where(good & own.bounded, own.values(states), np.nan) for own in quantities]
+    seen = [as_vectors(errors[:, own.index]) @ as_vectors(own.basis).T for own in quantities]
+    true_bounds = np.array([own.bounds(cell.states[None], inference.engine.bounds)[0] for own in quantities])
+    bounds = np.where(np.array([own.bounded for own in quantities])[:, None], inference.bounds, np.nan)
+    return {
+        "estimate": np.stack(values, 1),
+        "bounds": bounds,
+        "bound_errors": bounds - true_bounds,
+        "hs_error": np.linalg.norm(errors, axis=(2, 3))[:, [own.index for own in quantities]],
+        "hs_measured": np.stack([np.linalg.norm(own, axis=1) for own in seen], 1),
+    }
+
+
+def _model_check(task: Task, inference: Inference) -> Arrays:
+    """The check belongs to the ML fit. Another estimator has it only if its intervals need those replicates anyway."""
+    used, count = {method for own in task.methods for method in own}, len(inference.data)
+    p_values, failed = np.full(count, np.nan), np.zeros(count, int)
+    if inference.replicates and (task.estimator.is_ml or used & (set(BOOTSTRAP_METHODS) - {"nonparametric"})):
+        checked = inference.data.fits["converged"] & np.isfinite(inference.parametric.statistic).any(1)
+        p_values, failed = np.where(checked, inference.p_values(), np.nan), inference.parametric.failed
+    if "nonparametric" in used:
+        failed = failed + inference.nonparametric.failed
+    # The calibration counts its failures for the block as a whole.
+    failed[0] += sum(profiler.failed for profiler in inference.profilers.values())
+    return {"p_value": p_values, "failed_replicates": failed}

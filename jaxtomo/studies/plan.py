@@ -1,0 +1,151 @@
+"""Reads a study, and checks every cell of it before any work starts."""
+
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from jaxtomo import io
+from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.catalogue import ESTIMATORS, estimator_named
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.schema import Section, plain, validate
+from jaxtomo.io.table import decode
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.scenario import truth_of
+from jaxtomo.notation.tokens import quoted
+from jaxtomo.studies import sweep
+from jaxtomo.studies.cell import DEFAULT, Cell, build_cell
+from jaxtomo.studies.estimators import Function
+from jaxtomo.uncertainty.inference import method_named
+
+FORMAT = 1
+MAX_CELLS = 10_000
+MAX_EXPERIMENTS = 10**7
+_INTERVAL_EXPERIMENTS = 100
+_DEFAULT_METHODS = (DEFAULT, "basic", "bias_corrected")
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Settings(Section):
+    """What may stand at the top of the file, or be swept."""
+
+    experiments: int = 1000
+    interval_experiments: int | None = None
+    replicates: int = 200
+    calibration_replicates: int | None = None
+    interval: str | None = None
+    confidence: float = 0.95
+    side: str = "both"
+    solver: str = "auto"
+    tolerance: Any = None
+    float32: bool = False
+    seed: int = 0
+    chunk: int | None = None
+
+
+class StudyFile(Settings):
+    format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
+    scenario: Any = None
+    estimators: list[str] | None = None
+    methods: list[str] | None = None
+    sweep: dict[str, Any] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    source: str
+    keys: tuple[str, ...]  # of the sweep
+    cells: tuple[Cell, ...]
+    inputs: frozenset[Path]
+    warnings: tuple[str, ...]
+
+
+def read_plan(study: StudySource, functions: Mapping[str, Function] | None = None) -> Plan:
+    mapping, folder, source, inputs = _opened(study)
+    file, settings = validate(StudyFile, mapping, source), tuple(Settings.model_fields)
+    with at(f"{source}, estimators"):
+        estimators = _estimators(file.estimators, {} if functions is None else functions)
+    with at(f"{source}, methods"):
+        asked = [name if name == DEFAULT else method_named(name) for name in file.methods or ()]
+    with at(f"{source}, sweep"):
+        axes = sweep.axes_of(file.sweep, settings)
+        if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
+            raise InputError(f"it has {count:,} cells, and the most is {MAX_CELLS:,}. Sweep fewer values.")
+    base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
+    cells, warnings, obstacles = [], [], {}
+    for combination in itertools.product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        labels = {key: sweep.label(value) for key, value in values.items()}
+        place = ", ".join([source, *(f"{key} = {str(value)[:40]}" for key, value in labels.items())])
+        given = {key: values.pop(key, getattr(file, key)) for key in settings}
+        chosen = validate(Settings, given, place).model_dump()
+        scenario = base or _scenario(values.pop("scenario"), folder, source)
+        with at(place):
+            experiments = whole_number("experiments", chosen.pop("experiments"), 1, MAX_EXPERIMENTS)
+            subset = chosen.pop("interval_experiments")
+            subset = _INTERVAL_EXPERIMENTS if subset is None else subset
+            sizes = experiments, min(whole_number("interval_experiments", subset, 0, MAX_EXPERIMENTS), experiments)
+            scenario, methods = sweep.edited(scenario, values), _DEFAULT_METHODS if file.methods is None else asked
+            cell, notes, reasons = build_cell(labels, scenario, Options(**chosen), sizes, estimators, methods)
+        cells.append(cell)
+        warnings += notes
+        obstacles |= reasons
+        inputs |= set(scenario.inputs)
+    used = {method for cell in cells for task in cell.tasks for own in task.methods for method in own}
+    for method in filter(obstacles.__contains__, asked):
+        if method not in used:
+            raise InputError(f"{source}, methods: {method} does not apply to {obstacles[method]}. Choose another.")
+        warnings.append(f"The {method} interval has no row for {obstacles[method]}.")
+    return Plan(source, tuple(axes), tuple(cells), frozenset(inputs), tuple(dict.fromkeys(warnings)))
+
+
+def _opened(study: StudySource) -> tuple[dict[str, Any], Path, str, set[Path]]:
+    """The study's keys, where its paths start, its name in messages, and the files that were read."""
+    if isinstance(study, Mapping):
+        return plain(study), Path(), "study", set()
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(f"expected the path of a study file or a mapping of its keys, not a {type(study).__name__}.")
+    path = Path(study)
+    try:
+        mapping = tomllib.loads(decode(Inputs(path.parent).read(path.name), path.name))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}. Check the quotes and brackets there.") from None
+    if "run" in mapping:
+        raise InputError(f'{path.name} has runs, so it is not a study. Write a file with scenario = "{path.name}".')
+    return mapping, path.parent, path.name, {path}
+
+
+def _scenario(value: Any, folder: Path, source: str) -> Experiment:
+    if isinstance(value, str):
+        with at(f"{source}, scenario"):
+            value = io.load(folder / value)
+    elif isinstance(value, Mapping):
+        value = io.from_document(value, folder, f"{source}, scenario")
+    if not isinstance(value, Experiment):
+        raise InputError(
+            f'{source}: it needs a scenario to draw from. Name its file, as in scenario = "two-ions.toml".'
+        )
+    truth_of(value)
+    return value
+
+
+def _estimators(listed: list[str] | None, functions: Mapping[str, Function]) -> dict[str, Function | None]:
+    """The built-in estimators that are listed, with None for a function, and then all of the user's."""
+    if not isinstance(functions, Mapping) or not all(isinstance(k, str) and callable(f) for k, f in functions.items()):
+        raise InputError('give your own estimators by name, as in estimators={"mine": f}.')
+    for name in functions.keys() & ESTIMATORS.keys():
+        raise InputError(f"{quoted(name)} is a built-in estimator. Give yours another name.")
+    built_in = (estimator_named(name) for name in (["ml"] if listed is None else listed) if name not in functions)
+    if not (estimators := dict.fromkeys(built_in) | dict(functions)):
+        raise InputError('the list is empty. Name one, such as "ml".')
+    return estimators

@@ -1,0 +1,88 @@
+"""``study``: does the pieces that are not done yet, and gathers all of them into the results."""
+
+import os
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.studies.cluster import on_cluster
+from jaxtomo.studies.estimators import Function
+from jaxtomo.studies.folder import Folder, opened
+from jaxtomo.studies.pieces import Piece, compute, pieces_of
+from jaxtomo.studies.plan import Plan, StudySource, read_plan
+from jaxtomo.studies.result import StudyResult, estimates_csv, results_csv
+from jaxtomo.studies.summary import Row, rows_of
+from jaxtomo.uncertainty.engine import Progress
+
+
+def study(
+    study: StudySource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    estimators: Mapping[str, Function] | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> StudyResult:
+    """Simulate experiments in every cell of a sweep, and measure the bias of estimators and the coverage of intervals.
+
+    Args:
+        study: the path of a study file, or a mapping with its keys.
+        out: a folder for ``results.csv``, ``estimates.csv``, plots and a report. Work is saved there as it
+            finishes, and is reused by the next call. Without it nothing is written.
+        estimators: your own by name, beside the study's. Each is a JAX function ``f(model, counts)`` that
+            returns the states, (unknown states, d, d), with NaN where it fails.
+        scheduler: the address of a Dask scheduler, or a ``distributed.Client``. By default this machine works.
+        progress: called as ``progress(task, done, total)``.
+    """
+    plan = read_plan(study, estimators)
+    with nullcontext() if out is None else opened(Path(out), plan.inputs) as folder:
+        result = _run(plan, folder, scheduler, progress or (lambda *_: None))
+        if folder is not None:
+            folder.write("estimates.csv", estimates_csv(result))
+            folder.write("results.csv", results_csv(result))
+            folder.mark(**result.to_dict())
+    return result
+
+
+def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) -> StudyResult:
+    work = [(cell, task, list(pieces_of(cell, task))) for cell in plan.cells for task in cell.tasks]
+    pieces = {piece.key: piece for _, _, own in work for piece in own}
+    found = {key: arrays for key in pieces if folder is not None and (arrays := folder.load(key)) is not None}
+    missing = [piece for key, piece in pieces.items() if key not in found]
+    done, total = sum(pieces[key].effort for key in found), sum(piece.effort for piece in pieces.values())
+    progress("study", done, total)
+    local = ((piece, compute(piece)) for piece in missing)
+    with closing(on_cluster(missing, scheduler) if scheduler is not None and missing else local) as finished:
+        for piece, arrays in finished:
+            if folder is not None:
+                folder.save(piece.key, arrays)
+            found[piece.key] = arrays
+            progress("study", done := done + piece.effort, total)
+    table = [entry for cell, task, own in work for entry in rows_of(cell, task, _joined(own, found))]
+    rows, estimates = [row for row, _ in table], [singles for _, singles in table]
+    warnings = [*plan.warnings, *_failures(rows)]
+    return StudyResult(plan.source, plan.keys, rows, estimates, warnings, len(missing), len(pieces) - len(missing))
+
+
+def _joined(pieces: list[Piece], found: Mapping[str, Arrays]) -> Arrays:
+    parts = [found[piece.key] for piece in pieces]
+    names = {name for part in parts for name in part}
+    return {name: np.concatenate([part[name] for part in parts if name in part], dtype=float) for name in names}
+
+
+def _failures(rows: list[Row]) -> list[str]:
+    warnings = []
+    if failing := [row for row in rows if row["failed"]]:
+        worst = max(failing, key=lambda row: row["failed"] / row["experiments"])
+        warnings.append(
+            f"Experiments failed in {len(failing)} of {len(rows)} rows, at worst {worst['failed']} of "
+            f"{worst['experiments']} ({worst['observable']} by {worst['estimator']}). They count as not covered, "
+            "and are left out of the other figures."
+        )
+    if most := max(row["failed_replicates"] for row in rows):
+        warnings.append(f"Up to {most} replicates in a cell did not converge. See the column failed_replicates.")
+    return warnings
