@@ -104,7 +104,8 @@ def build_cell(
     cell = Cell(labels, prepared.model, prepared.counts, true_states(scenario), quantities, options, *sizes)
     engine, nothing = cell.engine(), Fitted(prepared.counts[:0], {}, np.zeros(0, int))
     judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates)
-    tasks, obstacles = [], {}
+    tasks = []
+    obstacles: dict[str, str] = {}
     for name, function in estimators.items():
         with jax.enable_x64(not options.float32):
             estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,7 +15,7 @@ _CONNECT_SECONDS = 15
 _IN_FLIGHT = 1024
 
 
-def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Iterator[tuple[Piece, Arrays]]:
+def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece, Arrays], None, None]:
     """Each piece with its result, as it finishes. ``scheduler`` is an address or a ``distributed.Client``.
 
     Dask gives the pieces of a worker that dies to the others.
@@ -35,7 +35,8 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Iterator[tuple[Piece,
                     "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
                 ) from None
             stack.enter_context(client)
-        waiting, running, run = iter(pieces), {}, os.urandom(4).hex()
+        waiting, run = iter(pieces), os.urandom(4).hex()
+        running: dict[distributed.Future, Piece] = {}
         finished = distributed.as_completed(loop=client.loop)
         stack.callback(lambda: [future.release() for future in running])
 

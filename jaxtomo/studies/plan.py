@@ -58,7 +58,7 @@ class StudyFile(Settings):
     scenario: Any = None
     estimators: list[str] | None = None
     methods: list[str] | None = None
-    sweep: dict[str, Any] = {}
+    sweep: dict[str, Any] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,8 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
         if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
             raise InputError(f"it has {count:,} cells, and the most is {MAX_CELLS:,}. Sweep fewer values.")
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
-    cells, warnings, obstacles = [], [], {}
+    cells, warnings = [], []
+    obstacles: dict[str, str] = {}
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
         labels = {key: sweep.label(value) for key, value in values.items()}
@@ -102,7 +103,7 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
         obstacles |= reasons
         inputs |= set(scenario.inputs)
     used = {method for cell in cells for task in cell.tasks for own in task.methods for method in own}
-    for method in filter(obstacles.__contains__, asked):
+    for method in (name for name in asked if name in obstacles):
         if method not in used:
             raise InputError(f"{source}, methods: {method} does not apply to {obstacles[method]}. Choose another.")
         warnings.append(f"The {method} interval has no row for {obstacles[method]}.")
