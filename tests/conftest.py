@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -26,3 +27,14 @@ def reference():
     import reference
 
     return reference
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for a whole run and its subprocesses: most of the tests' time is compilation."""
+    base = tmp_path_factory.getbasetemp()
+    folder = os.environ.setdefault(
+        "JAX_COMPILATION_CACHE_DIR", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    )
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

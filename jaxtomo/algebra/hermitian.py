@@ -5,6 +5,7 @@ Small matrices take plain array arithmetic, which vectorises across replicates. 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _LARGEST_ELIMINATION = 20
@@ -52,25 +53,29 @@ def from_real(vectors: Array) -> Array:
 def cholesky(matrices: Array) -> tuple[Array, Array]:
     """The lower-triangular L with L L† = A, and its inverse. They hold NaN unless A is positive definite."""
     size = matrices.shape[-1]
-    identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
     if size > _LARGEST_ELIMINATION:
+        identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
         lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
         return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
-    def eliminate(block: Array, index: Array) -> tuple[Array, Array]:
+    rows, columns = np.indices((size, size))
+
+    def eliminate(index: Array, block: Array) -> Array:
+        """Gaussian elimination in place: finished rows hold L⁻¹ up to the diagonal, and L† right of it."""
         row = lax.dynamic_index_in_dim(block, index, -2, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, index, -1, allow_negative_indices=False).real
-        row = lax.optimization_barrier(jnp.where(jnp.arange(2 * size) >= index, row, 0) * (1 / jnp.sqrt(pivot)))
-        return block - row[..., :size, None].conj() * row[..., None, :], row
+        row = jnp.where(columns[0] == index, 1, row) * (1 / jnp.sqrt(pivot))
+        below = jnp.where(columns == index, 0, block) - row[..., :, None].conj() * row[..., None, :]
+        return jnp.where(rows > index, below, jnp.where(rows == index, row[..., None, :], block))
 
-    _, rows = lax.scan(eliminate, jnp.concatenate([matrices, identity], -1), jnp.arange(size))
-    rows = jnp.moveaxis(rows, 0, -2)
-    return dagger(rows[..., :size]), rows[..., size:]
+    block = lax.fori_loop(0, size, eliminate, matrices)
+    lower = jnp.where(rows > columns, dagger(block), jnp.where(rows == columns, (1 / diagonal(block))[..., None], 0))
+    return lower, jnp.where(rows >= columns, block, 0)
 
 
 def is_positive(matrices: Array) -> Array:
     """Whether each matrix is positive definite."""
-    return cholesky(matrices)[0][..., -1, -1].real > 0
+    return jnp.isfinite(cholesky(matrices)[1][..., -1, -1].real)
 
 
 @jax.jit

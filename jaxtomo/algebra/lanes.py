@@ -26,7 +26,7 @@ _ELEMENTWISE = frozenset(
 # These name their axes from the front, so a trailing axis changes none of their parameters.
 _AXIS_PRESERVING = frozenset(
     "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum "  # noqa: SIM905
-    "optimization_barrier rev sort split squeeze stack unstack".split()
+    "rev sort split squeeze stack unstack".split()
 )
 
 

@@ -28,6 +28,8 @@ _CPU_LANES_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+# So many lanes stay in a core's cache, and seldom wait long for their slowest.
+_CPU_LANES = 32
 _compiling = threading.Lock()
 
 
@@ -73,7 +75,14 @@ def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **
 
 def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any) -> dict[str, jax.Array]:
     """One chunk, as a pure function."""
-    return (across_lanes if lanes else jax.vmap)(partial(kernel, shared, **settings))(jobs)
+    function, count = partial(kernel, shared, **settings), len(jax.tree.leaves(jobs)[0])
+    if not lanes:
+        return jax.vmap(function)(jobs)
+    if jax.default_backend() != "cpu" or count % _CPU_LANES:
+        return across_lanes(function)(jobs)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(count // _CPU_LANES, _CPU_LANES, *leaf.shape[1:]), jobs)
+    results = jax.lax.map(across_lanes(function), blocks)
+    return {name: result.reshape(count, *result.shape[2:]) for name, result in results.items()}
 
 
 @lru_cache(maxsize=64)

@@ -112,7 +112,7 @@ class Engine:
         chosen, cost = choose_solver(model, solver), newton_cost(model)
         if chunk is None:
             # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
-            work, most = (2e7, 64) if jax.default_backend() == "cpu" else (4e9, 8192)
+            work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
             chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
         fallback = "rhor" if solver == "auto" and chosen != "rhor" else None
         return cls(model, chosen, fallback, tolerances(tolerance, counts), seed, chunk, progress or (lambda *_: None))
@@ -142,7 +142,7 @@ class Engine:
         jobs = in_precision(
             (identities.astype(np.uint32), self.model.sampling.exposure(counts), probabilities), self.real_type
         )  # type: ignore[arg-type]
-        return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 4 * self.chunk, False)["counts"]
+        return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 2 * self.chunk, False)["counts"]
 
     def fit(self, counts: np.ndarray, start: Point | None = None, *, warm: bool = True, polish: bool = False) -> Arrays:
         """Maximum-likelihood fits. Those that fail are regrouped and retried from the pseudo-inverse start."""

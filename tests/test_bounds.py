@@ -1,0 +1,75 @@
+"""Both bounding solvers, against each other, a plain cvxpy program and closed forms."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from examples import BELL, SECOND_BRIGHT, expectation, paper_scenario, random_state
+
+from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.solvers import convex
+from jaxtomo.uncertainty.engine import Engine
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return prepare_scenario(paper_scenario())
+
+
+def both(paper, states, operators):
+    engine, basis = Engine.of(paper.model, paper.counts), paper.bases[0]
+    reported = [
+        convex.bounds(basis, state, operator[None])[0] for state, operator in zip(states, operators, strict=True)
+    ]
+    return np.array(reported), engine.bounds(basis, np.array(states, complex), np.array(operators))
+
+
+def test_the_paper_measures_seven_dimensions(paper):
+    assert len(paper.bases[0]) == 7
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+@pytest.mark.parametrize("bell", [0, 0.99, 1 - 1e-8])
+def test_the_batched_solver_matches_cvxpy(paper, rank, bell):
+    rng = np.random.default_rng(rank)
+    states = [bell * BELL + (1 - bell) * random_state(rng, 4, rank) for _ in range(8)]
+    operators = [random_state(rng, 4, 1) - random_state(rng, 4, 1) for _ in states]
+    reported, batched = both(paper, states, operators)
+    np.testing.assert_allclose(batched, reported, atol=1e-5, equal_nan=False)
+
+
+def test_both_match_the_program_as_the_paper_writes_it(paper):
+    rng = np.random.default_rng(0)
+    state, operator = random_state(rng, 4), random_state(rng, 4, 1)
+    other = cp.Variable((4, 4), hermitian=True)
+    same = [
+        cp.real(cp.trace(effect @ other)) == expectation(effect, state)
+        for effect in paper.design.effects.reshape(-1, 4, 4)
+    ]
+    value = cp.real(cp.trace(operator @ other))
+    expected = [
+        cp.Problem(goal(value), [other >> 0, *same]).solve(cp.SCS, eps=1e-9) for goal in (cp.Minimize, cp.Maximize)
+    ]
+    assert expected[1] - expected[0] > 0.1
+    for found in both(paper, [state], [operator]):
+        np.testing.assert_allclose(found[0], expected, atol=1e-5)
+
+
+def test_closed_forms_also_at_pure_states(paper):
+    # With weights T and S on (|01> ± |10>)/√2, the population of |01> lies within (√T ± √S)² / 2.
+    triplet, singlet = (np.outer([0, 1, sign, 0], [0, 1, sign, 0]) / 2 for sign in (1, -1))
+    weights = np.array([[0, 0], [0.0025, 0.0025], [0.01, 1e-9], [0.3, 0.1], [1, 0], [0.5, 0.5]])
+    states = [(1 - t - s) * BELL + t * triplet + s * singlet for t, s in weights] + [SECOND_BRIGHT]
+    expected = [*(np.sqrt(weights) @ [[1, 1], [-1, 1]]) ** 2 / 2, [0, 1]]
+    for found in both(paper, states, [SECOND_BRIGHT] * len(states)):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_float32_bounds_are_good_to_a_thousandth(paper):
+    rng = np.random.default_rng(5)
+    states = np.array([0.9 * BELL + 0.1 * random_state(rng, 4) for _ in range(8)])
+    operators = np.array([SECOND_BRIGHT] * 8)
+    with jax.enable_x64(False):
+        single = Engine.of(paper.model, paper.counts, float32=True).bounds(paper.bases[0], states, operators)
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, both(paper, states, operators)[0], atol=1e-3)
