@@ -18,7 +18,9 @@ def printable(text: object) -> str:
 
 def number(value: float | None, form: str = ".3g", absent: str = "–") -> str:
     """Never "-0.000", and ``absent`` for what was not computed."""
-    return absent if value is None or not math.isfinite(value) else format(value, f"z{form}")
+    if value is None or not math.isfinite(value):
+        return absent
+    return format(value, f"+z{form[1:]}" if form.startswith("+") else f"z{form}")
 
 
 def decimals(ends: Sequence[float] | None) -> int:

@@ -1,0 +1,100 @@
+"""The range of an axis, and round numbers to mark on it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxtomo.report.plots.svg import CHARACTER
+
+Ticks = list[tuple[float, str]]
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def round_ticks(low: float, high: float, count: float, whole: bool = False) -> Ticks:
+    """About ``count`` multiples of 1, 2 or 5 times a power of ten."""
+    rough = max((high - low) / max(count, 2), 1 if whole else 0)
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= 0.85 * rough)
+    values = [index * step for index in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
+    largest, last = max(abs(low), abs(high)), math.floor(math.log10(step) + 1e-9)
+    if 1e-3 <= largest < 1e6:
+        return [(value, f"{value:z.{max(-last, 0)}f}".replace("-", "−")) for value in values]
+    form = f".{max(math.floor(math.log10(largest)) - last, 0)}e"
+    return [
+        (v, format(v, form).replace("e+0", "e").replace("e-0", "e-").replace("-", "−") if v else "0") for v in values
+    ]
+
+
+def _log_ticks(low: float, high: float, count: float) -> Ticks:
+    """``low`` and ``high`` are logarithms."""
+    if high - low < 0.8:
+        return round_ticks(10**low, 10**high, count)
+    factors = (1, 2, 5) if 3 * (high - low) <= count + 1 or high - low < 1.7 else (1,)
+    stride, plain = max(math.ceil((high - low) / (count + 1)), 1), low > -4 and high < 5
+    ticks = []
+    for power in range(math.floor(low), math.ceil(high) + 1):
+        for factor in factors if power % stride == 0 else ():
+            value, raised = factor * 10.0**power, "10" + str(power).translate(_SUPERSCRIPTS)
+            if low - 1e-9 <= math.log10(value) <= high + 1e-9:
+                ticks.append((value, f"{value:g}" if plain else raised if factor == 1 else f"{factor}×{raised}"))
+    return ticks
+
+
+class Axis:
+    """Grows to hold what is plotted, unless ``limits`` are given. ``names`` label the positions 0, 1, 2, …"""
+
+    def __init__(
+        self, label: str, log: bool, limits: Sequence[float] | None, names: Sequence[str] | None, whole: bool = False
+    ) -> None:
+        self.label, self.log, self.limits, self.names, self.whole = label, log, limits, names, whole
+        self.low, self.high = math.inf, -math.inf
+        self.grounded = False  # Bars stand on the lower end.
+        self.start, self.stop = 0.0, 1.0  # in pixels
+
+    def scaled(self, values: ArrayLike) -> np.ndarray:
+        """On a log axis, what is not positive lies infinitely low."""
+        with np.errstate(divide="ignore"):
+            return np.log10(np.maximum(np.asarray(values, float), 0)) if self.log else np.asarray(values, float)
+
+    def hold(self, values: ArrayLike) -> None:
+        scaled = self.scaled(values)
+        if (finite := scaled[np.isfinite(scaled)]).size:
+            self.low, self.high = min(self.low, finite.min()), max(self.high, finite.max())
+
+    def ends(self) -> tuple[float, float]:
+        if self.names:
+            return -0.6, len(self.names) - 0.4
+        low, high = (self.low, self.high) if self.limits is None else self.scaled(self.limits)
+        if not -math.inf < low <= high < math.inf:
+            return 0, 1
+        if high - low <= 1e-12 * max(abs(low), abs(high), 1e-100):
+            margin = 0.5 if self.log or not low else 0.05 * abs(low)
+        else:
+            margin = 0.05 * (high - low) if self.limits is None else 0
+        if self.grounded and self.limits is None:
+            return low - 0.3 if self.log else low, high + margin
+        return low - margin, high + margin
+
+    def pixels(self, values: ArrayLike) -> np.ndarray:
+        """What lies beyond the ends is put on them."""
+        low, high = self.ends()
+        return self.start + (self.stop - self.start) * np.clip((self.scaled(values) - low) / (high - low), 0, 1)
+
+    def shows(self, values: ArrayLike) -> np.ndarray:
+        (low, high), scaled = self.ends(), self.scaled(values)
+        return (scaled >= low) & (scaled <= high)
+
+    def ticks(self, spacing: float) -> Ticks:
+        """At least about ``spacing`` pixels apart."""
+        length = abs(self.stop - self.start)
+        if self.names:
+            stride = math.ceil(len(self.names) * (CHARACTER * min(max(map(len, self.names)), 10) + 5) / length)
+            return list(enumerate(self.names))[::stride]
+        low, high = self.ends()
+        return (
+            _log_ticks(low, high, length / spacing)
+            if self.log
+            else round_ticks(low, high, length / spacing, self.whole)
+        )

@@ -1,0 +1,69 @@
+"""SVG elements, in which every text and attribute is escaped."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from markupsafe import Markup, escape
+
+from jaxtomo.io.atomic import write_atomically
+from jaxtomo.report.text import printable
+
+# Okabe and Ito's colours, which stay distinct to colour-blind readers.
+BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
+PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
+INK, GREY, GRID = "#1f2933", "#66727f", "#e6e9ed"
+CHARACTER = 6.3  # The width allowed for one character of a label.
+
+
+def element(name: str, *children: str, **attributes: object) -> Markup:
+    """An underscore in an attribute's name stands for a hyphen, and an attribute that is None is left out."""
+    listed = "".join(
+        f' {key.replace("_", "-")}="{f"{value:.5g}" if isinstance(value, float) else escape(value)}"'
+        for key, value in attributes.items()
+        if value is not None
+    )
+    return Markup(f"<{name}{listed}>{Markup().join(children)}</{name}>" if children else f"<{name}{listed}/>")
+
+
+def shortened(content: str, room: float) -> str:
+    content, length = printable(content), max(int(room / CHARACTER), 2)
+    return content if len(content) <= length else content[: length - 1] + "…"
+
+
+def text(x: float, y: float, content: str, anchor: str = "middle", turned: bool = False, **style: object) -> Markup:
+    """``turned`` text reads upwards."""
+    turn = f"rotate(-90 {x:.1f} {y:.1f})" if turned else None
+    return element(
+        "text", printable(content), x=round(x, 1), y=round(y, 1), text_anchor=anchor, transform=turn, **style
+    )
+
+
+class Drawing(ABC):
+    title: str
+
+    @abstractmethod
+    def draw(self) -> tuple[float, float, Iterable[Markup]]:
+        """The width, the height and the elements, with room for the title at the top."""
+
+    def svg(self) -> Markup:
+        """Valid both inside HTML and as a file."""
+        width, height, parts = self.draw()
+        return element(
+            "svg",
+            element("title", printable(self.title)),
+            element("rect", width="100%", height="100%", fill="#fff"),
+            text(6, 15, shortened(self.title, 0.92 * width), "start", font_size=12, font_weight=600),
+            *parts,
+            xmlns="http://www.w3.org/2000/svg",
+            viewBox=f"0 0 {width:.0f} {height:.0f}",
+            width=round(width),
+            height=round(height),
+            role="img",
+            fill=INK,
+            font_family="system-ui, Helvetica, Arial, sans-serif",
+            font_size=11,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_atomically(path, self.svg().encode())
