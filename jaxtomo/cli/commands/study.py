@@ -1,0 +1,36 @@
+"""``jaxtomo study``."""
+
+from json import dumps
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxtomo.cli import flags
+from jaxtomo.cli.running import NOT_CONVERGED, tell, working
+
+
+def command(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML): a scenario and a [sweep].")],
+    out: Annotated[
+        Path, flags.option("DIR", "Write results.csv, plots and a report into this folder, and resume from it.")
+    ],
+    scheduler: Annotated[
+        str | None, flags.option("ADDRESS", "Work on the Dask cluster at this address, not on this machine.")
+    ] = None,
+    json: flags.Json = False,
+) -> None:
+    """Measure bias and coverage over a sweep of simulated experiments."""
+    with working(out) as progress:
+        from jaxtomo.studies import runner
+
+        result = runner.study(study, out, scheduler=scheduler, progress=progress)
+    for warning in result.warnings:
+        tell(f"warning: {warning}")
+    print(dumps(result.to_dict(), allow_nan=False) if json else result, flush=True)
+    if result.reused:
+        tell(f"Reused {result.reused} of {result.reused + result.computed} pieces of work.")
+    tell(f"Results: {out / 'results.csv'}")
+    tell(f"Report: {out / 'report.html'}")
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
