@@ -183,6 +183,16 @@ def test_text_stays_text(tmp_path):
     name = "=1+1 <b>$x^$"
     study(QUICK | {"scenario": COIN | {"observables": {name: "|1>"}}}, tmp_path)
     assert {table(tmp_path / own)[0]["observable"] for own in ("results.csv", "estimates.csv")} == {"'" + name}
+    for drawn in (tmp_path / "report.html", tmp_path / "plots" / "bias-1.svg"):
+        assert "&lt;b&gt;" in drawn.read_text("utf-8") and "<b>" not in drawn.read_text("utf-8")
+
+
+def test_plots_of_an_earlier_study_go_and_the_users_stay(tmp_path):
+    study(QUICK | {"methods": ["profile"]}, tmp_path)
+    (tmp_path / "plots" / "coverage-1.svg").rename(tmp_path / "plots" / "coverage-7.svg")
+    assert (tmp_path / "plots" / "width-1.svg").exists()
+    study(QUICK, tmp_path)
+    assert not (tmp_path / "plots" / "width-1.svg").exists() and (tmp_path / "plots" / "coverage-7.svg").exists()
 
 
 def test_sweeps_reach_the_scenario_and_the_options():
@@ -194,7 +204,13 @@ def test_sweeps_reach_the_scenario_and_the_options():
     np.testing.assert_allclose(cells[0].truths, [0.85, 0.05])
     assert (cells[0].options.confidence, cells[0].options.calibration_replicates) == (0.9, 199)
     assert cells[0].tasks[0].methods[0] == ("calibrated", "basic", "bias_corrected")
-    ions = read_plan(QUICK | {"scenario": COIN | {"observables": {"p": "parity"}}, "sweep": {"qubits": [1, 2], "truth.states.psi.state": ["ghz"]}})
+    ions = read_plan(
+        QUICK
+        | {
+            "scenario": COIN | {"observables": {"p": "parity"}},
+            "sweep": {"qubits": [1, 2], "truth.states.psi.state": ["ghz"]},
+        }
+    )
     assert [cell.states.shape[-1] for cell in ions.cells] == [2, 4]
 
 

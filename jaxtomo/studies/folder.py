@@ -48,6 +48,16 @@ class Folder:
     def write(self, name: str, content: bytes) -> None:
         self._write(self.path / name, content)
 
+    def replace_plots(self, plots: dict[str, bytes]) -> None:
+        """Also removes those that an earlier study listed as its own, which would pass for this one's."""
+        for name, content in plots.items():
+            self.write(f"plots/{name}", content)
+        earlier = _marker(self.path).get("plots")
+        for path in self.path.glob("plots/*.svg"):
+            if isinstance(earlier, list) and path.name in earlier and path.name not in plots:
+                with suppress(OSError):
+                    path.unlink()
+
     def mark(self, **entries: Any) -> None:
         content = {"format": FORMAT, "kind": "study"} | entries
         self.write(MARKER, json.dumps(content, indent=1, allow_nan=False).encode())
@@ -84,12 +94,17 @@ def opened(path: Path, inputs: Iterable[Path]) -> Iterator[Folder]:
         yield folder
 
 
-def _check_owner(path: Path) -> None:
+def _marker(path: Path) -> dict[str, Any]:
+    """Empty if it is missing or damaged, or is some other file of that name."""
     try:
         marker = json.loads((path / MARKER).read_bytes())
     except (OSError, ValueError):
-        marker = None
-    if isinstance(marker, dict) and marker.get("kind") == "study":
+        return {}
+    return marker if isinstance(marker, dict) and marker.get("kind") == "study" else {}
+
+
+def _check_owner(path: Path) -> None:
+    if marker := _marker(path):
         if marker.get("format") != FORMAT:
             raise InputError(
                 f"{path} has format {marker.get('format')}, and this jaxtomo writes format {FORMAT}. "

@@ -7,6 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+
+from jaxtomo import __version__
+from jaxtomo.report import rendering
 from jaxtomo.solvers.batching import Arrays
 from jaxtomo.studies.summary import Row
 
@@ -39,12 +43,18 @@ class StudyResult:
         return {
             "format": 1,
             "kind": "study",
-            "source": self.source,
+            "provenance": {"source": self.source, "versions": {"jaxtomo": __version__, "jax": jax.__version__}},
             "converged": self.converged,
             "sweep": list(self.keys),
             "rows": self.rows,
             "warnings": self.warnings,
         }
+
+    def __repr__(self) -> str:
+        return rendering.summary(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return rendering.fragment(self.to_dict())
 
 
 def results_csv(result: StudyResult) -> bytes:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.report import rendering
+from jaxtomo.report.pages.study import plots
 from jaxtomo.solvers.batching import Arrays
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.estimators import Function
@@ -42,10 +44,22 @@ def study(
     with nullcontext() if out is None else opened(Path(out), plan.inputs) as folder:
         result = _run(plan, folder, scheduler, progress or (lambda *_: None))
         if folder is not None:
-            folder.write("estimates.csv", estimates_csv(result))
-            folder.write("results.csv", results_csv(result))
-            folder.mark(**result.to_dict())
+            _save(result, folder)
     return result
+
+
+def _save(result: StudyResult, folder: Folder) -> None:
+    document = result.to_dict()
+    folder.write("estimates.csv", estimates_csv(result))
+    folder.write("results.csv", results_csv(result))
+    folder.write("report.html", rendering.page(document, {}).encode())
+    drawn = {
+        f"{name}-{number}.svg": plot.svg().encode()
+        for name, panels in plots(document)
+        for number, plot in enumerate(panels, 1)
+    }
+    folder.replace_plots(drawn)
+    folder.mark(**document, plots=list(drawn))
 
 
 def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) -> StudyResult:

@@ -1,0 +1,51 @@
+"""What a wrong model does to the Bell fidelity of the paper's two-ion example, and whether the model check notices.
+
+    python experiments/systematic_errors.py [--experiments 400] [--replicates 99] [--out DIR]
+
+The data come from a truth with one fault, and are fitted with the model that has none: jointly, and by
+calibrating the readout on the references first. Both see the same draws.
+"""
+
+import argparse
+from pathlib import Path
+
+import jaxtomo as jt
+from jaxtomo.report.text import columns
+from jaxtomo.studies.runner import study
+
+SCENARIO = Path(jt.__file__).parent / "examples" / "two-ions.toml"
+FAULTS = {
+    "over-rotation": {"truth.over_rotation": [0, 0.02, 0.05]},
+    "impure known state": {"truth.states.pumped.depolarising": [0.002, 0.01]},
+    "leakage": {"truth.states.bell.leakage": [0.005, 0.02], "levels": [3]},
+    "drift": {"truth.readout.drift": [0.02, 0.1]},
+}
+
+
+def figure(row, name, places):
+    return f"{row[name]:z.{places}f} ± {row[f'{name}_se']:.{places}f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--experiments", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=99)
+    parser.add_argument("--out", type=Path, help="keep each study in a folder under this one")
+    arguments = parser.parse_args()
+    scenario = jt.load(SCENARIO).document | {"observables": {"fidelity": "|00> + |11>"}}
+    file = {"scenario": scenario, "estimators": ["ml", "calibrate-then-fit"], "methods": []}
+    file |= {"experiments": arguments.experiments, "replicates": arguments.replicates}
+
+    lines = [["fault", "size", "joint bias", "joint sd", "sequential bias", "sequential sd", "check rejects", "failed"]]
+    for fault, sweep in FAULTS.items():
+        result = study(file | {"sweep": sweep}, arguments.out and arguments.out / fault.replace(" ", "-"))
+        for joint, sequential in zip(result.rows[::2], result.rows[1::2], strict=True):
+            errors = [figure(row, name, 5) for row in (joint, sequential) for name in ("bias", "sd")]
+            name, failed = fault + "*" * (not joint["identifiable"]), f"{joint['failed']}, {sequential['failed']}"
+            lines.append([name, str(joint[result.keys[0]]), *errors, figure(joint, "rejection", 3), failed])
+    print("\n".join(columns(lines)))
+    print("* The data only bound the fidelity here. The figures are those of the state that the solver returned.")
+
+
+if __name__ == "__main__":
+    main()

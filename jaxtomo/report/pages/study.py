@@ -1,0 +1,145 @@
+"""The result of ``study``: each figure against the sweep, with its Monte Carlo error."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+from jaxtomo.report import text
+from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Section, Table, folded_after
+from jaxtomo.report.plots import PALETTE, Plot
+
+TITLE = "Study report"
+_MOST_PANELS, _OPEN_PANELS, _OPEN_ROWS = 48, 4, 60
+_NAMES = ("state", "observable", "estimator", "method")
+_SHOWN = ("bias", "sd", "rmse", "coverage", "width")
+# For each column: its name for people, and what it means.
+_FIGURES = {
+    "coverage": ("coverage", "The share of intervals that hold the true value. A failed experiment counts as a miss."),
+    "width": ("width", "The mean width of the intervals. That of the calibrated one comes from a subset."),
+    "bias": ("bias", "The mean of the estimate less the true value."),
+    "sd": ("standard deviation", "The spread of the estimate over experiments."),
+    "rmse": ("RMS error", "Bias and spread together."),
+    "hs_error": ("Hilbert–Schmidt error", "The mean distance between the estimated and the true state."),
+    "rejection": ("rejection rate", "How often the model check has p ≤ 0.05. It should be 0.05 if the model is true."),
+}
+_BOUNDED = "* The data only bound it. Its bias, sd and rmse are those of the one state that the estimator returned."
+
+
+def _groups(rows: Iterable[Document], keys: Sequence[str]) -> dict[tuple, list[Document]]:
+    groups: dict[tuple, list[Document]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def _short(keys: Sequence[str]) -> dict[str, str]:
+    """The last part of each dotted key, where that tells them apart."""
+    tails = [key.rsplit(".", 1)[-1] for key in keys]
+    return {
+        key: tail if tails.count(tail) == 1 and tail.isidentifier() else key
+        for key, tail in zip(keys, tails, strict=True)
+    }
+
+
+def _with_error(row: Document, name: str) -> str:
+    value, error = row[name], row[f"{name}_se"]
+    if value is None or not error:
+        return text.number(value)
+    places = text.decimals((-error, error))
+    return f"{text.number(value, f'.{places}f')}({error * 10**places:.0f})"
+
+
+def _table(document: Document, rows: Sequence[Document], figures: Sequence[str]) -> list[list[str]]:
+    """With the header first."""
+    keys = document["sweep"]
+    lines = [[*_short(keys).values(), *_NAMES, "truth", *figures, "failed"]]
+    for row in rows:
+        swept = (value if len(value := str(row[key])) <= 40 else value[:39] + "…" for key in keys)
+        names = (
+            row["state"],
+            row["observable"] + "*" * (not row["identifiable"]),
+            row["estimator"],
+            row["method"] or "–",
+        )
+        numbers = (_with_error(row, name) for name in figures)
+        lines.append([*swept, *names, text.number(row["truth"], ".6g"), *numbers, str(row["failed"])])
+    return lines
+
+
+def _notes(document: Document) -> list[str]:
+    bounded = not all(row["identifiable"] for row in document["rows"])
+    return ["In brackets: the Monte Carlo error of the last digits.", *[_BOUNDED] * bounded]
+
+
+def summary(document: Document) -> list[str]:
+    return [*text.columns(_table(document, document["rows"], _SHOWN)), "", *_notes(document)]
+
+
+def overview(document: Document) -> list[Block]:
+    header, *lines = _table(document, document["rows"], _SHOWN)
+    return [Table(header, lines), *_notes(document)]
+
+
+def _plot(title: str, name: str, across: str, values: list[Any], series: dict[str, list[Document]]) -> Plot:
+    """Evenly spaced unless the values suit a linear or a log axis: 0, 0.001, 0.01 and 0.1 suit neither."""
+    numeric = len(values) > 1 and all(isinstance(own, int | float) and not isinstance(own, bool) for own in values)
+    values = sorted(values) if numeric else values
+    log = numeric and values[0] > 0 and values[-1] > 8 * values[0]
+    scaled = log or (numeric and min(b - a for a, b in pairwise(values)) > (values[-1] - values[0]) / (3 * len(values)))
+    names = None if scaled else [str(own) for own in values]
+    plot = Plot(title, _short([across])[across], _FIGURES[name][0], x_log=log, x_names=names)
+    for index, (label, own) in enumerate(series.items()):
+        rows = sorted(own, key=lambda row: values.index(row.get(across, "")))
+        shift = 0.3 * (index + 0.5) / len(series) - 0.15
+        x = [row[across] if scaled else values.index(row.get(across, "")) + shift for row in rows]
+        y, errors = ([row[column] for row in rows] for column in (name, f"{name}_se"))
+        plot.points(x, y, error=errors, label=label, color=PALETTE[index % len(PALETTE)], joined=numeric)
+    if name == "coverage":
+        return plot.horizontal(sorted({row["confidence"] for rows in series.values() for row in rows}))
+    return plot.horizontal({"bias": 0, "rejection": 0.05}.get(name, []))
+
+
+def plots(document: Document) -> Iterator[tuple[str, list[Plot]]]:
+    """For each figure, a panel for every observable and every value of the keys that are not on the x axis."""
+    rows, keys = document["rows"], document["sweep"]
+    values = {key: list(dict.fromkeys(row[key] for row in rows)) for key in keys}
+    across = max(reversed(keys), key=lambda key: len(values[key]), default="")
+    others, short = [key for key in keys if key != across and len(values[key]) > 1], _short(keys)
+    for name in _FIGURES:
+        subject = {"hs_error": ["state"], "rejection": []}.get(name, ["observable", "state"])
+        by = ["estimator", "method"] if name in ("coverage", "width") else ["estimator"]
+        panels = []
+        for own in list(_groups((row for row in rows if row[name] is not None), [*subject, *others]).values())[
+            :_MOST_PANELS
+        ]:
+            title = [" of ".join(own[0][key] for key in subject) or "model check"]
+            title += [f"{short[key]} = {own[0][key]}" for key in others]
+            series = {
+                ", ".join(label): [same[0] for same in _groups(line, keys).values()]
+                for label, line in _groups(own, by).items()
+            }
+            panels.append(_plot(", ".join(title), name, across, values.get(across, [""]), series))
+        if panels:
+            yield name, panels
+
+
+def sections(document: Document, arrays: Arrays) -> list[Section | None]:
+    found: list[Section | None] = []
+    for name, panels in plots(document):
+        label, meaning = _FIGURES[name]
+        figures = [Figure(panels[start : start + _OPEN_PANELS]) for start in range(0, len(panels), _OPEN_PANELS)]
+        more = "More" if len(panels) < _MOST_PANELS else f"More (at most {_MOST_PANELS} are drawn)"
+        blocks = [f"{meaning} Bars are one Monte Carlo error.", *folded_after(1, figures, more)]
+        found.append(Section(label[0].upper() + label[1:], blocks))
+    header, *lines = _table(document, document["rows"], _SHOWN)
+    tables = [Table(header, lines[start : start + _OPEN_ROWS]) for start in range(0, len(lines), _OPEN_ROWS)]
+    found.append(Section("All rows", [*_notes(document), *folded_after(1, tables, "More rows")]))
+    if tested := [row for row in document["rows"] if row["agreement"] is not None]:
+        total = sum(row["intervals"] for row in tested)
+        agreeing = round(sum(row["intervals"] * row["agreement"] for row in tested))
+        note = (
+            "Coverage of the calibrated interval is counted by its test at the true value. Both ends were found for "
+            f"{text.counted(total, 'interval')}, and {agreeing:,} of them agree with the test."
+        )
+        found.append(Section("Test and interval", [note]))
+    return found
