@@ -126,7 +126,7 @@ class Plot(Drawing):
 
     def histogram(self, edges: Values, heights: Values, *, label: str | None = None, color: str | None = None) -> Self:
         """Bars between ``edges``, which are one more than the ``heights``."""
-        tops = np.nan_to_num(_floats(heights))
+        tops = np.nan_to_num(_floats(heights), posinf=0, neginf=0)
         self.y.grounded = self.y.log or bool((tops >= 0).all())
         return self._filled(np.repeat(_floats(edges), 2), np.pad(np.repeat(tops, 2), 1), label, color, 0.5)
 
@@ -176,7 +176,7 @@ class Plot(Drawing):
 
     def _draw_axes(self) -> Iterator[Markup]:
         x, y = self.x, self.y
-        y_ticks = y.ticks(38)
+        y_ticks = y.ticks(26 if y.log else 38)
         x.start, x.stop = round(26 + CHARACTER * max([4, *(len(name) for _, name in y_ticks)])), self.width - 16
         for value, name in y_ticks:
             place = float(y.pixels(value))

@@ -106,21 +106,24 @@ class HeatMap(Drawing):
     def _cells(
         self, values: np.ndarray, marked: np.ndarray, shades: np.ndarray, w: float, h: float
     ) -> Iterator[Markup]:
-        if marked.any():
+        dark = np.abs(shades - _STEPS) > 0.62 * _STEPS
+        for cells, color in ((marked & dark, "#fff"), (marked & ~dark, GREY)):
             strokes = "".join(
                 f"M{(j + max(k - 1, 0)) * w:.1f} {(i + min(k, 1)) * h:.1f}"
                 f"L{(j + min(k, 1)) * w:.1f} {(i + max(k - 1, 0)) * h:.1f}"
-                for i, j in np.argwhere(marked)
+                for i, j in np.argwhere(cells)
                 for k in np.linspace(0, 2, 11 if w > 40 else 5)[1:-1]
             )
-            yield element(
-                "path", d=strokes, stroke=GREY, stroke_opacity=0.45, stroke_width=0.8, data_marked=marked.sum()
-            )
+            if strokes:
+                yield element("path", d=strokes, stroke=color, stroke_opacity=0.5, data_marked=cells.sum())
         names = {(i, j): format(values[i, j], f"z{self.form}") for i, j in np.argwhere(np.isfinite(values))}
         if CHARACTER * max(map(len, names.values()), default=0) + 2 <= w and h >= 14:
             for (i, j), name in names.items():
-                color = "#fff" if abs(shades[i, j] - _STEPS) > 0.62 * _STEPS else GREY if marked[i, j] else INK
-                yield text((j + 0.5) * w, (i + 0.5) * h + 4, name.replace("-", "−"), fill=color)
+                x, y, room = (j + 0.5) * w, (i + 0.5) * h, CHARACTER * len(name) + 2
+                if marked[i, j]:  # Clears the hatching behind the number.
+                    shade = f"#{_COLORS[shades[i, j]].tobytes().hex()}"
+                    yield element("rect", x=x - room / 2, y=y - 7, width=room, height=14, fill=shade)
+                yield text(x, y + 4, name.replace("-", "−"), fill="#fff" if dark[i, j] else INK)
 
     def _scale(self, limit: float, signed: bool, x: float, top: float, height: float) -> Iterator[Markup]:
         yield _image(np.arange(0 if signed else _STEPS, 2 * _STEPS + 1)[::-1, None], x, top, 10, height)

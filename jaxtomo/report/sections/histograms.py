@@ -52,10 +52,10 @@ def _binned(document: Document, run: Document, **size: int) -> Plot:
 
 
 def _chosen(document: Document) -> list[int]:
-    """The first run of each state, then the worst-fitting runs, then runs spread over the rest."""
+    """The first run of each state, unknown ones first, then the worst-fitting runs, then runs spread over the rest."""
     runs = document["runs"]
     firsts: dict[str, int] = {}
-    for index, run in enumerate(runs):
+    for index, run in sorted(enumerate(runs), key=lambda pair: bool(pair[1].get("known"))):
         firsts.setdefault(run["state"], index)
     worst = (document.get("model_check") or {}).get("worst_runs", [])
     most = _MOST_RUNS if len(runs[0]["counts"]) <= 64 else _MOST_RUNS // 3
