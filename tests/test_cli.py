@@ -42,7 +42,7 @@ def python(code, environment):
 
 def test_help_imports_nothing_heavy(environment):
     code = "import sys; from jaxtomo.cli.app import execute; execute(['--help']); execute(['analyze', '-h'])"
-    done = python(f"{code}; print(sorted({{'jax', 'numpy', 'jinja2', 'pydantic'}} & set(sys.modules)))", environment)
+    done = python(f"{code}; print(sorted({{'jax', 'numpy', 'jinja2', 'rich'}} & set(sys.modules)))", environment)
     assert "simulate" in done.stdout and "--replicates" in done.stdout and done.stdout.endswith("[]\n")
 
 

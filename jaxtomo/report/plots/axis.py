@@ -90,7 +90,7 @@ class Axis:
         """At least about ``spacing`` pixels apart."""
         length = abs(self.stop - self.start)
         if self.names:
-            stride = math.ceil(len(self.names) * (CHARACTER * min(max(map(len, self.names)), 10) + 5) / length)
+            stride = math.ceil(len(self.names) * (CHARACTER * min(max(map(len, self.names)), 12) + 8) / length)
             return list(enumerate(self.names))[::stride]
         low, high = self.ends()
         return (

@@ -86,7 +86,7 @@ class HeatMap(Drawing):
         parts += [text(left - 5, top + share * height + 4, name, "end", fill=GREY) for share, name in down]
         parts += [text(left + width / 2, bottom + 11, self.x), text(13, top + height / 2, self.y, turned=True)]
         parts += self._scale(limit, bool((values[finite] < 0).any()), left + width + 12, top, height)
-        return max(left + width + 80, 7.2 * min(len(self.title), 60)), bottom + 6 + 14 * bool(self.x), parts
+        return max(left + width + 80, 12 + CHARACTER * min(len(self.title), 60)), bottom + 6 + 14 * bool(self.x), parts
 
     def _ticks(self, shape: tuple[int, ...], width: float, height: float) -> tuple[list[tuple[float, str]], ...]:
         """For each axis, labels with their places as shares of its length, from the left and from the top."""

@@ -13,7 +13,7 @@ from jaxtomo.report.text import printable
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
 PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
 INK, GREY, GRID = "#1f2933", "#66727f", "#e6e9ed"
-CHARACTER = 6.3  # The width allowed for one character of a label.
+CHARACTER = 7.0  # The width allowed for one character of a label.
 
 
 def element(name: str, *children: str, **attributes: object) -> Markup:
@@ -53,7 +53,7 @@ class Drawing(ABC):
             "svg",
             element("title", printable(self.title)),
             element("rect", width="100%", height="100%", fill="#fff"),
-            text(6, 15, shortened(self.title, 0.92 * width), "start", font_size=12, font_weight=600),
+            text(6, 15, shortened(self.title, width - 10), "start", font_size=12, font_weight=600),
             *parts,
             xmlns="http://www.w3.org/2000/svg",
             viewBox=f"0 0 {width:.0f} {height:.0f}",
