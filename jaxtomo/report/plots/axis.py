@@ -91,7 +91,7 @@ class Axis:
         length = abs(self.stop - self.start)
         if self.names:
             stride = math.ceil(len(self.names) * (CHARACTER * min(max(map(len, self.names)), 12) + 8) / length)
-            return list(enumerate(self.names))[::stride]
+            return [(index, self.names[index]) for index in range(0, len(self.names), stride)]
         low, high = self.ends()
         return (
             _log_ticks(low, high, length / spacing)
