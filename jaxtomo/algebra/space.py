@@ -8,12 +8,13 @@ class Space:
     """``sites`` systems of ``levels`` levels each. Site 0 is the most significant digit of an index.
 
     With ``qubits`` true every site is a qubit on levels 0 and 1, and a third level is a leaked one.
-    Otherwise there is one site, a qudit.
+    Otherwise there is one site, a qudit. If ``mode`` is true, its levels are photon numbers.
     """
 
     sites: int
     levels: int = 2
     qubits: bool = True
+    mode: bool = False
 
     @property
     def dimension(self) -> int:

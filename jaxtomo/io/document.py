@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout
@@ -52,6 +53,8 @@ def from_document(
     runs = consistent(listed)
     known = with_kets(known, runs, space)
     built = Experiment(space, readout, known, observables, runs, source=source, document=mapping)
+    if built.is_direct:
+        built = fit_detectors(built)
     if built.is_scenario or document.truth is not None:
         built = replace(built, truth=read_truth(document.truth or TruthSection(), built, inputs))
     return replace(
@@ -67,6 +70,7 @@ def experiment(
     *,
     qubits: int | None = None,
     dimension: int | None = None,
+    cutoff: int | None = None,
     levels: int | None = None,
     readout: Mapping[str, Any] | None = None,
     known: Mapping[str, Any] | None = None,
@@ -85,6 +89,7 @@ def experiment(
     mapping = {
         "qubits": qubits,
         "dimension": dimension,
+        "cutoff": cutoff,
         "levels": levels,
         "readout": readout,
         "known": known,
@@ -96,6 +101,10 @@ def experiment(
 
 
 def _space(document: Document) -> Space:
+    if document.cutoff is not None:
+        if (document.qubits, document.dimension, document.levels) != (None, None, None):
+            raise InputError("`cutoff` is the size of a mode of light. Remove `qubits`, `dimension` and `levels`.")
+        return Space(1, document.cutoff + 1, qubits=False, mode=True)
     if document.qubits is not None and document.dimension is None:
         return Space(document.qubits, document.levels or 2)
     if document.dimension is None or document.qubits is not None:

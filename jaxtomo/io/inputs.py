@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ MAX_FILE_BYTES = 2**31
 
 
 class Inputs:
-    """Reads files relative to ``folder``."""
+    """Reads files relative to ``folder``. Bare names stand for the ``variables`` of that MATLAB file."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, variables: Path | None = None) -> None:
         self.folder = folder
+        self.variables = variables
         self._contents: dict[Path, bytes] = {}
         self._hash = hashlib.sha256()
 
@@ -52,8 +54,11 @@ class Inputs:
         return read_table(self.read(name), name)
 
     def array(self, reference: str) -> np.ndarray:
-        """The array at ``u.npy`` or ``data.h5:/path``. This is the notation's loader, so a bare name is a KeyError."""
+        """The array at ``u.npy`` or ``data.h5:/path``. This is the notation's loader: an unknown bare name is a KeyError."""
         match = REFERENCE.fullmatch(reference)
+        if match is None and self.variables is not None:
+            with suppress(InputError):
+                return read_array(self.read(str(self.variables)), self.variables.name, reference)
         if match is None:
             raise KeyError(reference)
         return read_array(self.read(match["file"]), match["file"], match["name"] or None)

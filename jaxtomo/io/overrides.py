@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.optics import with_optics
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout, readout_keys
 from jaxtomo.io.schema import ReadoutSection, plain, validate
@@ -26,6 +27,11 @@ def override(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    *,
+    cutoff: int | str | None = None,
+    efficiency: float | None = None,
+    vacuum_variance: float | None = None,
+    unbinned: bool | None = None,
 ) -> Experiment:
     """``experiment`` with these choices, validated as the file's are. None keeps what the file says.
 
@@ -33,9 +39,16 @@ def override(
     those of the same name; its paths start at the working directory. ``bins`` and ``edges`` replace each other, and
     may be text such as ``2,2`` or ``[[6],[7]]``.
     """
-    inputs = Inputs(Path())
+    inputs = Inputs(Path(), experiment.variables)
     inputs.note(experiment.input_hash)
     changes = plain({"kind": kind, "noise": noise, "bins": bins, "edges": edges, "binning": binning})
+    optics = plain(
+        {"cutoff": cutoff, "efficiency": efficiency, "vacuum_variance": vacuum_variance, "unbinned": unbinned or None}
+    )
+    if experiment.space.mode and experiment.is_direct and "bins" in changes:
+        optics["bins"] = changes.pop("bins")
+    if optics:
+        experiment = with_optics(experiment, optics)
     if changes:
         experiment = _with_readout(experiment, changes, inputs)
     observables = dict(experiment.observables)
@@ -59,6 +72,13 @@ def _with_readout(experiment: Experiment, changes: dict[str, Any], inputs: Input
     section = validate(ReadoutSection, keys | changes, "options")
     with at("options"):
         readout = read_readout(section, experiment.space, inputs)
+    if experiment.is_direct:
+        if changes != {"noise": "none"}:
+            raise InputError(
+                f"{experiment.source}: its runs have their own measurements, so `{next(iter(changes))}` does not apply. "
+                "Leave it out."
+            )
+        return experiment
     if "kind" not in changes and readout.bins is not None and len(readout.bins) == 1:
         # In a scenario, the bins may be all that says how many detectors there are.
         readout = replace(readout, bins=readout.bins * experiment.detectors)

@@ -50,7 +50,7 @@ def read_readout(section: ReadoutSection, space: Space, inputs: Inputs) -> Reado
     return ReadoutSpec(
         kind=kind,
         groups=None if section.groups is None else _groups(section.groups, space),
-        projectors=None if section.projectors is None else _povm(inputs.resolve(section.projectors), space),
+        projectors=None if section.projectors is None else read_povm(inputs.resolve(section.projectors), space),
         noise=noise,
         transition=transition,
         bins=None if section.bins is None else _bins(section.bins),
@@ -123,23 +123,23 @@ def _groups(groups: list[list[int]], space: Space) -> tuple[tuple[int, ...], ...
     return tuple(map(tuple, groups))
 
 
-def _povm(value: Any, space: Space) -> np.ndarray:
-    effects = numeric(value, "`projectors`")
+def read_povm(value: Any, space: Space, key: str = "projectors") -> np.ndarray:
+    effects = numeric(value, f"`{key}`")
     if effects.ndim != 3 or len(effects) == 0:
-        raise InputError(f"`projectors` has shape {effects.shape}. Give an array of shape (outcomes, d, d).")
-    matrices.square(effects[0], space, "each of the `projectors`")
-    effects = matrices.hermitian(effects, "one of the `projectors`")
+        raise InputError(f"`{key}` has shape {effects.shape}. Give an array of shape (outcomes, d, d).")
+    matrices.square(effects[0], space, f"each of the `{key}`")
+    effects = matrices.hermitian(effects, f"one of the `{key}`")
     lowest = np.linalg.eigvalsh(effects)[:, 0]
     if lowest.min() < -TOLERANCE:
         raise InputError(
-            f"effect {lowest.argmin()} of `projectors` has the eigenvalue {lowest.min():.3g}. Give positive effects."
+            f"effect {lowest.argmin()} of `{key}` has the eigenvalue {lowest.min():.3g}. Give positive effects."
         )
     weights, vectors = np.linalg.eigh(effects.sum(axis=0))
     error = np.abs(weights - 1).max()
     if error > 10 * TOLERANCE:
         raise InputError(
-            f"the POVM `projectors` does not sum to one: it is off the identity by {error:.3g}. "
-            "Add the missing effect, or normalise them."
+            f"the POVM `{key}` does not sum to one: it is off the identity by {error:.3g}. "
+            "Add the missing effect, or give one run a `projector` if the total is unknown."
         )
     if error > 1e-12:
         root = (vectors / np.sqrt(weights)) @ vectors.conj().T

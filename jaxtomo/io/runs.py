@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.io.detectors import check_values, read_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import RunSection, ScanSection
 from jaxtomo.io.shots import read_histogram, read_shots
 from jaxtomo.models.experiment import Run, Shots
+from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_state, unitary_setting
 from jaxtomo.notation.matrices import ARRAY_TEXT
 from jaxtomo.notation.states import NAMED_STATES
@@ -32,29 +34,36 @@ def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> 
         name = section.state.strip()
         if not name:
             raise InputError("`state` is empty. Give a name or a ket.")
-        settings = _settings(section, space, inputs)
-        key = _one_of(section, ("file", "data", "histogram", "histogram_file"))
+        points = list(product(_settings(section, space, inputs), read_detectors(section, space, inputs)))
+        several = section.scan is not None or len(points) > 1
+        key = _one_of(section, ("file", "data", "histogram", "histogram_file", "count"))
+        if section.projector is not None and key != "count" and (key or section.shots is None):
+            raise InputError("a `projector` has one number of counts. Give it as `count`, or `shots` in a scenario.")
         if section.columns is not None and key not in ("file", "data"):
             raise InputError("`columns` picks from a `file` of single shots. Remove it.")
         if section.columns is not None and len(set(section.columns)) != len(section.columns):
             raise InputError("`columns` names a column twice. List each detector once.")
         if key is None and section.shots is None:
             raise InputError("it has no data. Give `file`, `histogram` or `histogram_file`, or `shots` in a scenario.")
-        sources = [getattr(section, key) if key else None] * len(settings)
-        if key is not None and section.scan is not None:
-            sources = _scan_sources(sources[0], key, len(settings))
+        sources = [getattr(section, key) if key else None] * len(points)
+        if key is not None and several:
+            sources = _scan_sources(sources[0], key, len(points))
     runs = []
-    for point, (setting, source) in enumerate(zip(settings, sources, strict=True), 1):
-        here = place if section.scan is None else f"{place}, point {point}"
+    for point, ((setting, detector), source) in enumerate(zip(points, sources, strict=True), 1):
+        here = f"{place}, point {point}" if several else place
         if key is None:
-            runs.append(Run(name, setting, None, section.shots or 0, here))
+            runs.append(Run(name, setting, None, section.shots or 0, here, detector))
             continue
         with at(here):
-            single = key in ("file", "data")
-            data = read_shots(source, section.columns, inputs) if single else read_histogram(source, inputs)
+            if key in ("file", "data"):
+                data = read_shots(source, section.columns, inputs, signed=isinstance(detector, Homodyne))
+            else:
+                data = read_histogram([source] if key == "count" else source, inputs)
+            if detector is not None:
+                check_values(detector, data, space)
             if section.shots not in (None, data.total):
                 raise InputError(f"`shots` is {section.shots}, but `{key}` holds {data.total}. Keep one of the two.")
-        runs.append(Run(name, setting, data, data.total, here))
+        runs.append(Run(name, setting, data, data.total, here, detector))
     return runs
 
 
@@ -64,10 +73,11 @@ def consistent(runs: Sequence[Run]) -> tuple[Run, ...]:
     if not measured:
         return tuple(runs)
     first_place, first = next((entry for entry in measured if entry[1].total), measured[0])
+    direct = any(run.detector is not None for run in runs)
     for run in runs:
         if run.data is None:
             raise InputError(f"{run.place}: it has only `shots`, but {first_place} has data. Give data to all or none.")
-        if run.data.total and run.data.detectors != first.detectors:
+        if not direct and run.data.total and run.data.detectors != first.detectors:
             raise InputError(
                 f"{run.place}: its shots have {run.data.detectors} column(s), but those of {first_place} have "
                 f"{first.detectors}. Give one shot a row and one column a detector, or pick them with `columns`."

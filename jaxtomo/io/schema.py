@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jaxtomo.errors import InputError
 from jaxtomo.models.experiment import MAX_SHOTS
+from jaxtomo.models.subspace import MAX_CUTOFF
+from jaxtomo.notation.foreign import as_array
 from jaxtomo.notation.tokens import quoted, suggestion
 
 FORMAT = 1
@@ -16,6 +18,9 @@ MAX_QUBITS = 200
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0, le=1e9)]
+Positive = Annotated[float, Field(gt=0, le=1e30)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+Bins = Annotated[int, Field(ge=2, le=1024)]
 
 
 class Section(BaseModel):
@@ -34,6 +39,14 @@ class ReadoutSection(Section):
     leaked: Literal["dark", "bright"] = "dark"
 
 
+class OpticsSection(Section):
+    cutoff: Any = None
+    efficiency: Efficiency | None = None
+    vacuum_variance: Positive | None = None
+    bins: Bins | None = None
+    unbinned: bool | None = None
+
+
 class ScanSection(Section):
     pulses: str
     points: Any = "auto"
@@ -45,6 +58,20 @@ class RunSection(Section):
     basis: str | None = None
     unitary: Any = None
     scan: ScanSection | None = None
+    measure: str | None = None
+    povm: Any = None
+    projector: Any = None
+    efficiency: Efficiency | None = None
+    displacement: Any = None
+    dark_counts: Annotated[float, Field(ge=0, le=100)] | None = None
+    phase: float | str | None = None
+    phases: Annotated[int, Field(ge=1, le=1000)] | None = None
+    vacuum_variance: Positive | None = None
+    bins: Bins | None = None
+    unbinned: bool | None = None
+    time: Positive | None = None
+    accidentals: Annotated[float, Field(ge=0, le=MAX_SHOTS)] | None = None
+    count: Annotated[int, Field(ge=0, le=MAX_SHOTS)] | None = None
     file: Any = None
     data: Any = None
     columns: Annotated[list[int | str], Field(min_length=1)] | None = None
@@ -84,6 +111,7 @@ class Document(Section):
     format: Annotated[int, Field(ge=1)] = FORMAT
     qubits: Annotated[int, Field(ge=1, le=MAX_QUBITS)] | None = None
     dimension: Annotated[int, Field(ge=2, le=1024)] | None = None
+    cutoff: Annotated[int, Field(ge=1, le=MAX_CUTOFF)] | None = None
     levels: Literal[2, 3] | None = None
     readout: ReadoutSection | None = None
     known: dict[str, Any] = {}
@@ -108,6 +136,8 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return [plain(item, key, depth + 1) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if not isinstance(value, str | int | float):
+        value = as_array(value)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return array.tolist() if array.ndim == 0 or key in _LIST_KEYS else array
@@ -140,7 +170,7 @@ def validate(section: type[S], mapping: Any, source: str) -> S:
 def _place(source: str, location: tuple[int | str, ...]) -> str:
     if len(location) > 1 and location[0] == "run" and isinstance(location[1], int):
         source, location = f"{source}, run {location[1] + 1}", location[2:]
-    keys = ".".join(part for part in location if isinstance(part, str) and part not in ("int", "str"))
+    keys = ".".join(part for part in location if isinstance(part, str) and part not in ("int", "str", "float"))
     return f"{source}, {keys}" if keys else source
 
 

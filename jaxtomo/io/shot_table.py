@@ -1,11 +1,13 @@
 """A whole experiment in one table, with the columns ``state,pulses,photons``."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout
@@ -27,7 +29,8 @@ def from_shot_table(table: Table, inputs: Inputs) -> Experiment:
     if not detectors or not set(header) & set(_LABELS):
         raise InputError(
             f"{table.name}: its first row does not name the columns of an experiment. Use `state,pulses,photons` "
-            "(photons0, photons1, … for several detectors, `signal` for real values), or give a .toml file."
+            "(photons0, photons1, … for several detectors, `signal` for real values), `basis,outcome,count`, "
+            "`projector,count` or `phase,x`, or give a .toml file."
         )
     if "pulses" in header and "basis" in header:
         raise InputError(f"{table.name}: it has both `pulses` and `basis`. Keep one.")
@@ -37,8 +40,8 @@ def from_shot_table(table: Table, inputs: Inputs) -> Experiment:
     values = detector_values(table, detectors)
     counts = None if weights is None else table.counts(weights)
     setting_key, parse = ("basis", parse_basis) if "basis" in header else ("pulses", parse_pulses)
-    groups = _group_rows(_labels(table, "state", "state"), _labels(table, setting_key, ""))
-    space = _space(table, [state for state, _ in groups], len(detectors))
+    groups = group_rows(labels(table, "state", "state"), labels(table, setting_key, ""))
+    space = qubits_of(table, [state for state, _ in groups], len(detectors))
     listed = []
     for (state, setting), rows in groups.items():
         place = table.place(rows[0])
@@ -47,21 +50,28 @@ def from_shot_table(table: Table, inputs: Inputs) -> Experiment:
                 raise InputError("the state is missing. Give a name or a ket in every row.")
             data = Shots.of(values[rows], None if counts is None else counts[rows])
             listed.append(Run(state, parse(setting, space), data, data.total, place))
+    return built_from(listed, space, ReadoutSpec(), table.name, inputs, warnings)
+
+
+def built_from(
+    listed: Sequence[Run], space: Space, readout: ReadoutSpec, source: str, inputs: Inputs, warnings: Sequence[str]
+) -> Experiment:
+    """The experiment of a file that holds only runs. The states that are written as kets are known."""
     runs = consistent(listed)
     known = with_kets({}, runs, space)
     built = Experiment(
         space,
-        ReadoutSpec(),
+        readout,
         known,
         {},
         runs,
-        source=table.name,
+        source=source,
         input_hash=inputs.digest,
         warnings=(*warnings, *name_warnings(known, runs)),
         folder=inputs.folder.absolute(),
         inputs=inputs.paths,
     )
-    return fit_readout(built)
+    return fit_detectors(built) if built.is_direct else fit_readout(built)
 
 
 def _unused_columns(table: Table, used: set[int | None]) -> list[str]:
@@ -76,20 +86,20 @@ def _unused_columns(table: Table, used: set[int | None]) -> list[str]:
     return warnings
 
 
-def _labels(table: Table, key: str, default: str) -> list[str]:
+def labels(table: Table, key: str, default: str) -> list[str]:
     if key not in (table.header or ()):
         return [default] * len(table.lines)
     return list(map(str.strip, table.columns[table.column(key)]))
 
 
-def _group_rows(states: list[str], settings: list[str]) -> dict[tuple[str, str], np.ndarray]:
+def group_rows(states: list[str], settings: list[str]) -> dict[tuple[str, str], np.ndarray]:
     numbers = {key: number for number, key in enumerate(dict.fromkeys(zip(states, settings, strict=True)))}
     run_of_row = np.fromiter(map(numbers.__getitem__, zip(states, settings, strict=True)), int, len(states))
     rows = np.split(np.argsort(run_of_row, kind="stable"), np.cumsum(np.bincount(run_of_row))[:-1])
     return dict(zip(numbers, rows, strict=True))
 
 
-def _space(table: Table, states: list[str], detectors: int) -> Space:
+def qubits_of(table: Table, states: list[str], detectors: int) -> Space:
     """As many qubits as the first ket has characters, or else as there are detectors."""
     kets = (match[1] for state in states if (match := _KET.search(state)))
     qubits = next((len("".join(ket.split())) for ket in kets), detectors)

@@ -47,8 +47,18 @@ def detector_values(table: Table, columns: Sequence[int]) -> np.ndarray:
     return values
 
 
-def read_shots(source: Any, columns: Sequence[int | str] | None, inputs: Inputs) -> Shots:
-    """One shot a row, from a table, an array file or an array."""
+def read_shots(source: Any, columns: Sequence[int | str] | None, inputs: Inputs, signed: bool = False) -> Shots:
+    """One shot a row, from a table, an array file or an array. ``signed`` values are never taken for photon counts."""
+    if signed and isinstance(source, str) and not REFERENCE.fullmatch(source):
+        table = inputs.table(source)
+        named = [name for name in ("phase", "x") if name in (table.header or ())]
+        weights = count_column(table)
+        others = [column for column in range(len(table.columns)) if column != weights]
+        chosen = [table.column(key) for key in columns or (named if "x" in named else others)]
+        values = np.array([table.numbers(column) for column in chosen] or [[]]).T
+        return Shots.of(values, None if weights is None else table.counts(weights))
+    if signed and columns is None:
+        return Shots.of(_without_matlab_axis(inputs.array(source), source) if isinstance(source, str) else source)
     if not isinstance(source, str):
         return _array_shots(source, columns)
     if not REFERENCE.fullmatch(source):

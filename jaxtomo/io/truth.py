@@ -35,6 +35,8 @@ def read_truth(section: TruthSection, experiment: Experiment, inputs: Inputs) ->
                 f"Add [truth.states.{name}] with its `state`, or list it in [known]."
                 f"{suggestion(name, experiment.known, cutoff=0.75)}"
             )
+    if experiment.is_direct and section.readout is not None:
+        raise InputError(f"{experiment.source}: its runs have their own measurements. Remove [truth.readout].")
     if section.readout is None or not section.readout.model_fields_set:
         return Truth(states, TrueReadout(transition=experiment.readout.transition), section.over_rotation)
     with at(f"{experiment.source}, truth.readout"):

@@ -13,7 +13,9 @@ from jaxtomo.io.atomic import cannot_write, write_atomically
 from jaxtomo.io.readout import readout_keys
 from jaxtomo.io.runs import is_ket
 from jaxtomo.io.schema import FORMAT, plain
+from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
+from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
 
 NAME = "experiment.toml"
@@ -62,6 +64,8 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
     space = experiment.space
     document: dict[str, Any] = {"format": FORMAT}
     document |= {"qubits": space.sites} if space.qubits else {"dimension": space.dimension}
+    if space.mode:
+        document["cutoff"] = document.pop("dimension") - 1
     if space.qubits and space.levels != 2:
         document["levels"] = space.levels
     defaults, in_runs = readout_keys(ReadoutSpec()), {run.state for run in experiment.runs}
@@ -84,9 +88,16 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         if run.data is None:
             raise InputError(f"{run.place}: there are no data to write. Simulate the scenario first.")
         stem = f"run-{number:0{len(str(len(experiment.runs)))}}"
-        files[f"{stem}.csv"] = _table(run.data)
-        setting = _setting(run.setting, f"{stem}-unitary", files)
-        document["run"].append({"state": run.state, **setting, "histogram_file": f"{stem}.csv"})
+        entry: dict[str, Any] = {"state": run.state, **_setting(run.setting, f"{stem}-unitary", files)}
+        for key, value in run.detector.keys().items() if run.detector else ():
+            entry[key] = _array(value, f"{stem}-{key}", files) if isinstance(value, np.ndarray) else plain(value)
+        if isinstance(run.detector, Coincidence):
+            entry["count"] = run.data.total
+        elif isinstance(run.detector, Homodyne):
+            files[f"{stem}.csv"], entry["file"] = _table(run.data, ["phase", "x"][-run.data.detectors :]), f"{stem}.csv"
+        else:
+            files[f"{stem}.csv"], entry["histogram_file"] = _table(run.data), f"{stem}.csv"
+        document["run"].append(entry)
     return {key: value for key, value in document.items() if value != {}}
 
 
@@ -115,10 +126,10 @@ def _setting(setting: Setting, stem: str, files: Files) -> dict[str, str]:
     return {"pulses": " ".join(map(str, setting.pulses or ()))}  # The text has variables in it.
 
 
-def _table(data: Shots) -> bytes:
+def _table(data: Shots, names: list[str] | None = None) -> bytes:
     """Each distinct row with its count. Floats are written so that they read back exactly."""
     noun, spell = ("photons", "{:.0f}".format) if data.whole else ("signal", repr)
-    names = [noun] if data.detectors == 1 else [f"{noun}{detector}" for detector in range(data.detectors)]
+    names = names or ([noun] if data.detectors == 1 else [f"{noun}{index}" for index in range(data.detectors)])
     columns = [map(spell, column) for column in data.values.T.tolist()]
     rows = zip(*columns, map(str, data.counts.tolist()), strict=True)
     return "".join(",".join(row) + "\n" for row in [(*names, "count"), *rows]).encode()

@@ -10,7 +10,7 @@ from jaxtomo.models.measurement import DenseMeasurement
 from jaxtomo.models.outcomes import underlying_povm
 from jaxtomo.models.span import RANK_TOLERANCE, Span, loadings_of, spanning_basis, stack_bases
 
-_MAX_BYTES = 2**30
+MAX_BYTES = 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +24,9 @@ class Design:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Design":
-        povm, unknown, runs = underlying_povm(experiment), experiment.unknown, experiment.runs
-        if not unknown:
-            raise InputError(
-                f"{experiment.source}: every run is on a known state, so there is no state to estimate. "
-                "Add runs whose `state` is a name that is not in [known]."
-            )
+        povm, unknown, runs = underlying_povm(experiment), require_unknown(experiment), experiment.runs
         probes = np.array([run.state in unknown for run in runs])
-        if (size := probes.sum() * povm.nbytes) > _MAX_BYTES:
+        if (size := probes.sum() * povm.nbytes) > MAX_BYTES:
             raise InputError(
                 f"{experiment.source}: {probes.sum()} runs with {len(povm)} outcomes in dimension {povm.shape[-1]} "
                 f"need {8e-9 * size:.0f} GB as dense matrices. Use fewer qubits or settings."
@@ -72,6 +67,15 @@ class Design:
     def span(self, bases: list[np.ndarray]) -> Span:
         basis = stack_bases(bases)
         return Span(basis, loadings_of(basis, self.effects, self.owners))
+
+
+def require_unknown(experiment: Experiment) -> tuple[str, ...]:
+    if not experiment.unknown:
+        raise InputError(
+            f"{experiment.source}: every run is on a known state, so there is no state to estimate. Add runs whose "
+            '`state` is a name that is not in [known], or give each run measure = "unknown" to estimate the detector.'
+        )
+    return experiment.unknown
 
 
 def populations(povm: np.ndarray, unitary: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.models.detectors import Coincidence, Detector, UnknownDetector
 from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, State
 from jaxtomo.notation.matrices import numeric, read_only
@@ -79,13 +80,22 @@ def _whole_counts(value: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """``shots`` repetitions of one state and setting. ``data`` is None in a scenario. ``place`` is for messages."""
+    """``shots`` repetitions of one state and setting. ``data`` is None in a scenario. ``place`` is for messages.
+
+    A run with a ``detector`` of its own does not use the experiment's readout.
+    """
 
     state: str
     setting: Setting
     data: Shots | None
     shots: int
     place: str
+    detector: Detector | None = None
+
+    @property
+    def text(self) -> str:
+        """The setting and the detector, for people."""
+        return ", ".join(filter(None, [self.setting.text, self.detector.text if self.detector else ""]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +138,21 @@ class Experiment:
     document: Mapping[str, Any] | None = field(default=None, repr=False)
     folder: Path = Path()
     inputs: tuple[Path, ...] = field(default=(), repr=False)
+    variables: Path | None = None  # the MATLAB file whose variables bare names stand for
+    cutoff_rule: str | None = None  # how the cutoff of a mode was chosen, if it was not given
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the runs have detectors of their own."""
+        return any(run.detector is not None for run in self.runs)
+
+    @property
+    def has_unknown_rate(self) -> bool:
+        return isinstance(self.runs[0].detector, Coincidence)
+
+    @property
+    def has_unknown_detector(self) -> bool:
+        return isinstance(self.runs[0].detector, UnknownDetector)
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -141,6 +166,8 @@ class Experiment:
     @property
     def detectors(self) -> int:
         """How many values a shot has."""
+        if self.is_direct:
+            return 1
         for run in self.runs:
             if run.data is not None:
                 return run.data.detectors

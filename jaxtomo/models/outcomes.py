@@ -15,7 +15,7 @@ MAX_POVM_ENTRIES = 2**27
 def detector_groups(experiment: Experiment) -> tuple[tuple[int, ...], ...] | None:
     """The sites whose light falls on each detector. None for given projectors and for a qudit."""
     readout, space = experiment.readout, experiment.space
-    if readout.kind == "projectors" or not space.qubits:
+    if readout.kind == "projectors" or not space.qubits or experiment.is_direct:
         return None
     if readout.kind == "groups":
         return readout.groups

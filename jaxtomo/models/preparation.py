@@ -13,8 +13,10 @@ from jaxtomo.models import detection, references
 from jaxtomo.models.binning import Edges, bin_counts, split_training
 from jaxtomo.models.design import Design
 from jaxtomo.models.detection import Sample
+from jaxtomo.models.direct import direct_model, with_split_phases
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
+from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.models.sampling import Multinomial
 from jaxtomo.models.states import DensityMatrices
@@ -35,8 +37,13 @@ class Prepared:
     training_shots: int
     warnings: tuple[str, ...]
 
-    def measured(self, transition: np.ndarray) -> list[np.ndarray]:
-        """For each unknown state, an orthonormal basis of what its runs measure through this readout."""
+    def measured(self, transition: np.ndarray, probabilities: np.ndarray | None = None) -> list[np.ndarray]:
+        """For each unknown state, an orthonormal basis of what its runs measure through this readout.
+
+        With an unknown rate that can depend on the fitted ``probabilities``. The default is the counts.
+        """
+        if self.experiment.has_unknown_rate:
+            return self.bases if probabilities is None else rate_bases(self.design, probabilities[:, 0])
         values = np.linalg.svd(transition, compute_uv=False)
         return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else self.design.bases(transition)
 
@@ -60,6 +67,8 @@ def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
             f"{experiment.source} is a scenario: its runs have `shots` and no data. "
             "Draw data from it first, with `jaxtomo simulate`."
         )
+    if experiment.is_direct:
+        return prepare_direct(experiment)
     design, warnings = checked_design(experiment)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
@@ -77,7 +86,22 @@ def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
     return prepared
 
 
+def prepare_direct(experiment: Experiment) -> Prepared:
+    """For data or a scenario whose runs have their own detectors. The result's experiment has the runs that are fitted."""
+    experiment = with_split_phases(experiment)
+    design, model, counts, bases = direct_model(experiment)
+    if experiment.has_unknown_rate:
+        bases = rate_bases(design, counts[:, 0] / design.shots)
+    edges = (tuple(map(float, range(counts.shape[1] - 1))),)
+    prepared = Prepared(experiment, design, model, counts, edges, bases, 0, experiment.warnings)
+    if not experiment.is_scenario:
+        _check_possible(prepared)
+    return prepared
+
+
 def checked_design(experiment: Experiment) -> tuple[Design, list[str]]:
+    if experiment.is_direct:
+        return prepare_direct(experiment).design, []
     design = Design.of(experiment)
     for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
         if not shots:
@@ -115,8 +139,11 @@ def _check_possible(prepared: Prepared) -> None:
         return
     possible = design.known.copy()
     possible[design.probes] = np.einsum("pkaa->pk", design.effects).real
+    remedy = 'Use noise = "free" to fit the readout'
+    if prepared.experiment.is_direct:
+        remedy = "Check the state, the measurement and its units"
     for run, index in np.argwhere((prepared.counts > 0) & (possible @ readout.matrix <= 0))[:1]:
         raise InputError(
             f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, which "
-            'this state and readout make impossible. Use noise = "free" to fit the readout, or remove the run.'
+            f"this state and readout make impossible. {remedy}, or remove the run."
         )

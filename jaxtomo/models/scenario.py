@@ -10,10 +10,11 @@ from jaxtomo.errors import InputError
 from jaxtomo.models import detection
 from jaxtomo.models.binning import Edges, bin_counts
 from jaxtomo.models.design import populations
+from jaxtomo.models.direct import draw_runs
 from jaxtomo.models.experiment import Experiment, Shots
 from jaxtomo.models.outcomes import outcome_shape, underlying_povm
 from jaxtomo.models.photon_shots import binned_transition, draw_photons
-from jaxtomo.models.preparation import Prepared, assemble, checked_design
+from jaxtomo.models.preparation import Prepared, assemble, checked_design, prepare_direct
 from jaxtomo.models.truth import TrueReadout, Truth
 
 _PIECE = 1_000_000  # shots drawn at once
@@ -80,6 +81,8 @@ def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, s
 
 def draw_experiment(scenario: Experiment, seed: int = 0) -> Experiment:
     """One experiment with raw data, as a lab would record it."""
+    if truth_of(scenario) and scenario.is_direct:
+        return replace(scenario, runs=draw_runs(scenario, np.random.default_rng(seed)), truth=None, document=None)
     rows, rng = true_populations(scenario), np.random.default_rng(seed)
     runs = tuple(
         replace(run, data=_draw_run(scenario, rng, rows[index], run.shots, index))
@@ -108,6 +111,8 @@ def prepare_scenario(scenario: Experiment) -> Prepared:
 
     Bins are chosen once, on a large pilot sample of the truth, so every shot of a run is left for the fit.
     """
+    if truth_of(scenario) and scenario.is_direct:
+        return prepare_direct(scenario)
     rows, rng = true_populations(scenario), np.random.default_rng(0)
     design, warnings = checked_design(scenario)
     sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))

@@ -44,6 +44,10 @@ class Arithmetic:
             raise self._tokens.error("an angle must be real", at=start)
         return value.real + 0.0
 
+    def number(self) -> complex:
+        start = self._tokens.next
+        return self._number(self.sum(), start)
+
     def sum(self) -> Combination:
         start = self._tokens.next
         total = self._product()
@@ -134,6 +138,14 @@ class Arithmetic:
         if set(combination) != {NUMBER}:
             raise self._tokens.error("a plain number is needed here", at=at)
         return combination[NUMBER]
+
+
+def parse_complex(value: object) -> complex:
+    """A number, or text such as ``0.5 - 0.2i``."""
+    tokens = Tokens(str(value), "0.5 - 0.2i or 2 exp(i pi/4)")
+    number = Arithmetic(tokens).number()
+    tokens.finish()
+    return number
 
 
 def parse_angle(text: str) -> float:

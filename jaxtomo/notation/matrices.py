@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.notation.foreign import as_array
 from jaxtomo.notation.tokens import quoted
 
 ArrayLoader = Callable[[str], np.ndarray]
@@ -38,6 +39,7 @@ def referenced_array(text: str, load_array: ArrayLoader | None) -> np.ndarray | 
 
 def numeric(value: Any, what: str, real: bool = False) -> np.ndarray:
     """A copy of ``value`` as an array of finite floats, or of complex numbers unless ``real``."""
+    value = as_array(value)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError):

@@ -38,6 +38,7 @@ class Observable:
     target: State | None = None
     paulis: tuple[tuple[str, float], ...] = ()
     array: np.ndarray | None = None
+    diagonal: tuple[float, ...] = ()  # of an operator of the photon number
 
     def matrix(self) -> np.ndarray:
         """The operator of a linear observable, or the target of a fidelity: (d, d)."""
@@ -45,6 +46,8 @@ class Observable:
             return self.target.density()
         if self.array is not None:
             return embed(self.array, self.space)
+        if self.diagonal:
+            return np.diag(self.diagonal).astype(complex)
         if self.kind != "linear":
             raise InputError(f"{quoted(self.text)} is not linear in the state, so it has no matrix.")
         total = np.zeros((dense_dimension(self.space),) * 2, dtype=complex)
@@ -63,6 +66,10 @@ def parse_observable(source: Any, space: Space, load_array: ArrayLoader | None =
         if name == "concurrence" and not (space.qubits and space.sites == 2 and space.levels == 2):
             raise InputError("'concurrence' is defined for two qubits with no leaked level. Use a fidelity instead.")
         return Observable(text, space, _NONLINEAR[name])
+    if space.mode and name in ("parity", "photons"):
+        levels = np.arange(space.levels)
+        diagonal = (-1.0) ** levels if name == "parity" else levels
+        return Observable(text, space, "linear", diagonal=tuple(diagonal.tolist()))
     if name == "parity" or _GHZ_FREE.fullmatch(text):
         if not space.qubits:
             raise InputError(f"{quoted(text)} is defined for qubits only. Give a ket or an array.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.algebra.fock import coherent
 from jaxtomo.algebra.operators import dense_dimension, embed, kron, site_levels
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
@@ -14,9 +15,10 @@ from jaxtomo.notation.arithmetic import NUMBER, Arithmetic, Combination
 from jaxtomo.notation.matrices import ArrayLoader
 from jaxtomo.notation.tokens import Token, Tokens, quoted, suggestion
 
-NAMED_STATES = ("dark", "bright", "ghz", "w", "dicke")
+NAMED_STATES = ("dark", "bright", "ghz", "w", "dicke", "fock", "coherent")
 
 _HALF = 0.5**0.5
+_KEPT = 0.9  # The share of a coherent state that a cutoff must keep. The rest is cut off.
 _LETTERS = {
     "0": (1, 0, 0),
     "1": (0, 1, 0),
@@ -85,7 +87,7 @@ def parse_state(source: Any, space: Space, load_array: ArrayLoader | None = None
     tokens = Tokens(text, _EXAMPLE)
     if tokens.next.text.lower() in NAMED_STATES:
         state = _named_state(tokens, space)
-    elif text.isidentifier() or tokens.next.text in ("fock", "coherent"):
+    elif text.isidentifier():
         raise tokens.error("there is no state of this name", suggestion(text, NAMED_STATES))
     else:
         terms = Arithmetic(tokens, lambda token: _ket_label(token, tokens, space)).sum()
@@ -116,7 +118,28 @@ def array_state(value: Any, space: Space, text: str) -> State:
     return State(text, space, array=matrices.read_only(state))
 
 
+def _state_of_light(tokens: Tokens, space: Space) -> State:
+    if space.qubits:
+        raise tokens.error("this is a state of light", "Give `cutoff` in place of `qubits`, or write a ket.")
+    name = tokens.take().text.lower()
+    tokens.expect("(")
+    if name == "fock":
+        terms = {str(tokens.integer("a photon number within the cutoff", space.levels - 1)): 1 + 0j}
+    else:
+        start = tokens.next
+        amplitudes = coherent(Arithmetic(tokens).number(), space.levels)
+        if (kept := np.linalg.norm(amplitudes) ** 2) < _KEPT:
+            problem = f"only {kept:.1%} of this state lies within {space.levels - 1} photons"
+            raise tokens.error(problem, "Raise the cutoff.", start)
+        terms = {str(level): amplitude for level, amplitude in enumerate(amplitudes.tolist())}
+    tokens.expect(")")
+    tokens.finish()
+    return State(tokens.text, space, _normalised(terms, tokens, space))
+
+
 def _named_state(tokens: Tokens, space: Space) -> State:
+    if tokens.next.text.lower() in ("fock", "coherent"):
+        return _state_of_light(tokens, space)
     if not space.qubits:
         raise tokens.error("this state is defined for qubits only", "Write a ket such as |0> + |2>, or an array.")
     name, sites = tokens.take().text.lower(), space.sites

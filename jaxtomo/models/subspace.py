@@ -1,0 +1,55 @@
+"""How many photon numbers to keep when a mode of light is reconstructed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtomo.models.detectors import Counter
+from jaxtomo.models.direct import run_effects, with_split_phases
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.homodyne import Homodyne
+from jaxtomo.models.span import spanning_basis
+
+MAX_CUTOFF = 60
+
+
+def suggested_cutoff(experiment: Experiment) -> int | None:
+    """A cutoff that holds each state's energy: the mean photon number, plus four standard deviations, plus two.
+
+    Both come from moments of the undisplaced homodyne and photon-counting data, with no fit. None without such data.
+    """
+    sums: dict[str, np.ndarray] = {}
+    for run in experiment.runs:
+        detector, data = run.detector, run.data
+        if data is None or not isinstance(detector, Homodyne | Counter) or detector.displacement:
+            continue
+        values = data.values[:, -1]
+        if isinstance(detector, Counter):
+            if detector.click:
+                continue
+            first, second = values, values * (values - 1)
+        elif detector.points is None:
+            # Averaged over the phase, these have the means <n> and <n (n − 1)>.
+            square = (values / detector.unit) ** 2
+            first, second = square - 0.5, 2 / 3 * square**2 - 2 * square + 0.5
+        else:
+            continue
+        moments = np.array([0 * first + 1, first / detector.efficiency, second / detector.efficiency**2])
+        sums[run.state] = sums.get(run.state, 0) + moments @ data.counts
+    reaches = []
+    for shots, first, second in (own for own in sums.values() if own[0]):
+        mean = max(first / shots, 0)
+        reaches.append(mean + 4 * math.sqrt(max(second / shots + mean - mean**2, 0)) + 2)
+    return math.ceil(min(max(reaches), 1e9)) if reaches else None
+
+
+def complete_cutoff(experiment: Experiment, highest: int) -> int:
+    """The largest cutoff up to ``highest`` at which the measurements are informationally complete, or 0."""
+    trial = with_split_phases(replace(experiment, space=replace(experiment.space, levels=highest + 1)))
+    effects = run_effects(trial)
+    owned = [effects[[run.state == name and run.shots > 0 for run in trial.runs]] for name in trial.unknown]
+    for size in range(2, highest + 2):
+        if any(len(spanning_basis(own[..., :size, :size].reshape(-1, size, size))) < size**2 for own in owned):
+            return size - 2
+    return highest
