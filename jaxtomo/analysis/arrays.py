@@ -23,13 +23,13 @@ def _on_device(prepared: Prepared) -> tuple[Model, Array]:
     return jax.tree.map(jnp.asarray, in_precision((prepared.model, prepared.counts), jnp.result_type(float)))
 
 
-def prepare(experiment: Source, *, seed: int = 0, **model: Any) -> tuple[Model, Array]:
+def prepare(experiment: Source, *, seed: int = 0, config: Any = None, **model: Any) -> tuple[Model, Array]:
     """The model and the binned counts (runs, bins), in JAX's current float type.
 
     ``seed`` decides the training split, if the bins need one. ``kind``, ``noise``, ``bins``, ``edges`` and
-    ``binning`` override the file. For a scenario, the counts are the expected ones.
+    ``binning`` override the file, as do the keywords of ``load``. For a scenario, the counts are the expected ones.
     """
-    experiment = io.override(as_experiment(experiment), **model)
+    experiment = io.override(as_experiment(experiment, config), **model)
     return _on_device(prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed))
 
 

@@ -6,44 +6,46 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.preparation import Prepared
 
 REJECTION_LEVEL = 0.05
+MISFIT = "The model does not fit the data"
 _HISTOGRAM_BINS = 120
 
 
-def run_entries(prepared: Prepared, expected: np.ndarray, shortfall: np.ndarray) -> list[dict[str, Any]]:
+def run_entries(
+    experiment: Experiment, counts: np.ndarray, expected: np.ndarray, shortfall: np.ndarray
+) -> list[dict[str, Any]]:
     return [
         {
             "state": run.state,
-            "known": run.state in prepared.experiment.known,
-            "setting": run.setting.text,
-            "counts": prepared.counts[index].astype(np.int64),
+            "known": run.state in experiment.known,
+            "setting": run.text,
+            "counts": counts[index].astype(np.int64),
             "expected": expected[index],
             "deviance": 2 * shortfall[index].sum(),
         }
-        for index, run in enumerate(prepared.experiment.runs)
+        for index, run in enumerate(experiment.runs)
     ]
 
 
 def model_check(
-    prepared: Prepared, runs: list[dict[str, Any]], statistic: float, p_value: float | None, warnings: list[str]
+    runs: list[dict[str, Any]], statistic: float, p_value: float | None, warnings: list[str]
 ) -> dict[str, Any]:
     """The likelihood-ratio test. Runs are ranked by how far their deviance is above its degrees of freedom."""
 
     def excess(index: int) -> float:
-        freedom = max(int((runs[index]["expected"] > 0.5).sum()) - 1, 1)
-        return float((runs[index]["deviance"] - freedom) / math.sqrt(2 * freedom))
+        freedom = max(int((np.array(runs[index]["expected"], float) > 0.5).sum()) - 1, 1)
+        return float(((runs[index]["deviance"] or 0) - freedom) / math.sqrt(2 * freedom))
 
     worst = sorted(range(len(runs)), key=excess, reverse=True)[:3]
     named = ", ".join(f"run {i + 1} ({runs[i]['state']}, {runs[i]['setting'] or 'no pulse'})" for i in worst)
     # Without a bootstrap there is no p-value, but a deviance this far above the number of cells needs none.
-    cells = prepared.counts.size
+    cells = sum(len(run["counts"]) for run in runs)
     gross = p_value is None and -2 * statistic > cells + 5 * math.sqrt(2 * cells)
     if gross or (p_value is not None and p_value < REJECTION_LEVEL):
         evidence = f"deviance {-2 * statistic:.0f} for {cells} bins" if p_value is None else f"p = {p_value:.2g}"
         warnings.append(
-            f"The model does not fit the data ({evidence}), so the intervals may not hold. The worst-fitting runs "
+            f"{MISFIT} ({evidence}), so the intervals may not hold. The worst-fitting runs "
             f"are {named}. Look for drift, wrong pulses, or a known state that is not as stated."
         )
     return {"statistic": statistic, "p_value": p_value, "worst_runs": worst}
@@ -51,6 +53,8 @@ def model_check(
 
 def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
     """For each detector, fine edges and each run's histogram over them. Stray values go to the outermost bins."""
+    if experiment.is_direct:
+        return {}
     data = [run.data for run in experiment.runs if run.data is not None]
     arrays, counts = {}, np.concatenate([shots.counts for shots in data])
     for detector in range(experiment.detectors):

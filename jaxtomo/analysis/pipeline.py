@@ -3,7 +3,7 @@
 import os
 import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -11,30 +11,52 @@ import jax
 import numpy as np
 
 from jaxtomo import __version__, io
-from jaxtomo.analysis import diagnostics
+from jaxtomo.analysis import diagnostics, separate, visibility
+from jaxtomo.analysis.detector import analyze_detector
 from jaxtomo.analysis.observables import check_interval, observable_entry
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.outcomes import outcome_labels
 from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine, Progress
-from jaxtomo.uncertainty.inference import Inference
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.inference import METHODS, Inference
+from jaxtomo.uncertainty.quantities import Quantity, quantities_of
 
-Source = Experiment | str | os.PathLike[str]
+Source = Experiment | str | os.PathLike[str] | Mapping[str, Any] | list[Any]
 
 
-def as_experiment(source: Source) -> Experiment:
-    if isinstance(source, str | os.PathLike):
-        return io.load(source)
+def as_experiment(source: Source, config: str | os.PathLike[str] | None = None) -> Experiment:
     if not isinstance(source, Experiment):
-        raise InputError(f"expected an experiment or the path of one, not a {type(source).__name__}. See `load`.")
+        return io.load(source, config=config)
+    if config is not None:
+        raise InputError("`config` goes with a file, and this experiment is already loaded. Give it to `load`.")
     return source
+
+
+@dataclass(eq=False)
+class _Restricted(Inference):
+    """``barred`` names the methods that do not hold for this kind of data, with the reason."""
+
+    barred: dict[str, str] = field(default_factory=dict, kw_only=True)
+
+    def obstacle(self, method: str, quantity: Quantity) -> str | None:
+        return self.barred.get(method) or super().obstacle(method, quantity)
+
+
+def _is_unbinned(experiment: Experiment) -> bool:
+    return any(isinstance(run.detector, Homodyne) and run.detector.unbinned for run in experiment.runs)
+
+
+def _barred(experiment: Experiment) -> dict[str, str]:
+    if _is_unbinned(experiment):
+        return {method: "the samples are unbinned" for method in METHODS if method != "profile"}
+    return dict.fromkeys(("bca", "nonparametric"), "the total is unknown") if experiment.has_unknown_rate else {}
 
 
 def analyze(
@@ -46,6 +68,11 @@ def analyze(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    cutoff: int | str | None = None,
+    efficiency: float | None = None,
+    vacuum_variance: float | None = None,
+    unbinned: bool = False,
+    config: str | os.PathLike[str] | None = None,
     estimator: str = "ml",
     solver: str = "auto",
     tolerance: Tolerance = None,
@@ -70,13 +97,31 @@ def analyze(
         estimator, solver, tolerance, restarts, bool(float32), replicates,
         calibration_replicates, interval, confidence, side, seed, chunk,
     )  # fmt: skip
-    experiment = io.override(as_experiment(experiment), observable, kind, noise, bins, edges, binning)
+    experiment = io.override(
+        as_experiment(experiment, config), observable, kind, noise, bins, edges, binning,
+        cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
+    )  # fmt: skip
+
+    def of_states(own: Experiment, chosen: Options) -> Result:
+        return _analyze(prepare_data(own, chosen.seed), chosen, progress)
+
     with jax.enable_x64(not float32):
-        return _analyze(prepare_data(experiment, options.seed), options, progress)
+        if experiment.has_unknown_detector:
+            document, arrays = analyze_detector(experiment, options, progress)
+            document |= {"system": asdict(experiment.space), "provenance": _provenance(experiment, options)}
+            return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
+        if separate.is_separable(experiment):
+            result = separate.analyze_separately(experiment, options, of_states)
+            result.document["provenance"] = jsonable(_provenance(experiment, options))
+            return result
+        return of_states(experiment, options)
 
 
 def _analyze(prepared: Prepared, options: Options, progress: Progress | None) -> Result:
     experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
+    if unbinned := _is_unbinned(experiment):
+        options = replace(options, replicates=0)
+        warnings.append("Unbinned samples have no bootstrap and no model check. The default bins give both.")
     engine = Engine.of(
         prepared.model,
         prepared.counts,
@@ -92,8 +137,12 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
     converged = bool(fit["converged"])
     _warn_of_fit(engine, fit, options, warnings)
 
-    bases = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
-    inference = Inference(
+    bases = (
+        prepared.measured(fit["transition"].astype(float), fit["probabilities"].astype(float))
+        if converged
+        else prepared.bases
+    )
+    inference = _Restricted(
         engine,
         quantities_of(experiment, bases),
         Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int)),
@@ -101,6 +150,7 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
         options.calibration_replicates,
         options.confidence,
         options.side,
+        barred=_barred(experiment),
     )
     check_interval(inference, options.interval)
     observables = [observable_entry(inference, quantity, options, warnings) for quantity in inference.quantities]
@@ -108,34 +158,31 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
     if converged and options.replicates:
         bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
         p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
-    expected = prepared.counts.sum(-1, keepdims=True) * fit["probabilities"]
-    runs = diagnostics.run_entries(prepared, expected, fit["shortfall"])
-    check = diagnostics.model_check(prepared, runs, float(fit["statistic"]), p_value, warnings if converged else [])
+    expected = prepared.model.sampling.exposure(prepared.counts) * fit["probabilities"]
+    runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
+    check = diagnostics.model_check(
+        runs, float(fit["statistic"]), p_value, warnings if converged and not unbinned else []
+    )
 
     document = {
         "format": FORMAT,
         "converged": converged and not any(map(_is_unfinished, observables)),
         "log_likelihood": fit["log_likelihood"],
-        "gap": np.maximum(fit["state_gap"], fit["readout_gap"]),
+        "gap": (np.add if experiment.has_unknown_rate else np.maximum)(fit["state_gap"], fit["readout_gap"]),
         "span": {
             "rank": min(map(len, bases)),
             "of": experiment.space.dimension**2,
             "ranks": dict(zip(experiment.unknown, map(len, bases), strict=True)),
         },
         "states": dict(zip(experiment.unknown, fit["states"], strict=True)),
-        "readout": {
-            "noise": experiment.readout.noise,
-            "edges": [[int(edge) if edge == int(edge) else edge for edge in own] for own in prepared.edges],
-            "outcomes": outcome_labels(experiment),
-            "transition": fit["transition"],
-            "parameters": engine.model.readout.describe(fit["readout"]),
-            "training_shots": prepared.training_shots,
-        },
+        "readout": _readout_entry(prepared, fit),
+        "design": visibility.design_entries(prepared, bases, fit["states"], fit["transition"]),
+        "mode": visibility.mode_entry(experiment, fit["states"], warnings),
         "observables": observables,
         "confidence": options.confidence,
         "side": options.side,
         "bootstrap": bootstrap,
-        "model_check": check,
+        "model_check": None if unbinned else check,
         "fit": {
             "estimator": options.estimator,
             "solver": engine.fallback if fit["fell_back"] else engine.solver,
@@ -147,12 +194,26 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
             "restarts": restarts,
         },
         "system": asdict(experiment.space),
-        "runs": runs,
+        "runs": [] if unbinned else runs,
         "provenance": _provenance(experiment, options),
         "warnings": warnings,
     }
     arrays["measured"] = np.array([_measured_entries(basis) for basis in bases])
     return Result(jsonable(document), arrays, experiment.inputs)
+
+
+def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
+    """Runs with their own detectors have neither bin edges nor a transition matrix."""
+    experiment, direct = prepared.experiment, prepared.experiment.is_direct
+    edges = [[int(edge) if edge == int(edge) else edge for edge in own] for own in prepared.edges]
+    return {
+        "noise": "rate" if experiment.has_unknown_rate else experiment.readout.noise,
+        "edges": None if direct else edges,
+        "outcomes": None if direct else outcome_labels(experiment),
+        "transition": None if direct else fit["transition"],
+        "parameters": prepared.model.readout.describe(fit["readout"]),
+        "training_shots": prepared.training_shots,
+    }
 
 
 def _best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[str]) -> tuple[Arrays, dict[str, Any]]:
@@ -213,6 +274,15 @@ def _measured_entries(basis: np.ndarray) -> np.ndarray:
     return np.stack([real, imaginary]) > 1 - 1e-9
 
 
+def _optics(experiment: Experiment) -> dict[str, Any]:
+    """The cutoff, and the distinct values that the runs' detectors have of each calibration."""
+    if not experiment.space.mode:
+        return {}
+    keys = [run.detector.keys() for run in experiment.runs if run.detector]
+    found = {name: sorted({own[name] for own in keys if name in own}) for name in ("efficiency", "vacuum_variance")}
+    return {"cutoff": experiment.space.levels - 1, "unbinned": _is_unbinned(experiment)} | found
+
+
 def _provenance(experiment: Experiment, options: Options) -> dict[str, Any]:
     spec = experiment.readout
     return {
@@ -220,7 +290,8 @@ def _provenance(experiment: Experiment, options: Options) -> dict[str, Any]:
         "input_hash": experiment.input_hash,
         "seed": options.seed,
         "options": asdict(options)
-        | {name: getattr(spec, name) for name in ("kind", "noise", "bins", "edges", "binning")},
+        | {name: getattr(spec, name) for name in ("kind", "noise", "bins", "edges", "binning")}
+        | _optics(experiment),
         "versions": {"jaxtomo": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("jax", "jaxlib", "numpy", "cvxpy")},
         "device": jax.default_backend(),

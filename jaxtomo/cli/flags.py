@@ -13,7 +13,9 @@ def option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="An experiment file (TOML), or a table of shots (CSV).")]
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="An experiment file (TOML), a table (CSV), or another tool's data.")
+]
 Scenario = Annotated[Path, typer.Argument(metavar="SCENARIO", help="An experiment file with `shots` and a [truth].")]
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON in place of the table.")]
@@ -29,6 +31,11 @@ Edges = Annotated[
     str | None, option("LIST", "Bin edges in place of --bins: '[8,16]', or '[[6],[7]]' for two detectors.")
 ]
 Binning = Annotated[str | None, option("NAME", "How edges are found: best or greedy.")]
+Cutoff = Annotated[str | None, option("N", "The highest photon number of a mode of light, or auto, or complete.")]
+Efficiency = Annotated[float | None, option("SHARE", "The efficiency of the homodyne detector or photon counter.")]
+VacuumVariance = Annotated[float | None, option("VARIANCE", "The vacuum's variance in the units of x. Usually 0.5.")]
+Unbinned = Annotated[bool, typer.Option("--unbinned", help="Fit each homodyne sample as it is, with no bootstrap.")]
+Config = Annotated[Path | None, option("FILE", "The separate configuration of a Kwiat-lab data file.")]
 
 Estimator = Annotated[str, option("NAME", "How the state is estimated. ml is maximum likelihood.")]
 Solver = Annotated[str, option("NAME", "Such as newton or rhor. auto chooses by size.")]

@@ -1,0 +1,152 @@
+"""Detector tomography: the POVM that runs on known states see, with its figures and the model check."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo.analysis import diagnostics
+from jaxtomo.analysis.options import Options
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.likelihood import tolerances
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.sampling import Multinomial
+from jaxtomo.models.span import as_vectors, extend_basis, in_span
+from jaxtomo.solvers.povm import PovmFit, fit_povm
+from jaxtomo.uncertainty import linear
+from jaxtomo.uncertainty.calibration import SIDES, normal_level
+from jaxtomo.uncertainty.engine import Progress
+
+_MAX_ENTRIES = 2**25  # of a fit's curvature blocks
+_ENTRIES_AT_ONCE = 2**19
+_POLISH = 1e-3
+
+
+def _data(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+    """The states that reach the detector, (runs, d, d), and the counts, (runs, outcomes)."""
+    data = [run.data for run in experiment.runs if run.data is not None]
+    if len(data) < len(experiment.runs) or not any(own.total for own in data):
+        raise InputError(f"{experiment.source}: detector tomography needs data. Give each run a `histogram`.")
+    outcomes = max(int(max(own.values.max(initial=0) for own in data)) + 1, 2)
+    size = experiment.space.dimension
+    if outcomes * size**2 * max(size**2, len(data)) > _MAX_ENTRIES:
+        raise InputError(f"{experiment.source}: {outcomes} outcomes in dimension {size} are too many. Merge outcomes.")
+    counts = np.array([np.bincount(own.values[:, 0].astype(int), own.counts, outcomes) for own in data], float)
+    unitaries = np.array([run.setting.unitary() for run in experiment.runs])
+    states = np.array([experiment.known[run.state].density() for run in experiment.runs])
+    return unitaries @ states @ unitaries.conj().swapaxes(1, 2), counts
+
+
+def _figures(experiment: Experiment, outcomes: int) -> list[tuple[str, str, str, np.ndarray]]:
+    """The name, subject, text and O (outcomes, d, d) of each figure Σ Tr(O_k Π_k)."""
+    size, figures = experiment.space.dimension, []
+    if outcomes == size:
+        diagonal = np.eye(size)[:, :, None] * np.eye(size, dtype=complex) / size
+        figures.append(("assignment_fidelity", "detector", "mean of <k|Π_k|k>", diagonal))
+    operators = {} if experiment.observables else {"mean_probability": ("Tr(Π)/d", np.eye(size, dtype=complex) / size)}
+    operators |= {name: (own.text, own.matrix()) for name, own in experiment.observables.items()}
+    for name, own in experiment.observables.items():
+        if own.kind != "linear":
+            raise InputError(f"the observable '{name}' is not linear, so an effect has no value of it. Leave it out.")
+    for outcome, chosen in enumerate(np.eye(outcomes)[:, :, None, None]):
+        figures += [(name, f"outcome {outcome}", text, chosen * matrix) for name, (text, matrix) in operators.items()]
+    return figures
+
+
+def _bounds(basis: np.ndarray, effects: np.ndarray, operator: np.ndarray) -> list[float]:
+    """The least and the greatest value among the POVMs that give the same probabilities."""
+    import cvxpy as cp
+
+    size = basis.shape[-1]
+    free = [cp.Variable((size, size), hermitian=True) for _ in effects]
+    rows = basis.conj().reshape(len(basis), -1)
+    constraints = [sum(free) == np.eye(size), *(own >> 0 for own in free)]
+    for own, effect in zip(free[1:], effects[1:], strict=True):
+        constraints.append(cp.real(rows @ cp.vec(own - effect, order="C")) == 0)
+    value, ends = sum(cp.real(cp.trace(o @ own)) for o, own in zip(operator, free, strict=True)), []
+    for sense in (cp.Minimize, cp.Maximize):
+        problem = cp.Problem(sense(value), constraints)
+        try:
+            problem.solve(solver="SCS", eps=1e-7)
+        except cp.SolverError:
+            ends.append(np.nan)
+        else:
+            ends.append(problem.value if problem.status == "optimal" else np.nan)
+    return ends
+
+
+def _observables(
+    experiment: Experiment, states: np.ndarray, counts: np.ndarray, effects: np.ndarray, options: Options
+) -> list[dict[str, Any]]:
+    """An identifiable figure is linear in the probabilities, so the linear profile gives its interval."""
+    root, entries = np.sqrt(counts.sum(1, keepdims=True)), []
+    basis, inverse = extend_basis(states[:0], states[root[:, 0] > 0]), np.linalg.pinv(as_vectors(states) * root, 1e-9)
+    upper_end, threshold = jax.jit(linear.upper_end), normal_level(options.confidence, options.side) ** 2
+    for name, subject, text, operator in _figures(experiment, len(effects)):
+        value = float((as_vectors(operator) * as_vectors(effects)).sum())
+        entry: dict[str, Any] = {"name": name, "state": subject, "text": text, "estimate": value}
+        if all(in_span(basis, own) for own in operator):
+            weights, spectra = (as_vectors(operator) @ inverse).T * root, np.linalg.eigvalsh(operator)
+            limits = spectra.clip(max=0).sum(), spectra.clip(min=0).sum()
+            ends = [sign * float(upper_end(sign * weights, counts, threshold)) for sign in (-1, 1)]
+            interval = np.clip(np.where(np.isin([0, 1], SIDES[options.side]), ends, limits), *limits)
+            entry |= {"identifiable": True, "bounds": [value, value], "interval": interval, "method": "linear"}
+            entry |= {"intervals": {"linear": interval}, "linear_estimate": float(linear.estimate(weights, counts))}  # type: ignore[arg-type]
+        else:
+            entry |= {"identifiable": False, "bounds": _bounds(basis, effects, operator)}
+            entry |= {"interval": None, "method": None, "intervals": {}}
+        entries.append(entry)
+    return entries
+
+
+def _shortfall(counts: np.ndarray, fit: PovmFit) -> np.ndarray:
+    return np.asarray(Multinomial().shortfall(counts, fit.probabilities))  # type: ignore[arg-type]
+
+
+def analyze_detector(
+    experiment: Experiment, options: Options, progress: Progress | None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The result's document and arrays. JAX's 64-bit mode must be on."""
+    if (options.estimator, options.interval or "linear") != ("ml", "linear") or options.float32:
+        raise InputError("detector tomography has the ml estimator and the linear interval, in double precision only.")
+    (states, counts), warnings = _data(experiment), list(experiment.warnings)
+    size, shots, tolerance = states.shape[-1], counts.sum(1), float(tolerances(options.tolerance, counts)[0])
+    fit = fit_povm(states, counts[None], min(max(_POLISH * tolerance, 1e-11 * counts.sum()), tolerance))
+    converged, shortfall = bool(fit.gap[0] <= tolerance), _shortfall(counts[None], fit)[0]
+    if not converged:
+        warnings.append(f"The fit did not converge: its gap is {fit.gap[0]:.3g}. Loosen the tolerance.")
+    replicates, rng = options.replicates if converged else 0, np.random.default_rng(options.seed)
+    statistics, chances = np.empty(replicates), fit.probabilities[0] / fit.probabilities[0].sum(1, keepdims=True)
+    step = max(_ENTRIES_AT_ONCE // (counts.shape[1] * size**2 * max(size**2, len(counts))), 1)
+    for done in range(0, replicates, step):
+        drawn = rng.multinomial(shots.astype(np.int64), chances, (min(step, replicates - done), len(shots)))
+        again = fit_povm(states, drawn.astype(float), tolerance)
+        statistics[done : done + step] = np.where(again.gap <= tolerance, -_shortfall(drawn, again).sum((1, 2)), np.nan)
+        if progress:
+            progress("bootstrap", done + len(drawn), replicates)
+    good, statistic = int(np.isfinite(statistics).sum()), -float(shortfall.sum())
+    if good < replicates:
+        warnings.append(f"{replicates - good} of {replicates} bootstrap replicates did not converge, and are left out.")
+    p_value = (1 + int((statistics <= statistic).sum())) / (1 + good) if good else None
+    runs = diagnostics.run_entries(experiment, counts, shots[:, None] * chances, shortfall)
+    observables = _observables(experiment, states, counts, fit.effects[0], options)
+    bounded = all(np.isfinite(entry["bounds"]).all() for entry in observables)
+    if not bounded:
+        warnings.append("The bounds of a figure that the states do not determine did not converge.")
+    document = {
+        "converged": converged and bounded,
+        "log_likelihood": (counts * np.log(fit.probabilities[0])).sum(),
+        "gap": fit.gap[0],
+        "span": {"rank": len(extend_basis(states[:0], states[shots > 0])), "of": size**2},
+        "states": {},
+        "detector": {"effects": list(fit.effects[0]), "tolerance": tolerance, "iterations": fit.iterations[0]},
+        "readout": None,
+        "observables": observables,
+        "confidence": options.confidence,
+        "side": options.side,
+        "bootstrap": {"replicates": replicates, "failed": replicates - good},
+        "model_check": diagnostics.model_check(runs, statistic, p_value, warnings),
+        "runs": runs,
+        "warnings": warnings,
+    }
+    return document, {"statistic": statistics} if replicates else {}

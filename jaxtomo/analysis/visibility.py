@@ -1,0 +1,76 @@
+"""What a design can see of each state, and what a state says about a mode of light."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.preparation import Prepared
+from jaxtomo.models.span import RANK_TOLERANCE, as_vectors, unmeasured_part
+from jaxtomo.models.subspace import suggested_cutoff
+
+_LARGEST_GRAM_COST = 2e9
+_CROWDED = 0.01  # the population at the cutoff from which a warning is due
+
+
+def gram_spectrum(effects: np.ndarray) -> np.ndarray:
+    """The eigenvalues of Tr(Π_j Π_k) that are not zero, largest first, for effects (n, d, d)."""
+    values = np.linalg.svd(as_vectors(effects), compute_uv=False)
+    return values[values > RANK_TOLERANCE * values[0]] ** 2
+
+
+def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarray, transition: np.ndarray) -> dict:
+    """For each unknown state. Its runs count as one POVM, in which each has its share of the shots."""
+    design, size, entries = prepared.design, states.shape[-1], {}
+    for index, (name, basis) in enumerate(zip(prepared.experiment.unknown, bases, strict=True)):
+        entry: dict[str, Any] = dict.fromkeys(("gram_rank", "gram_eigenvalues", "measured", "unmeasured", "note"))
+        entry["complete"] = len(basis) == size**2
+        if prepared.counts.size * size**4 < _LARGEST_GRAM_COST:
+            own = design.owners[:, index] > 0
+            if prepared.experiment.has_unknown_rate:
+                effects = design.effects[own, index]
+                effects = effects / np.linalg.eigvalsh(effects.sum(0))[-1]
+            else:
+                shares = design.shots[design.probes][own] / design.shots[design.probes][own].sum()
+                effects = np.moveaxis(np.tensordot(design.effects[own], transition, (1, 0)), -1, 1)
+                effects = (effects * shares[:, None, None, None]).reshape(-1, size, size)
+            if np.isfinite(effects).all():
+                entry["gram_eigenvalues"] = gram_spectrum(effects)
+                entry["gram_rank"] = len(entry["gram_eigenvalues"])
+        if not entry["complete"]:
+            entry["unmeasured"] = unmeasured_part(basis, states[index])
+            entry["measured"] = states[index] - entry["unmeasured"]
+            entry["note"] = (
+                f"The design is informationally incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
+                f"{size**2 - 1} parameters, except through positivity. What depends on them is given as bounds."
+            )
+        entries[name] = entry
+    return entries
+
+
+def mode_entry(experiment: Experiment, states: np.ndarray, warnings: list[str]) -> dict[str, Any] | None:
+    """The cutoff and the photon statistics. Warns where a state presses against the cutoff."""
+    if not experiment.space.mode:
+        return None
+    cutoff, suggested, statistics = experiment.space.levels - 1, suggested_cutoff(experiment), {}
+    levels = np.arange(cutoff + 1)
+    for name, state in zip(experiment.unknown, states, strict=True):
+        chances = np.diagonal(state).real
+        mean = chances @ levels
+        variance = chances @ (levels - mean) ** 2
+        statistics[name] = {
+            "probabilities": chances,
+            "mean": mean,
+            "variance": variance,
+            "g2": (variance + mean**2 - mean) / mean**2 if mean > 1e-3 else None,
+            "wigner_at_origin": chances @ (-1.0) ** levels / np.pi,
+        }
+        top = max(cutoff - 1, 1)  # Squeezed light leaves every other level empty.
+        if chances[top:].sum() > _CROWDED and (suggested is None or suggested > cutoff):
+            warnings.append(
+                f"The cutoff of {cutoff} photons may be too low: {chances[top:].sum():.1%} of {name} lies at {top} "
+                f"photon(s) or more. Raise the cutoff{f' to about {suggested}' if suggested else ''}, and check the "
+                "efficiency and the vacuum variance."
+            )
+    rule = experiment.cutoff_rule or "given"
+    return {"cutoff": cutoff, "cutoff_rule": rule, "suggested_cutoff": suggested, "photons": statistics}
