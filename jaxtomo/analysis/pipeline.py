@@ -239,8 +239,8 @@ def _warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[s
         remedy = "leave out --float32" if options.float32 else "try the other solver"
         warnings.append(
             f"The fit did not converge: after {fit['iterations']} steps its gaps are {fit['state_gap']:.3g} for the "
-            f"states and {fit['readout_gap']:.3g} for the readout, above the tolerance of {engine.tolerance.min():.3g}. "
-            f"No intervals were computed. Loosen the tolerance, or {remedy}."
+            f"states and {fit['readout_gap']:.3g} for the readout, above the tolerance of "
+            f"{engine.tolerance.min():.3g}. No intervals were computed. Loosen the tolerance, or {remedy}."
         )
     elif options.tolerance is None and engine.tolerance[0] > 1.01 * DEFAULT_TOLERANCE:
         warnings.append(

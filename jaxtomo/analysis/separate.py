@@ -1,4 +1,4 @@
-"""With a fixed readout, unknown states share nothing. Analysing them one by one keeps the cost linear in their number."""
+"""With a fixed readout, unknown states share nothing. Analysed one by one, their cost is linear in their number."""
 
 from collections.abc import Callable
 from dataclasses import replace

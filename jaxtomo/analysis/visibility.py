@@ -41,7 +41,7 @@ def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarr
             entry["unmeasured"] = unmeasured_part(basis, states[index])
             entry["measured"] = states[index] - entry["unmeasured"]
             entry["note"] = (
-                f"The design is informationally incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
+                f"The design is incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
                 f"{size**2 - 1} parameters, except through positivity. What depends on them is given as bounds."
             )
         entries[name] = entry

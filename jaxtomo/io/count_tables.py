@@ -46,7 +46,7 @@ def _bits(table: Table, outcomes: list[str], qubits: int) -> np.ndarray:
     if set(map(len, outcomes)) != {qubits} or not set(joined) <= {"0", "1"}:
         row = next(row for row, text in enumerate(outcomes) if len(text) != qubits or text.strip("01"))
         raise InputError(
-            f"{table.place(row)}: the outcome {quoted(outcomes[row])} is not {qubits} bit(s). Write one 0 or 1 a qubit, "
+            f"{table.place(row)}: the outcome {quoted(outcomes[row])} is not {qubits} bit(s). Write one a qubit, "
             "with qubit 0 first. A spreadsheet drops leading zeros unless the column is text."
         )
     return np.frombuffer(joined.encode(), np.uint8).reshape(-1, qubits) - ord("0")

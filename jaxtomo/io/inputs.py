@@ -54,7 +54,7 @@ class Inputs:
         return read_table(self.read(name), name)
 
     def array(self, reference: str) -> np.ndarray:
-        """The array at ``u.npy`` or ``data.h5:/path``. This is the notation's loader: an unknown bare name is a KeyError."""
+        """The array at ``u.npy`` or ``data.h5:/path``. For the notation, an unknown bare name is a KeyError."""
         match = REFERENCE.fullmatch(reference)
         if match is None and self.variables is not None:
             with suppress(InputError):

@@ -115,7 +115,7 @@ def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experime
         ]
         if not layouts:
             raise InputError(
-                f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. A row holds the time, "
+                f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. A row is the time, "
                 "the singles, the coincidences and two amplitudes a qubit."
             )
         qubits, ports = layouts[0]

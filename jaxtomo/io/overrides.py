@@ -75,7 +75,7 @@ def _with_readout(experiment: Experiment, changes: dict[str, Any], inputs: Input
     if experiment.is_direct:
         if changes != {"noise": "none"}:
             raise InputError(
-                f"{experiment.source}: its runs have their own measurements, so `{next(iter(changes))}` does not apply. "
+                f"{experiment.source}: each run has its own measurement, so `{next(iter(changes))}` does not apply. "
                 "Leave it out."
             )
         return experiment

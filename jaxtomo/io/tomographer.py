@@ -40,7 +40,7 @@ def from_tomographer(name: str, inputs: Inputs) -> Experiment:
         if len(povm) > rows.stop - rows.start and not notes:
             notes.append(
                 f"{name}: {label} do not sum to one, so an outcome that was never seen completes them. The estimate "
-                "does not depend on this, but the bootstrap and the model check do. List each setting's effects together."
+                "does not depend on this, but the bootstrap and the model check do. Sort the effects by setting."
             )
     built = built_from(runs, space, ReadoutSpec(), name, inputs, notes)
     return replace(built, variables=(inputs.folder / name).absolute())

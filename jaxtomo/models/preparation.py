@@ -87,7 +87,7 @@ def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
 
 
 def prepare_direct(experiment: Experiment) -> Prepared:
-    """For data or a scenario whose runs have their own detectors. The result's experiment has the runs that are fitted."""
+    """For data or a scenario whose runs have their own detectors. The result holds the runs that are fitted."""
     experiment = with_split_phases(experiment)
     design, model, counts, bases = direct_model(experiment)
     if experiment.has_unknown_rate:
@@ -144,6 +144,6 @@ def _check_possible(prepared: Prepared) -> None:
         remedy = "Check the state, the measurement and its units"
     for run, index in np.argwhere((prepared.counts > 0) & (possible @ readout.matrix <= 0))[:1]:
         raise InputError(
-            f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, which "
-            f"this state and readout make impossible. {remedy}, or remove the run."
+            f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, "
+            f"which this state and readout make impossible. {remedy}, or remove the run."
         )

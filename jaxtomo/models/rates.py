@@ -37,7 +37,7 @@ class Poisson(Multinomial):
 
     def draw(self, key: Array, exposure: Array, probabilities: Array) -> Array:
         means = exposure * jnp.maximum(probabilities, 0)
-        # JAX's sampler works in single precision, which spoils it for large means. There the skewed normal is exact enough.
+        # JAX's sampler works in single precision, which spoils large means. There a skewed normal is close enough.
         normal = jax.random.normal(jax.random.fold_in(key, 1), means.shape, means.dtype)
         large = jnp.round(means + jnp.sqrt(means) * normal + (normal**2 - 1) / 6)
         return jnp.where(means > 1e4, large, jax.random.poisson(key, jnp.minimum(means, 1e4)).astype(means.dtype))

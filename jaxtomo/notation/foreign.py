@@ -16,7 +16,7 @@ def is_foreign(value: Any) -> bool:
 
 
 def as_array(value: Any) -> Any:
-    """The array of such an object, or of a list of them, with qubit 0 as the most significant. Others pass as they are."""
+    """The array of such an object, or of a list of them, with qubit 0 the most significant. Others pass unchanged."""
     if isinstance(value, list | tuple) and value and is_foreign(value[0]):
         return [as_array(item) for item in value]
     if "qiskit" in _packages(value):
