@@ -22,7 +22,7 @@ _FIGURES = {
     "hs_error": ("Hilbert–Schmidt error", "The mean distance between the estimated and the true state."),
     "rejection": ("rejection rate", "How often the model check has p ≤ 0.05. It should be 0.05 if the model is true."),
 }
-_BOUNDED = "* The data only bound it. Its bias, sd and rmse are those of the one state that the estimator returned."
+_BOUNDED = "* The data do not fix it. Its bias, sd and rmse are those of the one state that the estimator returned."
 
 
 def _groups(rows: Iterable[Document], keys: Sequence[str]) -> dict[tuple, list[Document]]:
