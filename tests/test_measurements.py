@@ -140,7 +140,7 @@ def test_homodyne_table_binned_unbinned_and_cut_too_low(tmp_path):
     )
     assert (ket.conj() @ binned @ ket).real > 0.96 and np.abs(binned - unbinned).max() < 0.01
     assert jt.load(tmp_path / "x.csv", **keys).space.levels - 1 in range(5, 8)  # 0.49 + 4 · 0.7 + 2
-    assert "too low" in jt.analyze(tmp_path / "x.csv", cutoff=1, replicates=0, **keys).warnings[0]
+    assert "too low" in " ".join(jt.analyze(tmp_path / "x.csv", cutoff=1, replicates=0, **keys).warnings)
 
 
 def test_the_complete_subspace_has_as_many_levels_as_there_are_phases(tmp_path):
