@@ -127,11 +127,13 @@ def test_leakage_is_read_correctly_only_with_a_leaked_level():
     expected = np.asarray(jt.prepare(scenario(document))[1]).round()
     settings = [(state, pulses) for state in ("|11>", "bell") for pulses in PULSES]
     runs = [{"state": s, "pulses": p, "histogram": counts} for (s, p), counts in zip(settings, expected, strict=True)]
+    # With a leaked level these four pulses only bound the fidelity, and the truth is the upper bound.
     for levels, fidelity in ((2, 0.9924), (3, 0.9900)):
         readout = {"edges": list(range(len(EDGES)))}
         built = jt.experiment(qubits=2, levels=levels, readout=readout, observables={"f": "ghz"}, runs=runs)
         entry = analyzed(built, replicates=0)["observables"][0]
-        np.testing.assert_allclose(entry["bounds"], fidelity, atol=2e-4)
+        assert entry["bounds"][1] == pytest.approx(fidelity, abs=2e-4)
+        assert entry["identifiable"] == (levels == 2)
 
 
 def parity_scan(points):

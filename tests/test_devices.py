@@ -61,8 +61,9 @@ def watched(*arguments):
 batching._program = watched
 if sys.argv[2] == "no tracing":
     Multinomial.draw = None
-jobs = np.arange(200, dtype=np.uint32).reshape(100, 2), np.full((100, 2, 1), 99, np.float32), np.ones((100, 2, 3), np.float32)
-counts = batching.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), jobs, int(sys.argv[1]), False)["counts"]
+shared, ones = (Multinomial(), np.zeros(2, np.uint32)), np.ones((100, 2, 3), np.float32)
+jobs = np.arange(200, dtype=np.uint32).reshape(100, 2), 99 * ones[..., :1], ones
+counts = batching.run_jobs(draw_kernel, shared, jobs, int(sys.argv[1]), False)["counts"]
 print(len(used), len(np.unique(counts, axis=0)), hashlib.sha256(counts.tobytes()).hexdigest())
 """
 

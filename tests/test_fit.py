@@ -18,7 +18,7 @@ from examples import (
 import jaxtomo as jt
 from jaxtomo.models.scenario import true_states
 
-SOLVERS = ["newton", "rhor"]
+SOLVERS = ["newton", "rhor", "gradient"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -84,7 +84,7 @@ def test_restarts_reach_the_same_maximum():
     model, batch = jt.simulate(paper_scenario(), jax.random.key(0))
     once, best = jt.fit(model, batch[0]), jt.fit(model, batch[0], restarts=5)
     assert best.converged
-    assert best.log_likelihood == pytest.approx(once.log_likelihood, abs=1e-4)
+    assert best.log_likelihood == pytest.approx(float(once.log_likelihood), abs=1e-4)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

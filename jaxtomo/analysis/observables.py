@@ -103,7 +103,7 @@ def _method(inference: Inference, quantity: Quantity, options: Options, label: s
     elif method == "profile" and quantity.basis.shape[-1] >= LARGE_DIMENSION:
         warnings.append(
             f"The interval for {label} uses the bare χ² threshold, and may not hold: in systems this large, maximum "
-            "likelihood is biased and that interval covers too seldom. Quote the calibrated one (--interval calibrated)."
+            "likelihood is biased and that interval covers too seldom. Use --interval calibrated."
         )
     elif method in BOOTSTRAP_METHODS and options.interval is None:
         warnings.append(

@@ -13,30 +13,14 @@ from jax.typing import ArrayLike
 from jaxtomo.algebra.pytree import select
 from jaxtomo.errors import InputError
 from jaxtomo.models.model import Model, Point
+from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.solvers.loop import SOLVERS, Fit, solve
 from jaxtomo.solvers.problem import Problem, resolution
 
 DEFAULT_TOLERANCE = 0.01
 PAPER_TOLERANCE = (0.3, 0.25)
-_LARGEST_NEWTON_STEP = 3e9  # multiplications
 
 Tolerance = ArrayLike | Sequence[float] | str | None
-
-
-def newton_cost(model: Model) -> float:
-    """The multiplications in one Newton step, roughly."""
-    probes, outcomes, states, rank = model.span.loadings.shape
-    size = model.space.dimension
-    bins = model.shape[1]
-    return float(states * rank * (8 * size**3 + 4 * rank * size**2) + (probes + outcomes) * bins * (states * rank) ** 2)
-
-
-def choose_solver(model: Model, solver: str) -> str:
-    if solver == "auto":
-        return "newton" if newton_cost(model) < _LARGEST_NEWTON_STEP else "rhor"
-    if solver not in SOLVERS:
-        raise InputError(f"there is no solver '{solver}'. Choose auto, {' or '.join(SOLVERS)}.")
-    return solver
 
 
 def tolerances(tolerance: Tolerance, counts: Any) -> Any:
@@ -92,7 +76,7 @@ def fit(
         counts: (runs, bins). They need not be whole numbers.
         tolerance: the largest gap to accept, or a pair for the states and the readout, or ``"paper"``
             for (0.3, 0.25). The default is 0.01, or 8 · eps · total counts where that is more.
-        solver: ``"newton"``, ``"rhor"``, or ``"auto"`` to choose by size.
+        solver: ``"newton"``, ``"rhor"``, ``"gradient"``, or ``"auto"`` to choose by size.
         restarts: how many random starts to try besides the pseudo-inverse one. The best fit is returned.
         key: for those starts.
         max_iterations: a cap in place of the solver's own.

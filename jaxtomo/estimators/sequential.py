@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtomo.estimators.likelihood import Tolerance, choose_solver, tolerances
+from jaxtomo.estimators.likelihood import Tolerance, tolerances
 from jaxtomo.models.model import Model
 from jaxtomo.models.readout import FixedReadout
+from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.solvers.loop import SOLVERS, Fit, solve
 from jaxtomo.solvers.problem import Problem
 

@@ -1,10 +1,31 @@
 """The linear map from unknown states to the populations of the underlying outcomes."""
 
+from typing import Protocol
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.hermitian import from_real, to_real
 from jaxtomo.algebra.pytree import Leaf, pytree
+
+
+class Measurement(Protocol):
+    @property
+    def known(self) -> Leaf:
+        """Populations of runs on known states, with the outcomes on the last axis."""
+
+    @property
+    def cost(self) -> float:
+        """The multiplications in one ``apply``, roughly."""
+
+    def apply(self, states: Array) -> Array:
+        """States to populations (runs, outcomes), those of known states included."""
+
+    def adjoint(self, weights: Array) -> Array:
+        """(runs, outcomes) to Σ weights · Π for each unknown state."""
+
+    def shots_on_states(self, shots: Array) -> Array:
+        """Sums over each unknown state's runs: (runs,) to (states,)."""
 
 
 @pytree
@@ -19,14 +40,15 @@ class DenseMeasurement:
     rows: Leaf  # (runs, probes): 1 where a run is that probe
     known: Leaf  # (runs, outcomes), zero for probes
 
+    @property
+    def cost(self) -> float:
+        return float(self.effects.size)
+
     def apply(self, states: Array) -> Array:
-        """(states, d, d) to (runs, outcomes)."""
         return self.known + self.rows @ jnp.einsum("pkx,px->pk", self.effects, self.owners @ to_real(states))
 
     def adjoint(self, weights: Array) -> Array:
-        """(runs, outcomes) to Σ weights · Π for each state, (states, d, d)."""
         return from_real(self.owners.T @ jnp.einsum("pkx,pk->px", self.effects, self.rows.T @ weights))
 
     def shots_on_states(self, shots: Array) -> Array:
-        """(runs,) to (states,)."""
         return shots @ self.rows @ self.owners

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxtomo.algebra.pytree import pytree, static
-from jaxtomo.models.measurement import DenseMeasurement
+from jaxtomo.models.measurement import Measurement
 from jaxtomo.models.readout import Readout
 from jaxtomo.models.sampling import Multinomial, positive
 from jaxtomo.models.span import Span
@@ -24,7 +24,6 @@ class Local(NamedTuple):
     """The likelihood's first-order picture at a point."""
 
     populations: Array  # (runs, outcomes)
-    transition: Array  # (outcomes, bins)
     probabilities: Array  # (runs, bins)
     slope: Array  # ∂L/∂probabilities
     gradient: Point  # ∂L/∂states, which is R less a multiple of the identity, and ∂L/∂readout
@@ -35,25 +34,25 @@ class Model:
     """All that a fit needs but the counts. It is a pytree, so it passes through ``jit`` and ``vmap``."""
 
     space: DensityMatrices
-    measurement: DenseMeasurement
+    measurement: Measurement
     readout: Readout
     sampling: Multinomial
-    span: Span
+    span: Span | None  # None where it is too large to write out, which rules out Newton's method
     shape: tuple[int, int] = static()  # of the counts: (runs, bins)
 
     def probabilities(self, point: Point) -> Array:
-        return self.measurement.apply(point.states) @ self.readout.transition(point.readout)
+        return self.readout.apply(point.readout, self.measurement.apply(point.states))
 
     def start(self, counts: Array) -> Point:
         return Point(self.space.centre(counts.dtype), self.readout.start(counts))
 
     def evaluate(self, counts: Array, point: Point) -> Local:
         populations = self.measurement.apply(point.states)
-        transition, pull_back = jax.vjp(self.readout.transition, point.readout)
-        probabilities = positive(populations @ transition)
+        probabilities, pull_back = jax.vjp(self.readout.apply, point.readout, populations)
+        probabilities = positive(probabilities)
         slope = self.sampling.slope(counts, probabilities)
-        gradient = Point(self.measurement.adjoint(slope @ transition.T), *pull_back(populations.T @ slope))
-        return Local(populations, transition, probabilities, slope, gradient)
+        on_readout, on_populations = pull_back(slope)
+        return Local(populations, probabilities, slope, Point(self.measurement.adjoint(on_populations), on_readout))
 
     def information(self, counts: Array, local: Local) -> Array:
         """The expected value of −∂²L/∂p², (runs, bins)."""

@@ -30,6 +30,14 @@ class Readout:
         """Q, (outcomes, bins)."""
         raise NotImplementedError
 
+    def apply(self, parameters: Array, populations: Array) -> Array:
+        """The probabilities (runs, bins). A readout with structure does this without forming Q."""
+        return populations @ self.transition(parameters)
+
+    def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
+        """Roughly the inverse curvature. Stiffening by |gradient| / parameter keeps a step from passing zero."""
+        return self.response(parameters, curvature_blocks(populations, information), jnp.abs(gradient) / parameters)
+
     def start(self, counts: Array) -> Array:
         """A feasible first guess."""
         raise NotImplementedError
@@ -96,6 +104,17 @@ class FixedReadout(Readout):
 
     def project(self, parameters: Array) -> Array:
         return parameters
+
+
+@pytree
+class PerfectReadout(FixedReadout):
+    """Each outcome has a bin of its own, so there is nothing to multiply."""
+
+    def apply(self, parameters: Array, populations: Array) -> Array:
+        return populations
+
+    def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
+        return lambda forces: forces
 
 
 @pytree

@@ -15,6 +15,11 @@ class DensityMatrices:
     count: int = static()
     dimension: int = static()
 
+    @property
+    def cost(self) -> float:
+        """The complex multiplications in a product of two such stacks."""
+        return float(self.count * self.dimension**3)
+
     def centre(self, real_type: jnp.dtype) -> Array:
         mixed = jnp.eye(self.dimension, dtype=jnp.result_type(real_type, jnp.complex64)) / self.dimension
         return jnp.broadcast_to(mixed, (self.count, *mixed.shape))
@@ -27,6 +32,10 @@ class DensityMatrices:
 
     def normalised(self, states: Array) -> Array:
         return states * (1 / trace(states))[:, None, None]
+
+    def restricted(self, matrices: Array) -> Array:
+        """With zeros wherever every state of this space has them."""
+        return matrices
 
     def gap(self, states: Array, gradient: Array) -> Array:
         """Σ λmax(G) − Tr(Gρ): by concavity, no states have a log-likelihood higher by more than this."""

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import hermitian_part, inner
 from jaxtomo.models.model import Point
-from jaxtomo.solvers import newton, rhor
+from jaxtomo.solvers import gradient, newton, rhor
 from jaxtomo.solvers.problem import Problem, resolution
 
 # A solver has MAX_ITERATIONS, POLISH, init(problem, start, warm) and step(problem, state). Its state has
 # the fields ``point``, ``local`` (the model evaluated there) and ``multiplier`` (of the constraint).
-SOLVERS: dict[str, ModuleType] = {"newton": newton, "rhor": rhor}
+SOLVERS: dict[str, ModuleType] = {"newton": newton, "rhor": rhor, "gradient": gradient}
 
 
 class Fit(NamedTuple):
@@ -87,7 +87,7 @@ def solve(
     return Fit(
         states=hermitian_part(state.point.states),
         readout=state.point.readout,
-        transition=state.local.transition,
+        transition=model.readout.transition(state.point.readout),
         log_likelihood=model.sampling.log_likelihood(counts, state.local.probabilities),
         gap=jnp.maximum(state_gap, readout_gap),
         converged=converged,

@@ -14,8 +14,10 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
 from jaxtomo.algebra.pytree import select
-from jaxtomo.models.model import Local, Point
+from jaxtomo.models.measurement import DenseMeasurement
+from jaxtomo.models.model import Local, Model, Point
 from jaxtomo.models.readout import curvature_blocks
+from jaxtomo.models.span import Span
 from jaxtomo.solvers import cone as cones
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
@@ -41,13 +43,19 @@ class _Direction(NamedTuple):
     multiplier: Array
 
 
+def _dense(model: Model) -> tuple[Array, Span]:
+    """Which runs are probes, and the span: what this method needs beyond the gradient."""
+    assert model.span is not None and isinstance(model.measurement, DenseMeasurement)
+    return model.measurement.rows, model.span
+
+
 def init(problem: Problem, start: Point, warm: Array) -> State:
     model, counts = problem.model, problem.counts
     # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
     barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
     point = interior_start(problem, start, barrier)
     factor, _ = cholesky(point.states)
-    cone = cones.centred_cone(factor, cones.transformed(dagger(factor), model.span.basis, factor), barrier)
+    cone = cones.centred_cone(factor, cones.transformed(dagger(factor), _dense(model)[1].basis, factor), barrier)
     local = model.evaluate(counts, point)
     ratios = counts / local.probabilities
     return State(point, local, jnp.zeros_like(barrier), cone, barrier / point.readout, ratios, jnp.asarray(False))
@@ -98,14 +106,14 @@ def _step_lengths(state: State, direction: _Direction, fraction: Array | float) 
 def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | None], _Direction]:
     """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
     model, local, cone, readout = problem.model, state.local, state.cone, state.point.readout
-    rows, shape = model.measurement.rows, cone.scale.shape[:2]
-    loadings = model.span.loadings.reshape(*model.span.loadings.shape[:2], -1)
+    (rows, span), shape = _dense(model), cone.scale.shape[:2]
+    loadings = span.loadings.reshape(*span.loadings.shape[:2], -1)
     weights = state.ratios / local.probabilities
-    _, push = jax.linearize(model.readout.transition, readout)
+    transition, push = jax.linearize(model.readout.transition, readout)
     pull = jax.linear_transpose(push, readout)
 
     # The likelihood's gradient and curvature in the span's coordinates, and their coupling to the readout.
-    jacobian = jnp.einsum("pki,kc->ipc", loadings, local.transition)
+    jacobian = jnp.einsum("pki,kc->ipc", loadings, transition)
     weighted, slope = jacobian * (rows.T @ weights), rows.T @ local.slope
     gradient = jnp.einsum("ipc,pc->i", jacobian, slope)
     curvature = jnp.einsum("ipc,jpc->ij", weighted, jacobian)
@@ -128,7 +136,7 @@ def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | 
 
     if problem.constraint is not None:
         operator, value = problem.constraint
-        normal = root @ along_frame(inner(model.span.basis, operator[:, None]))
+        normal = root @ along_frame(inner(span.basis, operator[:, None]))
         missing = value - inner(operator, state.point.states).sum()
         softness = jnp.where((normal == 0).all(), 1, normal @ normal)
 

@@ -33,7 +33,7 @@ def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Po
     shots = jnp.maximum(counts.sum(), 1)
     mixing = 0.3 / jnp.sqrt(shots)
     states = (1 - mixing) * start.states + mixing * model.space.centre(counts.dtype)
-    outcomes = model.measurement.known.shape[1]
+    outcomes = model.measurement.known.shape[-1]
     return Point(states, model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03)))
 
 

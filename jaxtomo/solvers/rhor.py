@@ -93,5 +93,5 @@ def step(problem: Problem, state: State) -> State:
     streak = jnp.where(uphill > 0, state.streak + 1, 0)
     moved = State(point, local, state.multiplier, factor, velocity, loss, streak, jnp.minimum(1.02 * state.rate, 1))
     stayed = state._replace(streak=jnp.zeros_like(streak), rate=state.rate * jnp.where(state.streak > 0, 0.9, 0.5))
-    rounding = 8 * eps * (jnp.abs(local.slope * local.probabilities).sum() + jnp.abs(loss)) + 1e-3 * barrier
+    rounding = 8 * eps * (jnp.abs(local.slope * local.probabilities).sum() + jnp.abs(loss))
     return select(loss <= state.loss + rounding, moved, stayed)

@@ -12,9 +12,9 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxtomo.estimators.likelihood import newton_cost
 from jaxtomo.models.span import as_vectors
 from jaxtomo.solvers.batching import Arrays
+from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
@@ -55,7 +55,7 @@ def _fits_each(cell: Cell, task: Task, ends: bool) -> int:
 def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
     for ends, count in ((False, cell.experiments), (True, cell.interval_experiments)):
         if fits := _fits_each(cell, task, ends):
-            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * newton_cost(cell.model))))
+            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * fit_cost(cell.model))))
             size = int(np.clip(affordable, 1, _LARGEST_BLOCK * (16 if fits == 1 else 1)))
             # A piece carries only its own task to a worker.
             alone = replace(cell, tasks=())

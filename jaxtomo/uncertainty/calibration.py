@@ -17,7 +17,7 @@ from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachabl
 from jaxtomo.uncertainty.quantities import Quantity
 
 SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
-_ROUNDS = 8
+_ROUNDS = 10
 # A threshold has settled when a new calibration moves its square root by less than this share.
 _SETTLED = 0.015
 
@@ -75,6 +75,10 @@ class Profiler:
         """How many replicates must reach the observed ratio for a value to be accepted."""
         return max(math.floor((self.replicates + 1) * (1 - self.confidence) + 1e-9), 1)
 
+    def _level_of(self, reached: int) -> float:
+        """The level that so many replicates would reach if the ratio followed χ²."""
+        return normal_level(1 - (reached + 0.5) / (self.replicates + 1), self.side)
+
     def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
         """The calibrated test of ``values``, as 1, 0 or NaN. It stops drawing once its answer is certain."""
         nulls = self._at(data, values)
@@ -108,7 +112,7 @@ class Profiler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Alternate between the end for a threshold and the threshold at that end, until they agree.
 
-        The same random numbers serve every round, so the mismatch is a smooth function of the level,
+        The same random numbers serve every round, so the mismatch is a function of the level alone,
         and a secant step within a bracket finds its root.
         """
         values, levels = first.astype(limit.dtype), np.full(len(data), normal_level(self.confidence, self.side))
@@ -124,15 +128,17 @@ class Profiler:
                 break
             ratios = self._null_ratios(data[moving], found, range(self.replicates))
             wanted, tried = np.sqrt(np.sort(ratios, 1)[:, -self._exceeding]), np.sqrt(found["ratio"])
-            mismatch = wanted - tried
+            # With few counts the observed ratio can be so common that the quantile equals it, far from the end.
+            reached = (ratios >= found["ratio"][:, None]).sum(1)
+            surplus = self._level_of(self._exceeding) - np.array([self._level_of(count) for count in reached])
+            mismatch = np.minimum(np.where(wanted >= tried, np.maximum(wanted - tried, surplus), wanted - tried), 1e3)
             bracket[moving, (mismatch < 0).astype(int)] = np.stack([tried, mismatch], 1)
             (low, above), (high, below) = bracket[moving].transpose(1, 2, 0)
-            secant = (
-                low + (high - low) * np.clip(above / (above - below), 0.1, 0.9)
-                if np.isfinite(mismatch).all()
-                else wanted
-            )
+            secant = low + (high - low) * np.clip(above / (above - below), 0.25, 0.75)
             close = np.abs(mismatch) < _SETTLED * np.maximum(tried, 1)
-            levels[moving] = np.minimum(np.where(np.isnan(secant) | close, wanted, secant), 1e3)
-            settled[moving] = close | (high - low < _SETTLED) | ((mismatch > 0) & (found["value"] == limit[moving]))
+            cornered = (high - low < 2 * _SETTLED * high) | ((rounds == _ROUNDS - 1) & np.isfinite(high))
+            levels[moving] = np.where(
+                cornered & ~close, high, np.where(np.isnan(secant) | close, tried + mismatch, secant)
+            )
+            settled[moving] = close | cornered | ((mismatch > 0) & (found["value"] == limit[moving]))
         return values, levels

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.pytree import select
-from jaxtomo.estimators.likelihood import Tolerance, choose_solver, newton_cost, scattered_start, tolerances
+from jaxtomo.estimators.likelihood import Tolerance, scattered_start, tolerances
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.solvers import sdp
 from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
+from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
 from jaxtomo.solvers.loop import SOLVERS, solve
 from jaxtomo.solvers.problem import Problem
 from jaxtomo.uncertainty import linear
@@ -57,7 +58,7 @@ def assess_kernel(model: Model, job: tuple) -> dict[str, Array]:
     with jax.default_matmul_precision("highest"):
         local = model.evaluate(counts, point)
         return {
-            "transition": local.transition,
+            "transition": model.readout.transition(point.readout),
             "populations": local.populations,
             "log_likelihood": model.sampling.log_likelihood(counts, local.probabilities),
             "shortfall": model.sampling.shortfall(counts, local.probabilities),
@@ -109,12 +110,13 @@ class Engine:
     ) -> "Engine":
         """For data sets about the size of ``counts``. JAX's 64-bit mode must be on, unless ``float32`` is."""
         model, counts = in_precision((model, counts), np.float32 if float32 else np.float64)
-        chosen, cost = choose_solver(model, solver), newton_cost(model)
+        chosen, cost = choose_solver(model, solver), fit_cost(model)
         if chunk is None:
             # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
             work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
             chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
-        fallback = "rhor" if solver == "auto" and chosen != "rhor" else None
+        fallback = second_solver(model, chosen) if solver == "auto" else None
+        fallback = None if fallback == chosen else fallback
         return cls(model, chosen, fallback, tolerances(tolerance, counts), seed, chunk, progress or (lambda *_: None))
 
     @property
@@ -123,7 +125,7 @@ class Engine:
 
     @property
     def lanes(self) -> bool:
-        return self.chunk >= 8 and newton_cost(self.model) < _LARGEST_LANES_COST
+        return self.solver != "gradient" and self.chunk >= 8 and newton_cost(self.model) < _LARGEST_LANES_COST
 
     @property
     def wave(self) -> int:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.likelihood import newton_cost
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.tokens import suggestion
 from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.uncertainty import linear, percentiles
 from jaxtomo.uncertainty.bootstrap import Estimator, Fitted, Replicates, Stream, all_bounds, offspring, replicate
 from jaxtomo.uncertainty.calibration import SIDES, Profiler, normal_level
@@ -74,7 +74,7 @@ class Inference:
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """The parametric replicates' errors, (experiments, replicates, quantities, 2). Their mean estimates the bias."""
+        """The replicates' errors, (experiments, replicates, quantities, 2). Their mean estimates the bias."""
         return self.parametric.bounds - self._fitted_bounds[:, None]
 
     def p_values(self) -> np.ndarray:
@@ -82,7 +82,7 @@ class Inference:
 
     @cached_property
     def _affordable(self) -> int:
-        return int(_CALIBRATION_BUDGET / newton_cost(self.engine.model))
+        return int(_CALIBRATION_BUDGET / fit_cost(self.engine.model))
 
     @cached_property
     def profilers(self) -> dict[Quantity, Profiler]:
@@ -105,7 +105,7 @@ class Inference:
             return "it has no profile likelihood"
         return (
             "the system is too large for constrained fits"
-            if newton_cost(self.engine.model) > _LARGEST_PROFILE_COST
+            if fit_cost(self.engine.model) > _LARGEST_PROFILE_COST
             else None
         )
 

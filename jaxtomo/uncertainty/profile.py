@@ -20,8 +20,8 @@ from jaxtomo.algebra.pytree import select
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, tolerances
 from jaxtomo.models.model import Model, Point
-from jaxtomo.solvers import newton
-from jaxtomo.solvers.loop import solve
+from jaxtomo.solvers.choice import choose_solver
+from jaxtomo.solvers.loop import SOLVERS, solve
 from jaxtomo.solvers.problem import Constraint, Problem
 
 MAX_STEPS = 40
@@ -60,7 +60,9 @@ def reachable(extremes: ArrayLike, shots: ArrayLike, tolerance: ArrayLike, eps: 
 
 def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
     """Newton's method on √ratio, kept in a bracket. With one step, it is the constrained fit at ``search.first``."""
-    problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
+    solver = choose_solver(problem.model, "auto")
+    if problem.model.span is not None:
+        problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
     estimate = inner(search.operator, search.best.states).sum()
     length = search.limit - estimate
     accuracy = _ACCURACY + 0.5 * problem.tolerance.max() / search.level
@@ -70,7 +72,7 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
         last, value, inside, outside, steps = carry
         constrained = problem._replace(constraint=Constraint(search.operator, value))
         start = select(last.converged, last.point, search.best)
-        fit = solve(constrained, "newton", start, True, newton.MAX_ITERATIONS, False)
+        fit = solve(constrained, solver, start, True, SOLVERS[solver].MAX_ITERATIONS, False)
         ratio = jnp.maximum(2 * (search.statistic - fit.statistic), 0)
         root, place = jnp.sqrt(ratio), (value - estimate) / length
         beyond = ~fit.converged | (root > search.level)
@@ -140,7 +142,8 @@ def profile_interval(
 @partial(jax.jit, static_argnames="state")
 def _interval(problem: Problem, operator: Array, level: Array, state: int) -> ProfileInterval:
     model, counts = problem.model, problem.counts
-    best = solve(problem, "newton", model.start(counts), False, newton.MAX_ITERATIONS, True)
+    solver = choose_solver(model, "auto")
+    best = solve(problem, solver, model.start(counts), False, SOLVERS[solver].MAX_ITERATIONS, True)
     extremes = jnp.linalg.eigvalsh(operator)[jnp.array([0, -1])]
     limits = jnp.array(reachable(extremes, counts.sum(), problem.tolerance[0], float(jnp.finfo(counts.dtype).eps)))
     placed, estimate = jnp.zeros_like(best.states).at[state].set(operator), inner(operator, best.states[state])

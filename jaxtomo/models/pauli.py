@@ -1,0 +1,96 @@
+"""Measurements in Pauli bases, applied through their Kronecker structure. No effect is ever formed.
+
+A Pauli string is a pair of bit masks (x, z), for i^|x & z| X^x Z^z, and has the index x · 2^N + z.
+Both the step from a state to its Pauli expectations and the step from those to a basis's
+populations are Walsh–Hadamard transforms.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.pytree import Leaf, pytree, static
+
+
+@cache
+def _signs(size: int) -> np.ndarray:
+    index = np.arange(size)
+    return 1.0 - 2 * (np.bitwise_count(index[:, None] & index) % 2)
+
+
+def walsh(values: Any) -> Any:
+    """Σ_j (−1)^|j & k| values[..., j], along the last axis. A long axis is split into two short ones."""
+    size = values.shape[-1]
+    low = size if size <= 32 else 2 ** ((size.bit_length()) // 2)
+    result = values.reshape(-1, low) @ _signs(low).astype(values.dtype)
+    if low < size:
+        result = _signs(size // low).astype(values.dtype) @ result.reshape(-1, size // low, low)
+    return result.reshape(values.shape)
+
+
+@cache
+def _tables(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where ρ[j, j ^ x] lies in a flat ρ, for each (x, j); the reverse of that; and i^|x & z| for each (x, z)."""
+    index = np.arange(size, dtype=np.int32)
+    places = (index * size + (index[:, None] ^ index)).ravel()
+    phases = np.array([1, 1j, -1, -1j], np.complex64)[np.bitwise_count(index[:, None] & index) % 4]
+    return places, np.argsort(places).astype(np.int32), phases
+
+
+def expectations(matrices: Any) -> Any:
+    """Tr(P · matrix) for every Pauli string, from Hermitian (..., d, d) to real (..., d²). NumPy or JAX."""
+    places, _, phases = _tables(matrices.shape[-1])
+    # Exactly one of the real and the imaginary part survives for each string, so their sum can be transformed.
+    flat = (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+    return (walsh(flat[..., places].reshape(matrices.shape)) * (phases.real - phases.imag)).reshape(flat.shape)
+
+
+def combination(weights: Any) -> Any:
+    """Σ weights[P] · P, the adjoint of ``expectations``."""
+    size = round(weights.shape[-1] ** 0.5)
+    _, back, phases = _tables(size)
+    square = (*weights.shape[:-1], size, size)
+    summed = (
+        walsh(weights.reshape(square) * (phases.real - phases.imag)).reshape(weights.shape)[..., back].reshape(square)
+    )
+    return 0.5 * (summed + summed.mT) + 0.5j * (summed - summed.mT)
+
+
+def strings_seen(bases: list[str]) -> np.ndarray:
+    """(bases, 2^N): for each subset of the qubits, the string that a basis such as "XZ" measures on it."""
+    qubits = len(bases[0])
+    letters, bits, subsets = np.array(list(map(list, bases))), 1 << np.arange(qubits)[::-1], np.arange(1 << qubits)
+    x, z = ((letters != other) @ bits for other in "ZX")
+    return ((x[:, None] & subsets) << qubits | (z[:, None] & subsets)).astype(np.int32)
+
+
+@pytree
+class PauliMeasurement:
+    """The populations of the 2^N outcomes of each run's basis."""
+
+    strings: Leaf  # (runs, 2^N): places among the expectations of all unknown states, one state after the other
+    owners: Leaf  # (runs, states): 1 for the state that a run measures, and all 0 for a known one
+    references: Leaf  # (references,): which runs are on known states
+    known: Leaf  # (references, 2^N): their populations
+    outcomes: int = static()
+
+    @property
+    def cost(self) -> float:
+        return 40.0 * self.strings.size
+
+    def apply(self, states: Array) -> Array:
+        seen = expectations(states).ravel().at[self.strings].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        populations = walsh(seen) * (1 / self.outcomes)
+        return populations.at[self.references].set(self.known) if len(self.references) else populations
+
+    def adjoint(self, weights: Array) -> Array:
+        shares = walsh(weights) * (self.owners.sum(1, keepdims=True) / self.outcomes)
+        summed = jnp.zeros(self.owners.shape[1] * self.outcomes**2, weights.dtype)
+        summed = summed.at[self.strings].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
+        return combination(summed.reshape(-1, self.outcomes**2))
+
+    def shots_on_states(self, shots: Array) -> Array:
+        return shots @ self.owners

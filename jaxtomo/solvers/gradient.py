@@ -1,0 +1,199 @@
+"""A quasi-Newton method for large states, which needs only the likelihood's gradient.
+
+It runs L-BFGS on a factor T of each state, ρ = T T†, and on the square roots of the readout's
+parameters. In the eigenbases of ρ and of the gradient G, the curvature in the entry T[i, j] is about
+h · λ[j] + |G[i]|, where h is the likelihood's own curvature. These span many decades, which is why
+plain L-BFGS is slow to certify, so they are divided out. As in ``rhor``, a weak log barrier keeps
+small eigenvalues within reach. A constraint is met exactly, by rescaling two parts of T.
+
+States may have axes of blocks between the first axis and the last two.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtomo.algebra.hermitian import dagger, identity_like, inner
+from jaxtomo.algebra.pytree import select
+from jaxtomo.models.model import Local, Point
+from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
+
+MAX_ITERATIONS = 2000
+POLISH = 0.2
+_ROUNDS = 8  # of L-BFGS in a step, between two looks at the curvature and the certificate
+_MEMORY = 8
+
+
+class _Walk(NamedTuple):
+    place: Array  # T and the roots, as one real vector
+    loss: Array
+    slope: Array
+    moves: Array  # (memory, size), the oldest overwritten first
+    changes: Array  # of the slope, over those moves
+    turn: Array
+    length: Array  # of the next trial, as a share of the quasi-Newton step
+
+
+class State(NamedTuple):
+    point: Point
+    local: Local
+    multiplier: Array
+    walk: _Walk
+    above: Array | None  # the projector on where the constraint's operator is above its value
+
+
+def _pack(factor: Array, roots: Array) -> Array:
+    return jnp.concatenate([factor.real.ravel(), factor.imag.ravel(), roots.ravel()])
+
+
+def _unpack(vector: Array, like: Point) -> tuple[Array, Array]:
+    size = like.states.size
+    factor = lax.complex(vector[:size], vector[size : 2 * size]).reshape(like.states.shape)
+    return factor, vector[2 * size :].reshape(like.readout.shape)
+
+
+def _total(left: Array, right: Array) -> Array:
+    """The inner product for each state, shaped to broadcast against states."""
+    return inner(left, right).reshape(len(left), -1).sum(1).reshape(-1, *[1] * (left.ndim - 1))
+
+
+def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
+    """T of norm one, with Tr(O T T†) = value."""
+    if problem.constraint is not None and above is not None:
+        operator, value = problem.constraint
+        high = above @ factor
+        excess = operator @ factor - value * factor
+        over, under = _total(high, excess), -_total(factor - high, excess)
+        constrained = _total(operator, operator) > 0
+        ratio = (jnp.where(constrained, under, 1) / jnp.where(constrained, over, 1)) ** 0.25
+        factor = ratio * high + (factor - high) * (1 / ratio)
+    return factor * lax.rsqrt(_total(factor, factor))
+
+
+def _point(problem: Problem, above: Array | None, factor: Array, roots: Array) -> Point:
+    factor = _feasible(problem, above, factor)
+    return Point(factor @ dagger(factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype)))
+
+
+def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
+    """L(frequencies) − L, less the barriers, and its gradient."""
+    model, counts = problem.model, problem.counts
+    barrier = 0.3 * largest_barrier(problem, like.readout)
+    point, pull_back = jax.vjp(lambda own: _point(problem, above, *_unpack(own, like)), place)
+    local = model.evaluate(counts, point)
+    shift = jnp.maximum(barrier / (1 + counts.sum()), 4 * jnp.finfo(counts.dtype).eps)
+    identity = identity_like(point.states)
+    lower = lax.linalg.cholesky(point.states + shift * identity, symmetrize_input=False)
+    root = lax.linalg.triangular_solve(lower, jnp.broadcast_to(identity, lower.shape), left_side=True, lower=True)
+    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(point.readout).sum()
+    gradient = Point(
+        (local.gradient.states + barrier * dagger(root) @ root).conj(), local.gradient.readout + barrier / point.readout
+    )
+    return model.sampling.shortfall(counts, local.probabilities).sum() - barrier * logarithms, -pull_back(gradient)[0]
+
+
+def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -> State:
+    point = _point(problem, above, *_unpack(walk.place, like))
+    local, multiplier = problem.model.evaluate(problem.counts, point), jnp.zeros_like(walk.loss)
+    if problem.constraint is not None:
+        # At the maximum (G − multiplier · O) ρ is a multiple of ρ.
+        operator, value = problem.constraint
+        excess = operator @ point.states - value * (_total(operator, operator) > 0) * point.states
+        multiplier = inner(local.gradient.states, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
+    return State(point, local, multiplier, walk, above)
+
+
+def init(problem: Problem, start: Point, warm: Array) -> State:
+    point, above = interior_start(problem, start, 3.0), None
+    values, vectors = jnp.linalg.eigh(point.states)
+    factor = problem.model.space.restricted(
+        (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]) @ dagger(vectors)
+    )
+    if problem.constraint is not None:
+        values, vectors = jnp.linalg.eigh(problem.constraint.operator)
+        above = (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
+    place = _pack(_feasible(problem, above, factor), jnp.sqrt(point.readout))
+    history, one = jnp.zeros((_MEMORY, len(place)), place.dtype), jnp.ones((), place.dtype)
+    # An infinite loss makes the first trial, of length zero, the start itself.
+    walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, jnp.zeros((), jnp.int32), one)
+    return _observed(problem, above, point, walk)
+
+
+def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
+    """A map that is roughly the inverse of the loss's curvature."""
+    model, counts, point, local = problem.model, problem.counts, state.point, state.local
+    factor, roots = _unpack(state.walk.place, point)
+    norm, gradient = _total(factor, factor), local.gradient.states
+    if problem.constraint is not None:
+        gradient = gradient - state.multiplier * problem.constraint.operator
+    identity = model.space.restricted(jnp.broadcast_to(identity_like(gradient), gradient.shape))
+    gradient = gradient - _total(gradient, point.states) * identity
+
+    # The likelihood's curvature along its gradient stands for all directions.
+    probe = gradient - _total(identity, gradient) / _total(identity, identity) * identity
+    _, change = jax.jvp(lambda states: model.probabilities(Point(states, point.readout)), (point.states,), (probe,))
+    bends = model.measurement.shots_on_states((counts * (change / local.probabilities) ** 2).sum(-1))
+    tiny = jnp.finfo(counts.dtype).tiny ** 0.5
+    curvature = 0.3 * (bends.reshape(norm.shape) + tiny) / (_total(probe, probe) + tiny)
+
+    _, left = jnp.linalg.eigh(curvature * point.states - gradient)
+    weights, right = jnp.linalg.eigh(dagger(factor) @ factor / norm)
+    falls = jnp.abs((left.conj() * (gradient @ left)).real.sum(-2))
+    floor = problem.tolerance[0] + 0.01 * falls.reshape(len(falls), -1).max(1).reshape(norm.shape)
+    scale = norm / (2 * falls[..., :, None] + 4 * curvature * jnp.maximum(weights, 0)[..., None, :] + floor)
+
+    centred = 0.5 * _unpack(state.walk.slope, point)[1] / roots
+    respond = model.readout.scaling(point.readout, centred, local.populations, model.information(counts, local))
+
+    def apply(vector: Array) -> Array:
+        on_factor, on_roots = _unpack(vector, point)
+        on_factor = left @ (scale * (dagger(left) @ on_factor @ right)) @ dagger(right)
+        return _pack(model.space.restricted(on_factor), respond((0.5 * on_roots / roots)[None])[0] * 0.5 / roots)
+
+    return apply
+
+
+def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
+    """The L-BFGS direction in compact form, which reads the history a few times in all and not once a pair."""
+    age = (walk.turn - 1 - jnp.arange(_MEMORY)) % _MEMORY
+    products = walk.moves @ walk.changes.T
+    bends = jnp.diagonal(products)
+    upper = jnp.where(age[:, None] >= age, products, 0) + jnp.diag(jnp.where(bends > 0, 0, 1))
+    first = jnp.linalg.solve(upper, walk.moves @ walk.slope)
+    newest = (walk.turn - 1) % _MEMORY
+    change = walk.changes[newest]
+    scaled, bent = jax.vmap(scaling)(jnp.stack([walk.slope - first @ walk.changes, change]))
+    scaled *= jnp.where(bends[newest] > 0, bends[newest] / (change @ bent), 1)
+    return -scaled - jnp.linalg.solve(upper.T, bends * first - walk.changes @ scaled) @ walk.moves
+
+
+def step(problem: Problem, state: State) -> State:
+    scaling = _scaling(problem, state)
+
+    def round_(walk: _Walk, _: None) -> tuple[_Walk, None]:
+        move = walk.length * _direction(walk, scaling)
+        loss, slope = _loss(problem, state.above, state.point, walk.place + move)
+        before, after = move @ walk.slope, move @ slope
+        # Near the end the loss is too flat to resolve, and its slope tells a good step from one too long.
+        rounding = (
+            100
+            * jnp.finfo(loss.dtype).eps
+            * (jnp.abs(walk.loss) + jnp.sqrt(problem.counts.sum() * problem.counts.size))
+        )
+        better = (loss < walk.loss - rounding) | ((loss <= walk.loss + rounding) & (after <= -0.9 * before))
+        better |= ~jnp.isfinite(walk.loss)
+        learns, slot = better & (before < 0) & (after > 0.999 * before), walk.turn % _MEMORY
+        longer = jnp.where(learns | (before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
+        shorter = walk.length * jnp.clip(jnp.nan_to_num(-0.5 * before / (loss - walk.loss - before)), 0.1, 0.5)
+        return _Walk(
+            *select(better, (walk.place + move, loss, slope), (walk.place, walk.loss, walk.slope)),
+            moves=walk.moves.at[slot].set(jnp.where(learns, move, walk.moves[slot])),
+            changes=walk.changes.at[slot].set(jnp.where(learns, slope - walk.slope, walk.changes[slot])),
+            turn=walk.turn + learns,
+            length=jnp.where(better, longer, shorter),
+        ), None
+
+    return _observed(problem, state.above, state.point, lax.scan(round_, state.walk, length=_ROUNDS)[0])
