@@ -22,7 +22,7 @@ from jaxtomo.models.model import Local, Point
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
 MAX_ITERATIONS = 2000
-POLISH = 0.2
+POLISH = 0.01
 _ROUNDS = 8  # of L-BFGS in a step, between two looks at the curvature and the certificate
 _MEMORY = 8
 

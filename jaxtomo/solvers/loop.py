@@ -16,6 +16,9 @@ from jaxtomo.solvers.problem import Problem, resolution
 # the fields ``point``, ``local`` (the model evaluated there) and ``multiplier`` (of the constraint).
 SOLVERS: dict[str, ModuleType] = {"newton": newton, "rhor": rhor, "gradient": gradient}
 
+# From four qubits on, each further digit costs a first-order solver too much to add unasked.
+_LARGEST_POLISHED = 16**3
+
 
 class Fit(NamedTuple):
     """A maximum-likelihood estimate, and how far it can be from the best one."""
@@ -65,7 +68,8 @@ def solve(
     below the tolerance: on a ridge, a gap of 0.01 still leaves the estimate a twentieth of an error bar off.
     """
     method, model, counts, asked = SOLVERS[solver], problem.model, problem.counts, problem.tolerance
-    finer = jnp.minimum(jnp.maximum(method.POLISH * asked, jnp.maximum(100 * resolution(counts), 1e-7)), asked)
+    share = method.POLISH if solver == "newton" or model.space.cost < _LARGEST_POLISHED else 1
+    finer = jnp.minimum(jnp.maximum(share * asked, jnp.maximum(100 * resolution(counts), 1e-7)), asked)
     problem = problem._replace(tolerance=jnp.where(polish, finer, asked))
 
     def going(carry: tuple[Any, Array, Array]) -> Array:
