@@ -1,0 +1,1 @@
+"""Gram-matrix tomography, from a table to a result."""
