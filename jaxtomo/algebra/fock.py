@@ -53,7 +53,7 @@ def behind_loss(effects: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def displacement(alpha: complex, size: int) -> np.ndarray:
-    """The first ``size`` rows of D(α)  = exp(α a† − α* a), with as many columns as they have weight in."""
+    """The first ``size`` rows of D(α) = exp(α a† − α* a), with as many columns as they have weight in."""
     if alpha == 0:
         return np.eye(size, dtype=complex)
     radius = math.sqrt(size) + abs(alpha)

@@ -1,6 +1,7 @@
 """Measurements that have a name. Each is an array of effects, (outcomes, d, d)."""
 
 import math
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -52,6 +53,7 @@ def _orbit(ket: np.ndarray) -> np.ndarray:
     return np.concatenate([np.roll(phased, shift, 1) for shift in levels])
 
 
+@cache
 def _fiducial(dimension: int) -> np.ndarray:
     """By least squares on the overlaps, from a fixed sequence of starts."""
     from scipy.optimize import least_squares

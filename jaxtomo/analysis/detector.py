@@ -60,7 +60,7 @@ def _bounds(basis: np.ndarray, effects: np.ndarray, operator: np.ndarray) -> lis
     size = basis.shape[-1]
     free = [cp.Variable((size, size), hermitian=True) for _ in effects]
     rows = basis.conj().reshape(len(basis), -1)
-    constraints = [sum(free) == np.eye(size), *(own >> 0 for own in free)]
+    constraints: list[Any] = [sum(free) == np.eye(size), *(own >> 0 for own in free)]
     for own, effect in zip(free[1:], effects[1:], strict=True):
         constraints.append(cp.real(rows @ cp.vec(own - effect, order="C")) == 0)
     value, ends = sum(cp.real(cp.trace(o @ own)) for o, own in zip(operator, free, strict=True)), []

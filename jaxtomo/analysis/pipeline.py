@@ -158,7 +158,7 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
     if converged and options.replicates:
         bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
         p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
-    expected = prepared.model.sampling.exposure(prepared.counts) * fit["probabilities"]
+    expected = prepared.model.sampling.exposure(prepared.counts) * fit["probabilities"]  # type: ignore[arg-type]
     runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
     check = diagnostics.model_check(
         runs, float(fit["statistic"]), p_value, warnings if converged and not unbinned else []
@@ -211,7 +211,7 @@ def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
         "edges": None if direct else edges,
         "outcomes": None if direct else outcome_labels(experiment),
         "transition": None if direct else fit["transition"],
-        "parameters": prepared.model.readout.describe(fit["readout"]),
+        "parameters": prepared.model.readout.describe(fit["readout"]),  # type: ignore[arg-type]
         "training_shots": prepared.training_shots,
     }
 

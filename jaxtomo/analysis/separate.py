@@ -58,7 +58,7 @@ def analyze_separately(
     p_value = (1 + int((drawn <= statistic).sum())) / (1 + good) if good else None
     ranks = {name: part["span"]["rank"] for name, part in zip(names, parts, strict=True)}
     failed = max(len(drawn) - good, *(part["bootstrap"]["failed"] for part in parts))
-    document = parts[0] | {
+    document: dict[str, Any] = parts[0] | {
         "converged": all(part["converged"] for part in parts),
         "log_likelihood": total("log_likelihood"),
         "gap": total("gap"),

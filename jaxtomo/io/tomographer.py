@@ -33,7 +33,8 @@ def from_tomographer(name: str, inputs: Inputs) -> Experiment:
         Shots.from_histogram(counts)
     size = effects.shape[-1]
     space = Space(size.bit_length() - 1) if size & (size - 1) == 0 else Space(1, size, qubits=False)
-    runs, notes = [], []
+    runs: list[Run] = []
+    notes: list[str] = []
     for rows, povm in _settings(effects / max(values.max(), 1)):
         data, label = Shots.from_histogram(counts[rows]), f"effects {rows.start + 1} to {rows.stop}"
         runs.append(Run("state", parse_pulses("", space), data, data.total, f"{name}, {label}", Povm(label, povm)))

@@ -124,7 +124,7 @@ def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, lis
     if experiment.has_unknown_rate:
         parts = rate_design(effects[:, 0], owners, np.array([_accidentals(run) for run in runs]), counts[:, 0])
     else:
-        probes, known = owners.any(1), np.zeros(counts.shape)
+        probes, known = owners.sum(1) > 0, np.zeros(counts.shape)
         for index in np.flatnonzero(~probes):
             known[index] = np.einsum("kab,ba->k", effects[index], experiment.known[runs[index].state].density()).real
         known[known < 1e-14] = 0

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def true_states(scenario: Experiment) -> np.ndarray:
 def true_populations(scenario: Experiment) -> np.ndarray:
     """(runs, outcomes)."""
     truth, povm = truth_of(scenario), underlying_povm(scenario)
-    densities = {name: state.density() for name, state in {**scenario.known, **truth.states}.items()}
+    states: dict[str, Any] = {**scenario.known, **truth.states}
+    densities = {name: state.density() for name, state in states.items()}
     unitaries = (run.setting.over_rotated(truth.over_rotation).unitary() for run in scenario.runs)
     rows = np.array(
         [populations(povm, u, densities[run.state]) for run, u in zip(scenario.runs, unitaries, strict=True)]

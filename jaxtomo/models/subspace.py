@@ -29,12 +29,12 @@ def suggested_cutoff(experiment: Experiment) -> int | None:
             if detector.click:
                 continue
             first, second = values, values * (values - 1)
-        elif detector.points is None:
-            # Averaged over the phase, these have the means <n> and <n (n − 1)>.
-            square = (values / detector.unit) ** 2
-            first, second = square - 0.5, 2 / 3 * square**2 - 2 * square + 0.5
         else:
-            continue
+            # Averaged over the phase, these have the means <n> and <n (n − 1)>.
+            square = (
+                values / detector.unit if detector.points is None else detector.points[values.astype(int), 1]
+            ) ** 2
+            first, second = square - 0.5, 2 / 3 * square**2 - 2 * square + 0.5
         moments = np.array([0 * first + 1, first / detector.efficiency, second / detector.efficiency**2])
         sums[run.state] = sums.get(run.state, 0) + moments @ data.counts
     reaches = []
