@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxtomo.estimators.gram.linear import Completion, packed, unpacked
 from jaxtomo.models.gram_table import Entries, GramTable
-from jaxtomo.solvers.batching import cores, run_jobs
+from jaxtomo.solvers.batching import run_jobs
 from jaxtomo.uncertainty.percentiles import quantiles
 
 _CHUNK = 25
@@ -65,11 +65,12 @@ def resample(
         "inverse": (found.directions * found.weights) @ found.directions.T,
         "residuals": found.residuals,
     }
-    parts, step = [], 2 * _CHUNK * cores()
-    for start in range(0, count, step):
+    # One chunk at a time: batched LAPACK calls wait on XLA's thread pool, and several at once can deadlock it.
+    parts = []
+    for start in range(0, count, _CHUNK):
         progress("bootstrap", start, count)
         tables = np.array(
-            [table.draw(np.random.default_rng([seed, n])) for n in range(start, min(start + step, count))]
+            [table.draw(np.random.default_rng([seed, n])) for n in range(start, min(start + _CHUNK, count))]
         )
         jobs = tables.swapaxes(1, 2) if transposed else tables
         parts.append(run_jobs(_replicate, shared, jobs, _CHUNK, False, transposed=transposed))
