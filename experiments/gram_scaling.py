@@ -23,11 +23,11 @@ def timed(truth, **options):
 
 
 def speed(trials):
-    """Whole calls of `gram` at d = 3, with 60 states and 100 measurements. The first one compiles."""
+    """Whole calls of `gram` at d = 3, with 60 states and 100 measurements. The first one is cold."""
     truth = simulate_gram(3, 60, 100)
     first, *later = (timed(truth, explicit=False) for _ in range(4))
     sdp = timed(truth, explicit=False, method="sdp")
-    print(f"SDP / linear: {sdp / np.median(later):.0f}, or {sdp / first:.0f} with compilation")
+    print(f"SDP / linear: {sdp / np.median(later):.0f}, or {sdp / first:.0f} for the first call")
 
 
 def large(trials):

@@ -164,7 +164,6 @@ def _linear(problem: Problem, inputs: Inputs) -> _Estimate:
     tries = []
     for used, transposed in [side for side in sides if len(side[0].values)] or sides[:1]:
         found = complete(matrix.T if transposed else matrix, used, problem.noise, problem.dimension**2)
-        found = jax.tree.map(np.asarray, found)
         if transposed:
             found = found._replace(gram=np.roll(found.gram, states, (0, 1)))
         tries.append((int((found.weights > 0).sum()), found, used, transposed))
@@ -197,7 +196,7 @@ def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
         variance = (table.frequencies * (1 - table.frequencies) / table.shots[..., None]).max()
         slack = NormalDist().inv_cdf(1 - 0.025 / table.matrix.size) * float(variance) ** 0.5
     norm = len(table.states) + len(table.sizes) * problem.dimension
-    found = least_trace(table.matrix, problem.known, norm, max(problem.rank, 1), slack)
+    found = least_trace(table.matrix, problem.known, norm, problem.rank, slack)
     # Within the slack, a tail as small as the table's own noise says nothing.
     limit = max(RANK_THRESHOLD, slack)
     solved, passed = found.status == "optimal", found.tail <= limit
@@ -246,7 +245,7 @@ def _conclude(estimate: _Estimate, choices: _Choices, progress: Progress) -> dic
     entries |= _state_entries(problem, entries["gram"], vectors, choices.confidence)
     if choices.explicit:
         progress("states and effects", 0, 1)
-        explicit, doubts = realise(problem, np.asarray(estimate.linear.gram), projective=not doubts)
+        explicit, doubts = realise(problem, estimate.linear.gram, projective=not doubts)
         entries |= explicit | {"converged": explicit["explicit"]["converged"]}
         warnings += doubts
     return {} if replicates is None else {"state_vectors": replicates.vectors, "misfits": replicates.misfits}

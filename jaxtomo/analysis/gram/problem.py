@@ -33,7 +33,7 @@ class Problem:
 
 
 def _smallest_dimension(rank: int) -> int:
-    return math.isqrt(max(rank, 1) - 1) + 1
+    return math.isqrt(rank - 1) + 1
 
 
 def pose(
@@ -47,7 +47,7 @@ def pose(
     table = _pinned(table, known)
     values, noise = np.linalg.svd(table.matrix, compute_uv=False), table.noise()
     noise = noise._replace(edge=threshold or max(noise.edge, 2e-8 * values[0]))
-    rank = int((values > noise.edge).sum())
+    rank = max(int((values > noise.edge).sum()), 1)
     least = _smallest_dimension(rank)
     found = f"{table.name} has rank {rank} (singular values above {noise.edge:.2g})"
     remedy = "If these are measured frequencies, give --shots N." if table.exact else "For drift, raise --threshold."
@@ -62,6 +62,8 @@ def pose(
         raise InputError(f"{found} and needs dimension {dimension}, above the limit of {MAX_DIMENSION}. {remedy}")
     for name, projectors in zip(table.outcomes, own, strict=True):
         if projectors is not None and sum(projectors) != dimension:
+            if table.exact and least > sum(projectors) and rank >= min(len(table.states), len(table.sizes)):
+                raise InputError(f"{found}, too high for these measurements. {remedy} Otherwise check --ranks.")
             has = f"ranks that sum to {sum(projectors)}" if name in ranks else f"{len(projectors)} outcomes"
             raise InputError(
                 f"{found}, which points to dimension {least}. In dimension {dimension} the measurement {quoted(name)} "

@@ -22,7 +22,7 @@ _SIGNIFICANCE = 4.0
 
 
 class Completion(NamedTuple):
-    gram: Array
+    gram: Any
     unique: Array
     positive: Array  # whether the metric is positive definite, as that of real vectors is
     left: Array  # A
@@ -65,40 +65,42 @@ def equations(left: Any, right: Any) -> Any:
     return (left[:, first] * right[:, second] + left[:, second] * right[:, first]) * (scale / 2).astype(left.dtype)
 
 
-@partial(jax.jit, static_argnames="rank")
-@jax.default_matmul_precision("highest")
-def complete(table: Array, known: Entries, noise: Noise, rank: int) -> Completion:
-    """The Gram matrix of the rows and the columns of ``table``, given ``known`` entries among the columns."""
-    eps, count = jnp.finfo(table.dtype).eps, table.shape[1]
-    padded = jnp.pad(table, [(0, max(rank - size, 0)) for size in table.shape])
-    _, values, transposed = jnp.linalg.svd(padded, full_matrices=False)
+def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
+    """The Gram matrix of the rows and the columns of ``table``, given ``known`` entries among the columns.
+
+    A NumPy table is solved in NumPy, since for one table compiling takes a hundred times as long as solving.
+    """
+    xp = table.__array_namespace__()
+    eps, count = xp.finfo(table.dtype).eps, table.shape[1]
+    padded = xp.pad(table, [(0, max(rank - size, 0)) for size in table.shape])
+    _, values, transposed = xp.linalg.svd(padded, full_matrices=False)
     values, right = values[:rank], transposed[:rank, :count].T
-    spans = values[-1] > jnp.maximum(noise.edge, jnp.sqrt(eps) * values[0])
+    spans = values[-1] > xp.maximum(noise.edge, xp.sqrt(eps) * values[0])
     left, first, second = table @ right, right[known.rows], right[known.columns]
 
     design = equations(first, second)
-    strengths, directions = jnp.linalg.eigh(design.T @ design)
+    strengths, directions = xp.linalg.eigh(design.T @ design)
     # Each row of B errs by about noise / values, which moves the equations of a matrix Z by this much in all.
-    doubled = jnp.where(known.rows == known.columns, 2, 1)[:, None]
+    doubled = xp.where(known.rows == known.columns, 2, 1)[:, None]
     used = (doubled * first).T @ first + (doubled * second).T @ second
-    errors = noise.entry / jnp.maximum(values, eps * values[0])
+    errors = noise.entry / xp.maximum(values, eps * values[0])
 
     def disturbance(vectors: Array) -> Array:
         scaled = errors[:, None] * unpacked(vectors, rank)
         return ((scaled @ used) * scaled).sum((-2, -1))
 
-    fixed = strengths > jnp.maximum(1e3 * eps * strengths[-1], _SIGNIFICANCE * disturbance(directions.T))
-    weights = jnp.where(fixed, 1 / jnp.where(fixed, strengths, 1), 0)
-    solution, targets = jnp.zeros_like(strengths), known.values.astype(table.dtype)
+    fixed = strengths > xp.maximum(1e3 * eps * strengths[-1], _SIGNIFICANCE * disturbance(directions.T))
+    weights = xp.where(fixed, 1 / xp.where(fixed, strengths, 1), 0)
+    solution, targets = xp.zeros_like(strengths), known.values.astype(table.dtype)
     for _ in range(3):  # Refinement wins back the digits that normal equations lose.
         solution += directions @ (weights * ((targets - design @ solution) @ design @ directions))
 
     metric = unpacked(solution, rank)
-    scales, axes = jnp.linalg.eigh(metric)
+    scales, axes = xp.linalg.eigh(metric)
     positive = scales[0] > 100 * eps * scales[-1]
-    inverse = (axes / jnp.where(jnp.abs(scales) > eps * scales[-1], scales, jnp.inf)) @ axes.T
+    inverse = (axes / xp.where(xp.abs(scales) > eps * scales[-1], scales, xp.inf)) @ axes.T
     fitted = left @ right.T
-    gram = jnp.block([[left @ inverse @ left.T, fitted], [fitted.T, right @ metric @ right.T]])
+    gram = xp.block([[left @ inverse @ left.T, fitted], [fitted.T, right @ metric @ right.T]])
     return Completion(
         0.5 * (gram + gram.T),
         spans & fixed.all() & positive,
@@ -129,6 +131,7 @@ def linear_gram(table: Any, ranks: Sequence[int] | None = None) -> LinearGram:
 
 
 @partial(jax.jit, static_argnames="ranks")
+@jax.default_matmul_precision("highest")
 def _linear_gram(table: Array, ranks: tuple[int, ...]) -> LinearGram:
     states, measurements, outcomes = table.shape
     totals = table.sum(2)
