@@ -1,0 +1,224 @@
+"""A readout with no assumed shape: the histogram of k bright ions is (all dark) ∗ (one ion's extra light)^(∗k).
+
+Each detector has those two distributions as its parameters. Light from ions that start dark and turn
+bright is not in the model: a third factor for it would not be identifiable.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.hermitian import cholesky, identity_like
+from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.errors import InputError
+from jaxtomo.models.binning import Edges
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.models.parametric import ParametricReadout
+from jaxtomo.models.photons import _powers, bin_weights
+from jaxtomo.models.readout import Response, curvature_blocks
+
+Sample = tuple[np.ndarray, np.ndarray]
+
+# A distribution over more counts than this is linear between so many evenly spaced ones.
+_KNOTS = 64
+_LARGEST_MEAN = 5000
+
+
+@pytree
+class ConvolutionReadout(ParametricReadout):
+    """The parameters are the weights of each detector's dark factor and then of its light factor."""
+
+    name: ClassVar[str] = "convolution"
+    spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating function of each knot's share
+    weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
+    guess: Leaf
+    ions: tuple[int, ...] = static()
+    knots: tuple[tuple[int, ...], ...] = static()  # for each factor, the counts at which it has a weight
+
+    def _factors(self, parameters: Array) -> list[Array]:
+        return jnp.split(parameters, np.cumsum([len(own) for own in self.knots])[:-1], -1)
+
+    def _members(self, dtype: Any) -> np.ndarray:
+        """(factors, parameters): 1 where a parameter belongs to a factor."""
+        return np.repeat(np.eye(len(self.knots), dtype=dtype), [len(own) for own in self.knots], 1)
+
+    def _normalised(self, parameters: Array) -> Array:
+        members = self._members(parameters.dtype)
+        return parameters / (members @ parameters @ members)
+
+    def transition(self, parameters: Array) -> Array:
+        factors = self._factors(self._normalised(parameters))
+        spectra = [
+            jax.lax.complex(jnp.dot(own, of.real, precision="highest"), jnp.dot(own, of.imag, precision="highest"))
+            for own, of in zip(factors, self.spectra, strict=True)
+        ]
+        joint = jnp.ones((1, 1), parameters.dtype)
+        for dark, light, ions, weights in zip(spectra[::2], spectra[1::2], self.ions, self.weights, strict=True):
+            generating = dark * _powers(light, ions)
+            exact = jnp.matmul(jnp.concatenate([generating.real, generating.imag], 1), weights, precision="highest")
+            floor = jnp.sqrt(exact**2 + (4 * jnp.finfo(exact.dtype).eps) ** 2) - exact
+            joint = jnp.kron(joint, exact + jax.lax.stop_gradient(floor))
+        return joint / joint.sum(1, keepdims=True)
+
+    def start(self, counts: Array) -> Array:
+        return jnp.asarray(self.guess, counts.dtype)
+
+    def interior(self, parameters: Array, margin: Array) -> Array:
+        # Every bright ion draws from the light factor, so a margin there counts many times.
+        return self._normalised(parameters + margin / (_KNOTS * max(self.ions)))
+
+    def scatter(self, key: Array, parameters: Array) -> Array:
+        return self._normalised(super().scatter(key, parameters))
+
+    def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
+        """Steps keep the sum of each factor."""
+        curvature = self._curvature(parameters, blocks)
+        _, root = cholesky(curvature + stiffness * identity_like(curvature))
+        normals = self._members(parameters.dtype) @ root.T
+        normals = cholesky(normals @ normals.T)[1] @ normals
+
+        def respond(forces: Array) -> Array:
+            whitened = forces @ root.T
+            return (whitened - whitened @ normals.T @ normals) @ root
+
+        return respond
+
+    def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
+        """Twice the Newton decrement, in which a weight that wants to fall gains no more than it does at zero."""
+        stiffness = jnp.maximum(-gradient, 0) / jnp.maximum(parameters, jnp.finfo(parameters.dtype).tiny ** 0.5)
+        respond = self.response(parameters, curvature_blocks(populations, information), stiffness)
+        return gradient @ respond(gradient[None])[0]
+
+    def project(self, parameters: Array) -> Array:
+        import optax  # Only the first-order solvers need it, and it is slow to import.
+
+        return jnp.concatenate([optax.projections.projection_simplex(own) for own in self._factors(parameters)])
+
+    def describe(self, parameters: Array) -> dict[str, float | list[float]]:
+        """Each detector's mean counts, and its two distributions over 0, 1, 2, … counts."""
+        parts = np.split(np.asarray(parameters, float), np.cumsum([len(own) for own in self.knots])[:-1])
+        chances = [own / own.sum() @ _shares(knots) for own, knots in zip(parts, self.knots, strict=True)]
+        means = [float(own @ np.arange(len(own))) for own in chances]
+        entries: dict[str, float | list[float]] = {"background": means[::2], "bright": means[1::2]}
+        for index, own in enumerate(chances):
+            detector = f"_{index // 2}" if len(self.ions) > 1 else ""
+            entries[("dark_counts", "ion_counts")[index % 2] + detector] = own.tolist()
+        return entries
+
+
+class _Light(NamedTuple):
+    """What the references say of one detector: the mean and variance of each factor."""
+
+    background: float
+    bright: float
+    dark_variance: float
+    ion_variance: float
+    darkest: float  # the highest count in a reference with no bright ion
+
+    def variance(self, count: float) -> float:
+        return self.dark_variance + max(count - self.background, 0) * self.ion_variance / self.bright
+
+
+def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> list[_Light]:
+    place = f'{experiment.source}: noise = "convolution"'
+    if detector_groups(experiment) is None:
+        raise InputError(f'{place} counts bright ions. Use noise = "free".')
+    if not all(((values >= 0) & (values == np.floor(values))).all() for values, _ in samples):
+        raise InputError(f'{place} needs whole photon counts. Use noise = "free".')
+    used = [index for index in np.flatnonzero(design.references) if samples[index][1].sum()]
+    populations, lights = design.known[used], []
+    for detector, numbers in enumerate(np.indices(outcome_shape(experiment)).reshape(-1, populations.shape[1])):
+        ions = populations @ numbers
+        if len(used) < 2 or np.ptp(ions) < 0.01:
+            raise InputError(
+                f"{place} needs references of different brightness on every detector. Add reference runs of "
+                'state = "bright" and state = "dark", with both listed in [known] or as kets.'
+            )
+        shots = np.array([samples[index][1].sum() for index in used], float)
+        means, variances, tops = np.array([_moments(samples[i][0][:, detector], samples[i][1]) for i in used]).T
+        weights = np.sqrt(shots / (variances + 0.1))
+        line = np.stack([weights, weights * ions], 1)
+        background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
+        if not 0 < bright * numbers.max() < _LARGEST_MEAN:
+            raise InputError(
+                f"{place} takes from 0 to {_LARGEST_MEAN} counts in all, and a bright ion adds {bright:.3g} on "
+                f'detector {detector}. Check that |1> is bright, or use noise = "free".'
+            )
+        own = variances - bright**2 * (populations @ numbers**2 - ions**2)
+        weights = np.sqrt(shots) / (variances + 0.1)
+        dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * own, rcond=None)[0]
+        background = max(background, 0)
+        spreads = max(dark, 0.2 * background, 0.02), max(ion, 0.2 * bright, 0.02)
+        lights.append(_Light(background, bright, *spreads, tops[ions < 0.01].max(initial=0)))
+    return lights
+
+
+def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
+    """The mean, the variance and the highest value, with stray counts far above the rest pulled in."""
+    values = np.minimum(values, 3 * np.quantile(values, 0.99, weights=counts, method="inverted_cdf") + 50)
+    mean = np.average(values, weights=counts)
+    return mean, np.average((values - mean) ** 2, weights=counts), values.max()
+
+
+def _shares(knots: Sequence[int]) -> np.ndarray:
+    """(knots, counts): for each knot, a distribution that falls linearly to zero at the neighbouring knots."""
+    hats = np.array([np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(len(knots))])
+    return hats / hats.sum(1, keepdims=True)
+
+
+def _first_guess(knots: np.ndarray, mean: float, variance: float) -> np.ndarray:
+    """A bell with about these moments, and some weight everywhere."""
+    widths = np.gradient(knots)
+    bell = widths * np.exp(-0.5 * (knots - mean) ** 2 / (variance + (widths / 2) ** 2))
+    for _ in range(10):  # Cutting the bell at zero moved its mean, and a tilt moves it back.
+        bell = bell / bell.sum() + 1e-7
+        found = bell @ knots
+        tilt = np.clip((mean - found) / (bell @ (knots - found) ** 2), -2 / widths[0], 2 / knots[-1])
+        bell *= np.exp(tilt * knots)
+    return (bell / bell.sum() + 1e-6) / (1 + 1e-6 * len(knots))
+
+
+def convolution_edges(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> Edges:
+    """Bins about one standard deviation wide or less, and more of them than outcomes where the counts allow."""
+    outcomes, edges = outcome_shape(experiment), []
+    for size, light in zip(outcomes, _lights(experiment, design, samples), strict=True):
+        top = light.background + (size - 1) * light.bright
+        top, own = top + 2.5 * math.sqrt(light.variance(top)), []
+        edge = max(light.background - 2 * math.sqrt(light.dark_variance), 0)
+        while edge < top:
+            own.append(math.floor(edge))
+            edge += max(min(0.8 * math.sqrt(light.variance(edge)), 0.8 * light.bright), 1)
+        most = max(int(150 ** (1 / len(outcomes))), size + 1)
+        edges.append(tuple(float(own[int(i)]) for i in np.linspace(0, len(own) - 1, min(len(own), most)).round()))
+    return tuple(edges)
+
+
+def convolution_readout(
+    experiment: Experiment, design: Any, samples: Sequence[Sample], edges: Edges
+) -> ConvolutionReadout:
+    """The references set how far each factor reaches, and the first guess. They fix no shape."""
+    ions = tuple(size - 1 for size in outcome_shape(experiment))
+    spectra, weights, guess, all_knots = [], [], [], []
+    for count, light, own in zip(ions, _lights(experiment, design, samples), edges, strict=True):
+        dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.darkest)
+        ion_top = light.bright + 5 * math.sqrt(light.ion_variance) + 2
+        brightest = light.background + count * light.bright
+        # Counts beyond the Fourier sum's length would wrap around.
+        reach = min(count * ion_top, brightest + 10 * math.sqrt(light.variance(brightest))) + dark_top
+        weights.append(bin_weights(own, reach / 1.5))
+        angles = np.pi * np.arange(1, len(weights[-1]), 2) / len(weights[-1])
+        for top, mean, variance in (
+            (dark_top, light.background, light.dark_variance),
+            (ion_top, light.bright, light.ion_variance),
+        ):
+            knots = np.linspace(0, math.ceil(top), min(math.ceil(top) + 1, _KNOTS)).round().astype(int)
+            spectra.append(_shares(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
+            guess.append(_first_guess(knots, mean, variance))
+            all_knots.append(tuple(knots.tolist()))
+    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots))
