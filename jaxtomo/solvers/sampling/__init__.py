@@ -1,0 +1,1 @@
+"""Markov chains that sample states, channels and readouts in proportion to their likelihood."""

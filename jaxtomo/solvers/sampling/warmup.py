@@ -1,0 +1,97 @@
+"""Takes independent chains from the prior to the posterior, and tunes them on the way.
+
+The likelihood is turned on in stages, so directions that the data do not see start as widely spread as they should
+end. All of this works on NumPy's arrays and on JAX's, with the chains on the first axis.
+"""
+
+import math
+from typing import Any
+
+from jaxtomo.solvers.sampling.kernels import BLOCK, Chain, Tuning
+from jaxtomo.solvers.sampling.posterior import Posterior
+
+Block = dict[str, Any]  # what ``chain_kernel`` gives, (chains, draws, ...)
+
+SETTLING_STAGES = 3  # with the whole likelihood
+_GROWTH = 4.0  # of the power, a stage
+_FIRST_SHOTS = 16.0
+_LARGEST_DENSE = 300  # coordinates that have a full matrix of step sizes
+_LARGEST_LANES_COST = 60_000
+
+
+def suits_lanes(posterior: Posterior) -> bool:
+    return posterior.cost <= _LARGEST_LANES_COST
+
+
+def stages(counts: Any) -> Any:
+    xp = counts.__array_namespace__()
+    rising = xp.ceil(xp.log(xp.maximum(counts.sum() / _FIRST_SHOTS, 1)) / math.log(_GROWTH))
+    return rising.astype("int32") + SETTLING_STAGES
+
+
+def power_at(stage: Any, counts: Any) -> Any:
+    xp = counts.__array_namespace__()
+    return xp.asarray(_GROWTH ** xp.minimum(stage + SETTLING_STAGES - stages(counts), 0), counts.dtype)
+
+
+def position_size(posterior: Posterior, sampler: str) -> int:
+    return posterior.size + (math.prod(posterior.state_shape) if sampler == "walk" else 0)
+
+
+def start(posterior: Posterior, sampler: str, noise: Any, seeds: Any) -> tuple[Chain, Tuning]:
+    """Chains near the prior, from standard normal ``noise`` (chains, ``position_size``)."""
+    xp, real_type = noise.__array_namespace__(), noise.dtype
+    (count, size, _), anchor = posterior.state_shape, posterior.anchor.ravel()
+    cut = noise.shape[1] - anchor.size
+    entries, spread, step = noise[:, :cut], xp.full(anchor.size, 0.1), [0.5 / size, 0.5]
+    if sampler == "gradient":
+        # |L_jk|² is about 1, and L_jj² about d − j, in units of L_00² or of the trace of a channel's input.
+        unit = size if posterior.inputs == 1 else size**2 / posterior.inputs
+        shares = xp.arange(size, 0, -1)
+        widths = xp.where(xp.eye(size) > 0, 0.5 / xp.sqrt(shares), (2 * unit) ** -0.5)
+        centre, widths = (xp.tile(own.ravel(), count) for own in (xp.diag(0.5 * xp.log(shares / unit)), widths))
+        entries, spread, step = centre + widths * entries, xp.concatenate([widths, spread]), [0.2, 0.2]
+    position = xp.concatenate([entries, anchor + 0.1 * noise[:, cut:]], 1).astype(real_type)
+    root = xp.diag(spread) if len(spread) <= _LARGEST_DENSE else spread
+    chains = Chain(position, xp.tile(xp.asarray(step, real_type), (len(noise), 1)), seeds)
+    return chains, Tuning(root.astype(real_type), xp.asarray(4, "int32"), xp.ones((), real_type))
+
+
+def continued(chains: Chain, block: Block, seeds: Any) -> Chain:
+    return Chain(block["position"][:, -1], chains.step, seeds)
+
+
+def retuned(sampler: str, block: Block, tuning: Tuning, seeds: Any, most_moves: Any) -> tuple[Chain, Tuning, Any]:
+    """The chains and their tuning after a block of warm-up, and the moves that would cross the whole posterior."""
+    xp, real_type = block["height"].__array_namespace__(), block["height"].dtype
+    heights, size = block["height"][:, -1], block["position"].shape[-1]
+    # A chain that was left far behind starts again from a typical one.
+    typical = xp.argsort(xp.nan_to_num(heights, nan=-xp.inf))[len(heights) // 2]
+    kept = xp.where(heights > heights[typical] - 15 - 6 * size**0.5, xp.arange(len(heights)), typical)
+    late = {name: block[name][kept, BLOCK // 4 :] for name in ("position", "gradient", "step") if name in block}
+    step = xp.exp(xp.median(xp.log(late["step"][:, BLOCK // 4 :]).mean(1), axis=0))
+    positions = late["position"].reshape(-1, size)
+    positions = positions - positions.mean(0)
+    if sampler == "gradient":
+        # The gradient's covariance is the mean curvature, also where the chains have not yet crossed the posterior.
+        gradients = late["gradient"].reshape(-1, size)
+        if tuning.root.ndim == 1:
+            root = 1 / xp.sqrt((gradients**2).mean(0))
+            whitened = positions / root
+        else:
+            lower = _covariance_root(gradients)
+            root, whitened = xp.linalg.inv(lower).T, positions @ lower
+        wanted = 1.3 * xp.sqrt((whitened**2).mean(0).max()) / step[0]
+    else:
+        own = positions[:, size - len(tuning.root) :]
+        root = own.std(0) if tuning.root.ndim == 1 else _covariance_root(own)
+        wanted = xp.maximum(1 / step[0], 4)
+    wanted = xp.ceil(xp.clip(xp.nan_to_num(wanted), 2, 2**20)).astype("int32")
+    chains = Chain(late["position"][:, -1], xp.tile(step, (len(heights), 1)), seeds)
+    return chains, Tuning(root.astype(real_type), xp.minimum(wanted, most_moves), tuning.adapting), wanted
+
+
+def _covariance_root(rows: Any) -> Any:
+    """The Cholesky factor of the second moments, with their diagonal raised by about their noise."""
+    xp, moments = rows.__array_namespace__(), rows.T @ rows / len(rows)
+    return xp.linalg.cholesky(moments + xp.diag(xp.diag(moments) * (0.5 * rows.shape[1] / len(rows)) + 1e-30))

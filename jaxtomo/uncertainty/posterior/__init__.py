@@ -1,0 +1,1 @@
+"""Quantum error bars: the distribution of a figure of merit under the likelihood, its fit, and confidence regions."""
