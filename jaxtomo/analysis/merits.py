@@ -35,7 +35,7 @@ class Merit:
     is_distance: bool = False
 
     def origin(self, values: np.ndarray) -> tuple[float, int]:
-        """h and s of the model's x = s (f − h): the nearer extreme value, or a stand-in on the side of the short tail."""
+        """h and s of the model's x = s (f − h): the nearer extreme value, or a stand-in beyond the short tail."""
         if self.range is None:
             sign = 1 if ((values - values.mean()) ** 3).mean() > 0 else -1
             return sign * float((sign * values).min() - 0.1 * values.std()), sign
