@@ -28,7 +28,7 @@ class Entries(NamedTuple):
 
 def projective_entries(ranks: list[Ranks], sizes: list[int], start: int = 0) -> dict[tuple[int, int], float]:
     """Tr(E_k E_l) = δ_kl rank_k within each projective measurement. The first effect has the index ``start``."""
-    entries = {}
+    entries: dict[tuple[int, int], float] = {}
     for own, size in zip(ranks, sizes, strict=True):
         for k, rank in enumerate(own or ()):
             entries |= {(start + k, start + other): float(rank * (k == other)) for other in range(k, size)}

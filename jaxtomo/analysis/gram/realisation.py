@@ -7,7 +7,6 @@ import numpy as np
 from jaxtomo.analysis.gram.problem import Problem
 from jaxtomo.estimators.gram.operators import gauge_fixed, hermitian_operators
 from jaxtomo.estimators.gram.refinement import refine
-from jaxtomo.models.sampling import Multinomial
 
 _EXACT_SHOTS = 1e8  # the weight of exact probabilities, which sets how closely they are fitted
 
@@ -44,7 +43,7 @@ def realise(problem: Problem, gram: np.ndarray, projective: bool) -> tuple[dict[
     fit = refine(states, effects, ranks, counts, min(max(problem.noise.entry, 1e-12), 0.01))
     states, effects, phases, sign = gauge_fixed(fit.states, fit.effects, measurement)
 
-    projective = projective and all(problem.ranks)
+    projective, seen = projective and all(problem.ranks), counts > 0
     error = float(np.abs(fit.probabilities - table.frequencies).max())
     # A state has at least the parameters of a pure one, so the degrees of freedom are at most these.
     freedom = max(len(states) * (sum(table.sizes) - len(table.sizes) - 2 * (dimension - 1)), 1)
@@ -75,6 +74,6 @@ def realise(problem: Problem, gram: np.ndarray, projective: bool) -> tuple[dict[
     return {
         "states": dict(zip(table.states, states, strict=True)),
         "effects": dict(zip(table.labels[len(states) :], effects[table.present], strict=True)),
-        "log_likelihood": None if table.exact else float(Multinomial().log_likelihood(counts, fit.probabilities)),
+        "log_likelihood": None if table.exact else float(counts[seen] @ np.log(fit.probabilities[seen])),
         "explicit": entry,
     }, warnings

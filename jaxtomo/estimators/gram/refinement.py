@@ -62,7 +62,8 @@ def refine(states: np.ndarray, effects: np.ndarray, ranks: np.ndarray, counts: n
         jnp.asarray(np.broadcast_to(units[1] * kept, roots.shape)),
     )
     start = np.concatenate([(factors / units[0]).ravel(), (roots / units[1]).ravel()])
-    placed, history = jnp.asarray(counts), []
+    placed = jnp.asarray(counts)
+    history: list[float] = []
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = _shortfall(flat, scales, placed)
