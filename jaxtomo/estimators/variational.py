@@ -1,0 +1,99 @@
+"""Variational quantum tomography and its max variant. They are semidefinite programs, solved by cvxpy.
+
+    minimise  Σ_j Δ_j + C(ρ)  over states ρ  with  |p_j(ρ) − ν_j| ≤ Δ_j ν_j
+
+C is the sum, or the largest, of Tr(Π ρ) over the effects Π that were not measured. An outcome that was never seen
+has one count's frequency on the right, where zero would often leave no feasible state.
+"""
+
+import itertools
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.povms import projectors
+from jaxtomo.estimators.entropy import too_large
+from jaxtomo.estimators.held import Estimate
+from jaxtomo.models.model import Model, Point
+from jaxtomo.models.span import as_vectors, in_span, spanning_basis
+from jaxtomo.solvers.convex import LARGEST_DIMENSION, _real
+
+
+def obstacle(model: Model, counts: np.ndarray) -> str | None:
+    if model.space.dimension > LARGEST_DIMENSION:
+        return f"it is a semidefinite program, which is too slow above dimension {LARGEST_DIMENSION}"
+    return too_large(model, counts)
+
+
+def reference_povm(size: int) -> np.ndarray:
+    """A complete POVM: each |j>, and each |j> ± |k> and |j> ± i|k>. For a qubit it is the six-outcome one."""
+    kets = np.eye(size, dtype=complex)
+    pairs = itertools.product(itertools.combinations(kets, 2), (1, -1, 1j, -1j))
+    return projectors(np.array([*kets, *((j + phase * k) / np.sqrt(2) for (j, k), phase in pairs)])) / (2 * size - 1)
+
+
+@jax.jit
+def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
+    """The probabilities at zero, and their response (states, rank, runs, bins) to each coordinate of the span."""
+    assert model.span is not None
+    basis = model.span.basis
+    offset, response = jax.linearize(lambda own: model.probabilities(Point(own, readout)), 0 * basis[:, 0])
+    owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
+    return offset, jax.vmap(lambda owner, own: jax.vmap(lambda operator: response(owner * operator))(own))(owners, basis)
+
+
+def _solve(
+    effects: np.ndarray, wanted: np.ndarray, widths: np.ndarray, unmeasured: np.ndarray, largest: bool
+) -> tuple[np.ndarray, float]:
+    """The state and Σ Δ, which are NaN unless the solver calls its answer optimal."""
+    import cvxpy as cp
+
+    size = effects.shape[-1]
+    variable = cp.Variable((2 * size, 2 * size), PSD=True)
+    flat = cp.vec(variable, order="C")
+    # Slack in units of probability, and a cost of order one, keep the program well scaled.
+    costs = 1 / widths
+    objective = costs @ cp.abs(_real(effects) @ flat - wanted)
+    if len(unmeasured):
+        objective += (cp.max if largest else cp.sum)(_real(unmeasured) @ flat)
+    problem = cp.Problem(cp.Minimize(objective / costs.mean()), [cp.trace(variable) == 2])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # The status says it too.
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+    except cp.SolverError:
+        pass
+    if problem.status != cp.OPTIMAL or variable.value is None:
+        return np.full((size, size), np.nan, complex), np.nan
+    (top, right), (left, bottom) = variable.value.reshape(2, size, 2, size).swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(top + bottom + 1j * (left - right))
+    state = (vectors * values.clip(0) / values.clip(0).sum()) @ vectors.conj().T
+    return state, float(costs @ np.abs(as_vectors(effects) @ as_vectors(state) - wanted))
+
+
+def _variational(
+    largest: bool, model: Model, counts: Array, best: Point, tolerance: Array, *, unmeasured: Array | None
+) -> Estimate:
+    assert model.span is not None
+    offset, responses = (np.asarray(part, float) for part in _affine(model, best.readout))
+    exposure = np.broadcast_to(np.asarray(model.sampling.exposure(counts), float), counts.shape)
+    seen, found = np.asarray(counts, float), []
+    for basis, response in zip(np.asarray(model.span.basis, complex), responses, strict=True):
+        used = (exposure > 0) & (np.abs(response).max(0) > 1e-14)
+        effects = np.tensordot(response[:, used].T, basis, 1)
+        if unmeasured is None:
+            span, candidates = spanning_basis(effects), reference_povm(basis.shape[-1])
+            others = candidates[[not in_span(span, own) for own in candidates]]
+        else:
+            others = np.asarray(unmeasured, complex)
+        wanted, widths = seen[used] / exposure[used] - offset[used], np.maximum(seen[used], 1) / exposure[used]
+        found.append(_solve(effects, wanted, widths, others, largest))
+    states, slack = map(np.array, zip(*found, strict=True))
+    states = states.astype(np.result_type(counts.dtype, np.complex64))
+    return Estimate(*jax.device_put((states, np.isfinite(slack).all(), {"slack": slack.astype(counts.dtype)})))
+
+
+vqt, vqt_max = partial(_variational, False), partial(_variational, True)
