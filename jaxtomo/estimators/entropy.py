@@ -109,7 +109,11 @@ def _solved(model: Model, counts: Array, best: Point, prior: Array) -> tuple[Arr
     operators, ranks = measured_operators(held(model, best), counts, best.states)
     found = jax.vmap(_nearest, (0, 0, 0, None))(operators, ranks, best.states, prior)
     figures = {"steps": found.steps.max(), "mismatch": found.mismatch.max()}
-    return found.exponent, ranks, Estimate(_gibbs(found.exponent), figures["mismatch"] <= _accuracy(counts.dtype), figures)
+    return (
+        found.exponent,
+        ranks,
+        Estimate(_gibbs(found.exponent), figures["mismatch"] <= _accuracy(counts.dtype), figures),
+    )
 
 
 def mlme(model: Model, counts: Array, best: Point, tolerance: Array) -> Estimate:

@@ -49,7 +49,9 @@ def _minimise(
         return (place, memory), error(_factor(place), slope), carry[2] + _ROUNDS
 
     place = jnp.stack([start.real, start.imag])
-    memory = jax.tree.map(lambda leaf: jnp.asarray(leaf, place.dtype if leaf.dtype.kind == "f" else leaf.dtype), method.init(place))
+    memory = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, place.dtype if leaf.dtype.kind == "f" else leaf.dtype), method.init(place)
+    )
     first = ((place, memory), jnp.asarray(jnp.inf, place.dtype), jnp.zeros((), jnp.int32))
     (place, _), reached, steps = lax.while_loop(lambda c: (c[1] > goal) & (c[2] < max_steps), advance, first)
     return _factor(place), reached, steps

@@ -42,7 +42,9 @@ def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
     basis = model.span.basis
     offset, response = jax.linearize(lambda own: model.probabilities(Point(own, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
-    return offset, jax.vmap(lambda owner, own: jax.vmap(lambda operator: response(owner * operator))(own))(owners, basis)
+    return offset, jax.vmap(lambda owner, own: jax.vmap(lambda operator: response(owner * operator))(own))(
+        owners, basis
+    )
 
 
 def _solve(

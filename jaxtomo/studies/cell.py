@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
+from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
@@ -91,7 +92,7 @@ def build_cell(
     scenario: Experiment,
     options: Options,
     sizes: tuple[int, int],
-    estimators: Mapping[str, Function | None],
+    estimators: Mapping[str, Function | Choice],
     methods: Sequence[str],
 ) -> tuple[Cell, list[str], dict[str, str]]:
     """The cell, its warnings, and for each method that does not apply everywhere in it, the reason."""

@@ -14,12 +14,13 @@ import numpy as np
 from jax.extend import core
 
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import ESTIMATORS, estimate_kernel
+from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.models.model import Model
 from jaxtomo.notation.tokens import quoted
 from jaxtomo.solvers.batching import Kernel, run_jobs
 from jaxtomo.uncertainty.bootstrap import Estimator
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.estimation import Batched
 
 Function = Callable[[Model, jax.Array], jax.Array]
 
@@ -35,14 +36,17 @@ class Contender:
     name: str
     fingerprint: str
     function: Function | None = None  # the user's
+    choice: Choice | None = None  # or a built-in one
 
     @classmethod
-    def of(cls, name: str, function: Function | None, model: Model, counts: np.ndarray) -> "Contender":
-        if function is not None:
-            return cls(name, _fingerprint(_traced(name, function, model, counts)), function)
-        if obstacle := ESTIMATORS[name].obstacle(model, counts):
+    def of(cls, name: str, given: Function | Choice, model: Model, counts: np.ndarray) -> "Contender":
+        if not isinstance(given, Choice):
+            return cls(name, _fingerprint(_traced(name, given, model, counts)), given)
+        if obstacle := given.entry.obstacle(model, counts):
             raise InputError(f"the estimator {name} does not apply: {obstacle}. Remove it from `estimators`.")
-        return cls(name, name)
+        values = [(key, np.asarray(value).tobytes()) for key, value in given.values.items()]
+        digest = hashlib.sha256(repr((given.settings, values)).encode()).hexdigest()
+        return cls(name, f"{name} {digest}" if given.record else name, choice=given)
 
     @property
     def is_ml(self) -> bool:
@@ -53,10 +57,7 @@ class Contender:
         if self.is_ml:
             return None
         if self.function is None:
-            shared, lanes = (engine.model, engine.tolerance), engine.lanes and ESTIMATORS[self.name].shared_solver
-            return lambda counts, _: run_jobs(
-                estimate_kernel, shared, counts, engine.chunk, lanes, name=self.name, solver=engine.solver
-            )["states"]
+            return self.choice and Batched(engine, self.choice)
         if len(_kernels) > _KEPT_KERNELS:
             _kernels.clear()
         # A partial does not pass for this package's code, whose traces are kept on disk under its name.

@@ -18,6 +18,7 @@ from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, Inference
 
 _LARGEST_BLOCK = 256
@@ -75,7 +76,7 @@ def compute(piece: Piece) -> Arrays:
     """Arrays with one row an experiment. Those of one quantity and method are named ``what/place/method``."""
     cell, options, numbers = piece.cell, piece.cell.options, np.array(piece.numbers)
     with jax.enable_x64(not options.float32):
-        engine = cell.engine()
+        engine = suited_to(piece.task.estimator.choice, cell.engine())
         counts = drawn(cell, engine, numbers)
         data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)
         inference = Inference(

@@ -14,7 +14,7 @@ from pydantic import Field
 from jaxtomo import io
 from jaxtomo.analysis.options import Options, whole_number
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import ESTIMATORS, estimator_named
+from jaxtomo.estimators.catalogue import ESTIMATORS, Choice, choose, estimator_named
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
@@ -57,6 +57,7 @@ class StudyFile(Settings):
     format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     scenario: Any = None
     estimators: list[str] | None = None
+    parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     methods: list[str] | None = None
     sweep: dict[str, Any] = Field(default_factory=dict)
 
@@ -75,14 +76,20 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
     file, settings = validate(StudyFile, mapping, source), tuple(Settings.model_fields)
     with at(f"{source}, estimators"):
         estimators = _estimators(file.estimators, {} if functions is None else functions)
+    with at(f"{source}, parameters"):
+        parameters = {estimator_named(name): own for name, own in file.parameters.items()}
+        for name in sorted(parameters.keys() - estimators.keys()):
+            raise InputError(f"{name} is not among the `estimators`. List it there, or remove its parameters.")
+    built_in = [name for name, function in estimators.items() if function is None]
+    tunable = {f"parameters.{name}.{key}": (name, key) for name in built_in for key in ESTIMATORS[name].parameters}
     with at(f"{source}, methods"):
         asked = [name if name == DEFAULT else method_named(name) for name in file.methods or ()]
     with at(f"{source}, sweep"):
-        axes = sweep.axes_of(file.sweep, settings)
+        axes = sweep.axes_of(file.sweep, (*settings, *tunable))
         if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
             raise InputError(f"it has {count:,} cells, and the most is {MAX_CELLS:,}. Sweep fewer values.")
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
-    cells, warnings = [], []
+    cells, warnings, arrays = [], [], Inputs(folder)
     obstacles: dict[str, str] = {}
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
@@ -96,12 +103,17 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
             subset = chosen.pop("interval_experiments")
             subset = _INTERVAL_EXPERIMENTS if subset is None else subset
             sizes = experiments, min(whole_number("interval_experiments", subset, 0, MAX_EXPERIMENTS), experiments)
+            swept = {tunable[key]: values.pop(key) for key in tunable.keys() & values.keys()}
             scenario, methods = sweep.edited(scenario, values), _DEFAULT_METHODS if file.methods is None else asked
-            cell, notes, reasons = build_cell(labels, scenario, Options(**chosen), sizes, estimators, methods)
+            contenders: dict[str, Function | Choice] = {}
+            for name, function in estimators.items():
+                keys = parameters.get(name, {}) | {key: value for (own, key), value in swept.items() if own == name}
+                contenders[name] = function or choose(name, keys, scenario.space, arrays.array)
+            cell, notes, reasons = build_cell(labels, scenario, Options(**chosen), sizes, contenders, methods)
         cells.append(cell)
         warnings += notes
         obstacles |= reasons
-        inputs |= set(scenario.inputs)
+        inputs |= {*scenario.inputs, *arrays.paths}
     used = {method for cell in cells for task in cell.tasks for own in task.methods for method in own}
     for method in (name for name in asked if name in obstacles):
         if method not in used:

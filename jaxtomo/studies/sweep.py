@@ -28,6 +28,9 @@ def axes_of(sweep: Mapping[str, Any], options: tuple[str, ...], prefix: str = ""
         first, choices = _path(key)[0], (*_SHORTHANDS, *Document.model_fields, *options)
         if first in ("estimator", "estimators", "method", "methods"):
             raise InputError(f"{quoted(key)} is not swept. List `{first.rstrip('s')}s` above [sweep]: each gets rows.")
+        if first == "parameters" and key not in choices:
+            listed = ", ".join(own for own in options if own.startswith("parameters.")) or "none"
+            raise InputError(f"{quoted(key)} is no parameter of the study's estimators. They have: {listed}.")
         if first not in Document.model_fields and key not in choices:
             raise InputError(
                 f"unknown key {quoted(key)}.{suggestion(first, choices, cutoff=0)} "
