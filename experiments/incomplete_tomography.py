@@ -22,12 +22,16 @@ from jaxtomo.report.plots import GREY, Plot
 from jaxtomo.report.text import columns
 
 BASES = ("ZZ", "XX", "YY", "XZ", "ZY", "YX", "ZX", "YZ", "XY")
-TRINE = np.array([np.eye(2) + np.sin(a) * PAULIS["X"] + np.cos(a) * PAULIS["Z"] for a in np.radians([0, 120, -120])]) / 3
+TRINE = (
+    np.array([np.eye(2) + np.sin(a) * PAULIS["X"] + np.cos(a) * PAULIS["Z"] for a in np.radians([0, 120, -120])]) / 3
+)
 
 
 def state(effects, counts, estimator, **parameters):
     run = {"state": "s", "povm": effects, "histogram": counts}
-    found = estimate(*jt.prepare(jt.experiment(dimension=len(effects[0]), runs=[run])), estimator, tolerance=1e-6, **parameters)
+    found = estimate(
+        *jt.prepare(jt.experiment(dimension=len(effects[0]), runs=[run])), estimator, tolerance=1e-6, **parameters
+    )
     return np.where(found.converged, found.states[0], np.nan)
 
 
@@ -45,7 +49,11 @@ def worked_examples():
     best, raw = (state(TRINE, [6, 2, 0], name) for name in ("ml", "linear"))
     yield "(11) six outcomes: Gram eigenvalues", gram_spectrum(six), [1 / 3, 1 / 9, 1 / 9, 1 / 9]
     yield "Fig. 5, trine {6, 2, 0}: ML Bloch vector", bloch(best), [0.5641, 0, 0.8257]
-    yield "  likelihood of ML, and of linear inversion", [trine_likelihood(own) for own in (best, raw)], [0.006531, 0.011124]
+    yield (
+        "  likelihood of ML, and of linear inversion",
+        [trine_likelihood(own) for own in (best, raw)],
+        [0.006531, 0.011124],
+    )
     yield "(42) qutrit {9, 11}: ρ33", state(edge, [9, 11], "mlme")[2, 2].real, 3 * (11 - 9) / 20
     yield "(43) qutrit {7, 3}: MLME diagonal", np.diag(state(edge, [7, 3], "mlme")).real, [0.5, 0.5, 0]
     yield "(47) trine {4, 1, 1}: the one ML state", bloch(state(TRINE, [4, 1, 1], "mlme")), [0, 0, 1]
@@ -66,7 +74,9 @@ def trine_plot():
     """Fig. 5, along the edge of the disc, where the maximum lies."""
     angles = np.linspace(-0.5, 2, 200)
     heights = [trine_likelihood((np.eye(2) + np.sin(a) * PAULIS["X"] + np.cos(a) * PAULIS["Z"]) / 2) for a in angles]
-    plot = Plot("Trine counts {6, 2, 0} on pure states", "angle from z towards x", "likelihood").line(angles, heights, color=GREY)
+    plot = Plot("Trine counts {6, 2, 0} on pure states", "angle from z towards x", "likelihood").line(
+        angles, heights, color=GREY
+    )
     for name in ("ml", "projected"):
         found = state(TRINE, [6, 2, 0], name)
         plot.points([np.arctan2(*bloch(found)[[0, 2]])], [trine_likelihood(found)], label=name, size=8)
@@ -84,7 +94,9 @@ def comparison(experiments, shots):
     for name in ("linear", "projected", "mlme", "hedged", "vqt-max", "low-rank"):
         used = [batch * (np.arange(9) < size)[:, None] for size in sizes]
         found = [[estimate(model, counts, name) for counts in own] for own in used]
-        errors = [[np.linalg.norm(e.states - true_states(scenario)) ** 2 / 2 for e in own if e.converged] for own in found]
+        errors = [
+            [np.linalg.norm(e.states - true_states(scenario)) ** 2 / 2 for e in own if e.converged] for own in found
+        ]
         means = [np.mean(own) for own in errors]
         lines.append([name, *(f"{own:.4f}" for own in means), str(len(sizes) * experiments - sum(map(len, errors)))])
         plot.points(sizes, means, label=name, joined=True, size=4)

@@ -12,6 +12,8 @@ from scipy import linalg, optimize
 import jaxtomo as jt
 from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.estimators.catalogue import estimate
+from jaxtomo.estimators.entropy import mlme
+from jaxtomo.models.model import Point
 from jaxtomo.models.pauli import PauliMeasurement, strings_seen
 from jaxtomo.models.readout import PerfectReadout
 from jaxtomo.models.states import DensityMatrices
@@ -166,8 +168,8 @@ def test_a_matrix_free_design_recovers_a_pure_state_from_few_bases(coin):
     few = design(list(rng.choice(everything, 12, replace=False)))
     assert np.abs(solved(*few, "projected") - truth).max() > 0.01
     assert solved(*few, "low-rank") == pytest.approx(truth, abs=1e-4)
-    with pytest.raises(jt.InputError, match="too large"):
-        estimate(*few, "mlme")
+    best = Point(truth[None], np.zeros(0))
+    assert np.asarray(jax.jit(mlme)(*few, best, None).states[0]) == pytest.approx(truth, abs=1e-3)
 
 
 def test_the_pure_state_of_highest_likelihood():
@@ -231,3 +233,33 @@ def test_a_study_sweeps_a_parameter():
     assert [row["bias"] for row in rows] == pytest.approx([0, -0.5 / 4, 0, -1 / 5], abs=1e-4)
     with pytest.raises(jt.InputError, match="not among"):
         jt.study(file | {"parameters": {"low-rank": {"rank": 1}}})
+
+
+def test_analyze_reports_a_raw_estimate_as_it_is_with_its_own_bootstrap(tmp_path):
+    experiment = jt.experiment(qubits=1, runs=[{"state": "s", "measure": "trine", "histogram": [150, 50, 0]}])
+    keywords = {"observable": ["z=Z", "y=Y"], "replicates": 400, "interval": "profile"}
+    result, best = (jt.analyze(experiment, estimator=name, **keywords) for name in ("linear", "ml"))
+    (z, y), about = result.document["observables"], result.document["estimator"]["states"]["s"]
+    assert (
+        result.converged
+        and z["estimate"] == pytest.approx(1.25)
+        and z["ml_estimate"] == pytest.approx(0.8257, abs=1e-4)
+    )
+    assert not about["positive"] and about["lowest_eigenvalue"] == pytest.approx((1 - 28**0.5 / 4) / 2)
+    assert any("not a density matrix" in own for own in result.warnings) and any(
+        "outside" in own for own in result.warnings
+    )
+    # The estimate of z is 3 ν − 1, where ν is binomial about the fitted probability.
+    chance = (1 + 0.8257) / 3
+    assert z["sd"] == pytest.approx(3 * (chance * (1 - chance) / 200) ** 0.5, rel=0.12)
+    assert y["bounds"] == pytest.approx([0, 0], abs=1e-3) and result.document["bootstrap"]["failed"] == 0
+    assert z["interval"] == best.document["observables"][0]["interval"]
+    assert result.document["model_check"] == best.document["model_check"]
+    assert "statement about the data" in repr(result) and "linear inversion" in result.save(tmp_path).read_text()
+
+
+def test_analyze_says_when_plain_rhor_cycles():
+    experiment = jt.experiment(qubits=1, runs=[{"state": "s", "measure": "von-neumann", "histogram": [1, 2]}])
+    result = jt.analyze(experiment, estimator="diluted", parameter=["step=fixed", "max-steps=7"], observable=["z=Z"])
+    assert not result.converged and result.states["s"] == pytest.approx(np.diag([0.2, 0.8]))
+    assert "diluted did not converge" in result.warnings[0] and result.document["observables"][0]["interval"] is None

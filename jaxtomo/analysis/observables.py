@@ -7,7 +7,8 @@ import numpy as np
 from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
 from jaxtomo.solvers import convex
-from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, LARGE_DIMENSION, Inference
+from jaxtomo.uncertainty.estimation import lowest_eigenvalues, made_positive
+from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, LARGE_DIMENSION, PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.quantities import GhzFidelity, Quantity
 
 # These stand beside the quoted interval whenever they apply.
@@ -24,9 +25,10 @@ def check_interval(inference: Inference, method: str | None) -> None:
         )
 
 
-def observable_entry(inference: Inference, quantity: Quantity, options: Options, warnings: list[str]) -> dict[str, Any]:
-    """For the one experiment of ``inference``. Adds to ``warnings``."""
-    states, converged = inference.data.fits["states"], bool(inference.data.fits["converged"][0])
+def observable_entry(
+    inference: Inference, quantity: Quantity, states: np.ndarray, converged: bool, options: Options, warnings: list[str]
+) -> dict[str, Any]:
+    """For the one experiment of ``inference``, with its estimator's ``states``. Adds to ``warnings``."""
     label = f"{quantity.name} of {quantity.state}"
     entry: dict[str, Any] = {
         "name": quantity.name,
@@ -51,29 +53,42 @@ def observable_entry(inference: Inference, quantity: Quantity, options: Options,
         return entry
     if not np.isfinite(states).all():
         return entry
-    entry["estimate"] = np.clip(quantity.values(states)[0], *quantity.range)
-    entry["bounds"] = _reported_bounds(inference, quantity, label, warnings)
+    # Clipping is for rounding only. An estimate that is not positive shows where it lies.
+    raw = inference.estimator is not None and lowest_eigenvalues(states[0, quantity.index]) < 0
+    limits = (-np.inf, np.inf) if raw else quantity.range
+    entry["estimate"] = np.clip(quantity.values(states)[0], *limits)
+    entry["bounds"] = np.clip(_reported_bounds(inference, quantity, states, label, warnings), *limits)
+    if inference.estimator is not None:
+        entry["ml_estimate"] = np.clip(quantity.values(inference.data.fits["states"])[0], *quantity.range)
     if isinstance(quantity, GhzFidelity):
         entry |= _ghz_figures(quantity, states, label, warnings)
     if converged:
         _add_intervals(entry, inference, quantity, _method(inference, quantity, options, label, warnings), warnings)
+    if inference.estimator is not None and entry["method"] in PROFILE_METHODS and entry["interval"] is not None:
+        (low, high), slack = entry["interval"], 1e-3 * np.ptp(entry["interval"])
+        if entry["bounds"][1] < low - slack or entry["bounds"][0] > high + slack:
+            warnings.append(
+                f"The {options.estimator} estimate of {label} lies outside the {entry['method']} interval, which "
+                "holds the values that the data allow. Quote the interval."
+            )
     return entry
 
 
-def _reported_bounds(inference: Inference, quantity: Quantity, label: str, warnings: list[str]) -> np.ndarray:
+def _reported_bounds(
+    inference: Inference, quantity: Quantity, states: np.ndarray, label: str, warnings: list[str]
+) -> np.ndarray:
     def by_cvxpy(basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
-        return convex.bounds(basis, states[0].astype(complex), operators)
+        return convex.bounds(basis, made_positive(states)[0].astype(complex), operators)
 
-    states = inference.data.fits["states"]
     if states.shape[-1] <= convex.LARGEST_DIMENSION:
         found = quantity.bounds(states, by_cvxpy)[0]
         if np.isfinite(found).all():
-            return np.clip(found, *quantity.range)
+            return found
         warnings.append(f"cvxpy did not reach an optimal answer for the bounds of {label}. They are the JAX solver's.")
     found = quantity.bounds(states, inference.engine.bounds)[0]
     if not np.isfinite(found).all():
         warnings.append(f"The bounds of {label} did not converge.")
-    return np.clip(found, *quantity.range)
+    return found
 
 
 def _ghz_figures(quantity: GhzFidelity, states: np.ndarray, label: str, warnings: list[str]) -> dict[str, Any]:

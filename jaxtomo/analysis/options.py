@@ -6,12 +6,13 @@ from numbers import Integral, Real
 from typing import Any
 
 from jaxtomo.errors import InputError
+from jaxtomo.estimators.catalogue import estimator_named
 from jaxtomo.estimators.likelihood import Tolerance, checked_tolerance
+from jaxtomo.estimators.parameters import Given
 from jaxtomo.uncertainty.calibration import SIDES
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, method_named
 
 MAX_REPLICATES = 10**7
-ESTIMATORS = ("ml",)
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
@@ -34,10 +35,10 @@ class Options:
     side: str = "both"
     seed: int = 0
     chunk: int | None = None
+    parameter: Given = None  # the estimator's
 
     def __post_init__(self) -> None:
-        if self.estimator not in ESTIMATORS:
-            raise InputError(f"there is no estimator '{self.estimator}'. Choose from {', '.join(ESTIMATORS)}.")
+        self.estimator = estimator_named(self.estimator)
         if self.tolerance is not None:
             self.tolerance = list(map(float, checked_tolerance(self.tolerance)))  # type: ignore[arg-type]
         self.restarts = whole_number("restarts", self.restarts, 0, 10_000)

@@ -11,13 +11,15 @@ import jax
 import numpy as np
 
 from jaxtomo import __version__, io
-from jaxtomo.analysis import diagnostics, separate, visibility
+from jaxtomo.analysis import diagnostics, estimation, separate, visibility
 from jaxtomo.analysis.detector import analyze_detector
 from jaxtomo.analysis.observables import check_interval, observable_entry
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
+from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
+from jaxtomo.estimators.parameters import Given
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.outcomes import outcome_labels
@@ -25,6 +27,7 @@ from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine, Progress
+from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.inference import METHODS, Inference
 from jaxtomo.uncertainty.quantities import Quantity, quantities_of
 
@@ -74,6 +77,7 @@ def analyze(
     unbinned: bool = False,
     config: str | os.PathLike[str] | None = None,
     estimator: str = "ml",
+    parameter: Given = None,
     solver: str = "auto",
     tolerance: Tolerance = None,
     restarts: int = 0,
@@ -95,15 +99,18 @@ def analyze(
     """
     options = Options(
         estimator, solver, tolerance, restarts, bool(float32), replicates,
-        calibration_replicates, interval, confidence, side, seed, chunk,
+        calibration_replicates, interval, confidence, side, seed, chunk, parameter,
     )  # fmt: skip
     experiment = io.override(
         as_experiment(experiment, config), observable, kind, noise, bins, edges, binning,
         cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
     )  # fmt: skip
+    experiment, options, choice = estimation.chosen(experiment, options)
+    parts: list[Result] = []
 
     def of_states(own: Experiment, chosen: Options) -> Result:
-        return _analyze(prepare_data(own, chosen.seed), chosen, progress)
+        parts.append(_analyze(prepare_data(own, chosen.seed), chosen, choice, progress))
+        return parts[-1]
 
     with jax.enable_x64(not float32):
         if experiment.has_unknown_detector:
@@ -112,12 +119,13 @@ def analyze(
             return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
         if separate.is_separable(experiment):
             result = separate.analyze_separately(experiment, options, of_states)
+            result.document["estimator"] = estimation.merged([part.document["estimator"] for part in parts])
             result.document["provenance"] = jsonable(_provenance(experiment, options))
             return result
         return of_states(experiment, options)
 
 
-def _analyze(prepared: Prepared, options: Options, progress: Progress | None) -> Result:
+def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Progress | None) -> Result:
     experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
     if unbinned := _is_unbinned(experiment):
         options = replace(options, replicates=0)
@@ -132,6 +140,7 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
         float32=options.float32,
         progress=progress,
     )
+    choice.check(engine.model, prepared.counts)
     fits, restarts = _best_fit(engine, counts, options.restarts, warnings)
     fit = take(fits | engine.assess(counts, fits), 0)
     converged = bool(fit["converged"])
@@ -142,18 +151,27 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
         if converged
         else prepared.bases
     )
+    data = Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int))
+    estimated, states, about = estimation.Estimated.of(engine, choice, data), fit["states"], None
+    if estimated is not None:
+        states, about = estimated.states[0], estimated.entry(experiment.unknown, warnings)
+        converged &= estimated.converged
     inference = _Restricted(
-        engine,
+        suited_to(choice, engine),
         quantities_of(experiment, bases),
-        Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int)),
+        data,
         options.replicates,
         options.calibration_replicates,
         options.confidence,
         options.side,
+        estimated,
         barred=_barred(experiment),
     )
     check_interval(inference, options.interval)
-    observables = [observable_entry(inference, quantity, options, warnings) for quantity in inference.quantities]
+    observables = [
+        observable_entry(inference, quantity, states[None], converged, options, warnings)
+        for quantity in inference.quantities
+    ]
     arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
     if converged and options.replicates:
         bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
@@ -174,15 +192,16 @@ def _analyze(prepared: Prepared, options: Options, progress: Progress | None) ->
             "of": experiment.space.dimension**2,
             "ranks": dict(zip(experiment.unknown, map(len, bases), strict=True)),
         },
-        "states": dict(zip(experiment.unknown, fit["states"], strict=True)),
+        "states": dict(zip(experiment.unknown, states, strict=True)),
         "readout": _readout_entry(prepared, fit),
-        "design": visibility.design_entries(prepared, bases, fit["states"], fit["transition"]),
-        "mode": visibility.mode_entry(experiment, fit["states"], warnings),
+        "design": visibility.design_entries(prepared, bases, states, fit["transition"]),
+        "mode": visibility.mode_entry(experiment, states, warnings),
         "observables": observables,
         "confidence": options.confidence,
         "side": options.side,
         "bootstrap": bootstrap,
         "model_check": None if unbinned else check,
+        "estimator": about,
         "fit": {
             "estimator": options.estimator,
             "solver": engine.fallback if fit["fell_back"] else engine.solver,

@@ -37,7 +37,17 @@ VacuumVariance = Annotated[float | None, option("VARIANCE", "The vacuum's varian
 Unbinned = Annotated[bool, typer.Option("--unbinned", help="Fit each homodyne sample as it is, with no bootstrap.")]
 Config = Annotated[Path | None, option("FILE", "The separate configuration of a Kwiat-lab data file.")]
 
-Estimator = Annotated[str, option("NAME", "How the state is estimated. ml is maximum likelihood.")]
+Estimator = Annotated[
+    str,
+    option(
+        "NAME",
+        "ml (maximum likelihood), diluted, linear, projected, mlme, hedged, evidence, vqt, vqt-max, low-rank or "
+        "calibrate-then-fit.",
+    ),
+]
+Parameter = Annotated[
+    list[str] | None, option("NAME=VALUE", "Of the estimator, such as beta=0.5, rank=2 or step=random. Repeatable.")
+]
 Solver = Annotated[str, option("NAME", "Such as newton or rhor. auto chooses by size.")]
 Tolerance = Annotated[
     str | None,

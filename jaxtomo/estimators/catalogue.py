@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,7 +20,9 @@ from jaxtomo.estimators.parameters import EFFECTS, STATE, Given, Parameter, by_n
 from jaxtomo.estimators.sequential import calibrate_then_fit, missing_references
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
+from jaxtomo.models.rates import RatedStates
 from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.states import DensityMatrices
 from jaxtomo.notation.matrices import ARRAY_TEXT, ArrayLoader
 from jaxtomo.notation.tokens import quoted, suggestion
 from jaxtomo.solvers.diluted import RULES
@@ -112,8 +113,13 @@ class Choice:
     def entry(self) -> Entry:
         return ESTIMATORS[self.name]
 
+    def obstacle(self, model: Model, counts: Any) -> str | None:
+        if not self.entry.shared_solver and type(model.space) not in (DensityMatrices, RatedStates):
+            return "it works on plain density matrices, and this model's states have more structure"
+        return self.entry.obstacle(model, counts)
+
     def check(self, model: Model, counts: Any) -> None:
-        if obstacle := self.entry.obstacle(model, counts):
+        if obstacle := self.obstacle(model, counts):
             raise InputError(f"the estimator {self.name} does not apply: {obstacle}. Choose another.")
 
 
@@ -195,6 +201,6 @@ _compiled = jax.jit(_run, static_argnums=(2, 3, 4))
 
 
 def estimate_kernel(shared: tuple, job: tuple[Array, Point], name: str, solver: str, settings: tuple) -> dict:
-    """For ``run_jobs``: the model, the tolerance and a choice's values are shared, and a job is counts with their fit."""
+    """For ``run_jobs``. The model, the tolerance and a choice's values are shared. A job is counts and their fit."""
     found = _run(shared, job, name, solver, settings)
     return {**found.figures, "states": found.states, "converged": found.converged}

@@ -16,9 +16,10 @@ from jax import Array, lax
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like, inner, to_real
 from jaxtomo.estimators.held import Estimate, at, held, shots_on_states
 from jaxtomo.models.model import Model, Point
-from jaxtomo.models.span import RANK_TOLERANCE
+from jaxtomo.models.span import RANK_TOLERANCE, as_operators
 
 _MAX_STEPS, _MAX_HALVINGS = 300, 40
+_LARGEST_DIMENSION = 32
 
 
 class _Nearest(NamedTuple):
@@ -28,9 +29,20 @@ class _Nearest(NamedTuple):
 
 
 def too_large(model: Model, counts: np.ndarray) -> str | None:
-    if model.span is None:
-        return "it needs the measured operators as matrices, and this design is too large for that"
+    if model.span is None and model.space.dimension > _LARGEST_DIMENSION:
+        return f"it needs the measured operators as matrices, which are too large above dimension {_LARGEST_DIMENSION}"
     return None
+
+
+def operator_basis(model: Model) -> Array:
+    """(states, n, d, d): orthonormal, with the identity first, and spanning at least what is measured."""
+    if model.span is not None:
+        return model.span.basis
+    size, real_type = model.space.dimension, model.measurement.known.dtype
+    axes = jnp.eye(size**2, dtype=real_type)
+    mirror = axes[0] + jnp.eye(size, dtype=real_type).ravel() / size**0.5  # swaps the first axis with the identity
+    basis = as_operators(2 * jnp.outer(mirror, mirror) / (mirror @ mirror) - axes, size)  # type: ignore[arg-type]
+    return jnp.broadcast_to(basis, (model.space.count, *basis.shape))
 
 
 def measured_operators(model: Model, counts: Array, states: Array) -> tuple[Array, Array]:
@@ -38,10 +50,9 @@ def measured_operators(model: Model, counts: Array, states: Array) -> tuple[Arra
 
     The rest of the n are zero. With an unknown rate they depend on ``states``, as only ratios are measured.
     """
-    assert model.span is not None
-    basis, used = model.span.basis[:, 1:], model.sampling.exposure(counts) > 0
+    basis, used = operator_basis(model)[:, 1:], model.sampling.exposure(counts) > 0
     if not basis.shape[1]:
-        return 0 * model.span.basis, jnp.zeros(len(basis), int)
+        return 0 * states[:, None], jnp.zeros(len(basis), int)
     _, response = jax.linearize(lambda own: used * model.probabilities(at(own)), states)
 
     def of_state(owner: Array, own: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ Given = Mapping[str, Any] | Sequence[str] | None
 
 @dataclass(frozen=True)
 class Parameter:
-    """``read(value, space, load_array)`` checks a value. Names and whole numbers are compiled in; the rest is traced."""
+    """``read(value, space, load_array)`` checks a value. Names and whole numbers are static, the rest traced."""
 
     default: Any
     read: Callable[[Any, Space, ArrayLoader | None], Any]

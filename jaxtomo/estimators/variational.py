@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.povms import projectors
-from jaxtomo.estimators.entropy import too_large
+from jaxtomo.estimators.entropy import operator_basis
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.span import as_vectors, in_span, spanning_basis
@@ -25,7 +25,7 @@ from jaxtomo.solvers.convex import LARGEST_DIMENSION, _real
 def obstacle(model: Model, counts: np.ndarray) -> str | None:
     if model.space.dimension > LARGEST_DIMENSION:
         return f"it is a semidefinite program, which is too slow above dimension {LARGEST_DIMENSION}"
-    return too_large(model, counts)
+    return None
 
 
 def reference_povm(size: int) -> np.ndarray:
@@ -38,8 +38,7 @@ def reference_povm(size: int) -> np.ndarray:
 @jax.jit
 def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
     """The probabilities at zero, and their response (states, rank, runs, bins) to each coordinate of the span."""
-    assert model.span is not None
-    basis = model.span.basis
+    basis = operator_basis(model)
     offset, response = jax.linearize(lambda own: model.probabilities(Point(own, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
     return offset, jax.vmap(lambda owner, own: jax.vmap(lambda operator: response(owner * operator))(own))(
@@ -79,11 +78,10 @@ def _solve(
 def _variational(
     largest: bool, model: Model, counts: Array, best: Point, tolerance: Array, *, unmeasured: Array | None
 ) -> Estimate:
-    assert model.span is not None
     offset, responses = (np.asarray(part, float) for part in _affine(model, best.readout))
     exposure = np.broadcast_to(np.asarray(model.sampling.exposure(counts), float), counts.shape)
     seen, found = np.asarray(counts, float), []
-    for basis, response in zip(np.asarray(model.span.basis, complex), responses, strict=True):
+    for basis, response in zip(np.asarray(operator_basis(model), complex), responses, strict=True):
         used = (exposure > 0) & (np.abs(response).max(0) > 1e-14)
         effects = np.tensordot(response[:, used].T, basis, 1)
         if unmeasured is None:

@@ -42,7 +42,7 @@ class Contender:
     def of(cls, name: str, given: Function | Choice, model: Model, counts: np.ndarray) -> "Contender":
         if not isinstance(given, Choice):
             return cls(name, _fingerprint(_traced(name, given, model, counts)), given)
-        if obstacle := given.entry.obstacle(model, counts):
+        if obstacle := given.obstacle(model, counts):
             raise InputError(f"the estimator {name} does not apply: {obstacle}. Remove it from `estimators`.")
         values = [(key, np.asarray(value).tobytes()) for key, value in given.values.items()]
         digest = hashlib.sha256(repr((given.settings, values)).encode()).hexdigest()

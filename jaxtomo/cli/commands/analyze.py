@@ -21,6 +21,7 @@ def command(
     unbinned: flags.Unbinned = False,
     config: flags.Config = None,
     estimator: flags.Estimator = "ml",
+    parameter: flags.Parameter = None,
     solver: flags.Solver = "auto",
     tolerance: flags.Tolerance = None,
     restarts: flags.Restarts = 0,

@@ -1,0 +1,93 @@
+"""An analysis by another estimator than ML: its states, its entry in the result, and what must be said beside it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.analysis.options import Options
+from jaxtomo.errors import InputError
+from jaxtomo.estimators.catalogue import Choice, choose
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.estimation import Batched, lowest_eigenvalues
+
+
+def chosen(experiment: Experiment, options: Options) -> tuple[Experiment, Options, Choice]:
+    """The checked choice, with the experiment knowing of the files that it read, and the options of its defaults."""
+    inputs = Inputs(Path(), experiment.variables)
+    choice = choose(options.estimator, options.parameter, experiment.space, inputs.array)
+    if experiment.has_unknown_detector and choice.name != "ml":
+        raise InputError(f"{choice.name} estimates states, and here the detector is unknown. Leave out the estimator.")
+    if arrays := [value for value in choice.values.values() if np.ndim(value)]:
+        inputs.note([experiment.input_hash, arrays])
+        experiment = replace(experiment, inputs=(*experiment.inputs, *inputs.paths), input_hash=inputs.digest)
+    return experiment, replace(options, parameter=choice.record), choice
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """The estimate from the data. As an ``Estimator`` it serves the replicates, and does not repeat this one."""
+
+    batched: Batched
+    data: Fitted
+    found: Arrays
+
+    @classmethod
+    def of(cls, engine: Engine, choice: Choice, data: Fitted) -> "Estimated | None":
+        if choice.name == "ml":
+            return None
+        batched = Batched(engine, choice)
+        return cls(batched, data, batched.run(data.counts, data.fits))
+
+    def __call__(self, counts: np.ndarray, fits: Arrays) -> np.ndarray:
+        return self.states if counts is self.data.counts else self.batched(counts, fits)
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.found["states"]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.found["converged"][0])
+
+    def entry(self, names: tuple[str, ...], warnings: list[str]) -> dict[str, Any]:
+        choice, states = self.batched.choice, {}
+        figures = {key: own[0] for key, own in self.found.items() if key not in ("states", "converged")}
+        history = (
+            {"history": [own for own in figures.pop("history") if np.isfinite(own)]} if "history" in figures else {}
+        )
+        for index, (name, state) in enumerate(zip(names, self.states[0], strict=True)):
+            lowest = float(lowest_eigenvalues(state)) if np.isfinite(state).all() else np.nan
+            own = {key: value[index] if value.ndim else value for key, value in figures.items()}
+            states[name] = {"positive": lowest >= 0, "lowest_eigenvalue": lowest} | own | history
+            if lowest < 0:
+                warnings.append(
+                    f"The {choice.name} estimate of {name} is not a density matrix: it has the eigenvalue "
+                    f"{lowest:.2g}. It is reported as it is, so estimates may leave their range. Entropy, concurrence "
+                    "and a mixed target's fidelity take its positive part, and bounds are those of the nearest density "
+                    "matrix, widened to hold the estimate. --estimator projected gives that matrix."
+                )
+        if not self.converged and self.data.fits["converged"][0]:
+            reached = ", ".join(
+                f"{key} {np.max(value):.6g}" for key, value in figures.items() if np.isfinite(value).all()
+            )
+            remedy = "Raise max_steps or change the other parameters" if "max_steps" in choice.record else "Try another"
+            warnings.append(
+                f"The estimator {choice.name} did not converge{f' ({reached})' if reached else ''}. "
+                f"No intervals were computed. {remedy}."
+            )
+        about = {"name": choice.name, "title": choice.entry.title, "parameters": choice.record}
+        return about | {"converged": self.converged, "states": states}
+
+
+def merged(entries: list[dict[str, Any] | None]) -> dict[str, Any] | None:
+    """The entries of states that were analysed one by one."""
+    if not (parts := list(filter(None, entries))):
+        return None
+    states = {name: own for part in parts for name, own in part["states"].items()}
+    return parts[0] | {"converged": all(part["converged"] for part in parts), "states": states}
