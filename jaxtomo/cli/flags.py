@@ -41,7 +41,7 @@ Estimator = Annotated[
     str,
     option(
         "NAME",
-        "ml (maximum likelihood), diluted, linear, projected, mlme, hedged, evidence, vqt, vqt-max, low-rank or "
+        "ml (maximum likelihood), diluted, linear, projected, mlme, hedged, evidence, vqt, vqt-max, low-rank, bayes or "
         "calibrate-then-fit.",
     ),
 ]

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import entropy, factored, inversion, variational
+from jaxtomo.estimators.bayes import posterior_mean
 from jaxtomo.estimators.diluted import diluted
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, fit, tolerances
@@ -26,6 +27,7 @@ from jaxtomo.models.states import DensityMatrices
 from jaxtomo.notation.matrices import ARRAY_TEXT, ArrayLoader
 from jaxtomo.notation.tokens import quoted, suggestion
 from jaxtomo.solvers.diluted import RULES
+from jaxtomo.solvers.sampling.posterior import PRIORS
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,17 @@ def maximum_likelihood(model: Model, counts: Array, tolerance: Tolerance = None,
     return jnp.where(found.converged, found.states, jnp.nan)
 
 
+def _bayes(model: Model, counts: Array, *_: Any, prior: str, samples: int, seed: int) -> Estimate:
+    states = posterior_mean(model, counts, prior, samples, jax.random.key(seed))
+    return Estimate(states, jnp.isfinite(states).all(), {})
+
+
 def _steps(default: int) -> dict[str, Parameter]:
     return {"max_steps": whole(default, 1, 10**9)}
 
 
-_RHOR = {"step": one_of(RULES), "epsilon": positive(math.inf, math.inf), "seed": whole(0, 0, 2**31 - 1)}
+_SEED = whole(0, 0, 2**31 - 1)
+_RHOR = {"step": one_of(RULES), "epsilon": positive(math.inf, math.inf), "seed": _SEED}
 _SDP: dict[str, Any] = {"parameters": {"unmeasured": EFFECTS}, "obstacle": variational.obstacle, "pure": False}
 _ENTROPIC: dict[str, Any] = {"obstacle": entropy.too_large, "needs_ml": True}
 ESTIMATORS = {
@@ -83,6 +91,9 @@ ESTIMATORS = {
     "vqt-max": Entry(variational.vqt_max, "variational tomography, max variant", **_SDP),
     "low-rank": Entry(
         factored.low_rank, "a fit of low rank", {"rank": whole(1, 1), "loss": one_of(factored.LOSSES)} | _steps(5000)
+    ),
+    "bayes": Entry(
+        _bayes, "the Bayesian mean", {"prior": one_of(PRIORS), "samples": whole(4096, 1, 10**8), "seed": _SEED}
     ),
     "calibrate-then-fit": Entry(
         calibrate_then_fit, "the readout first, then the states", obstacle=missing_references, shared_solver=True
@@ -129,7 +140,8 @@ def choose(estimator: str, given: Given, space: Space, load_array: ArrayLoader |
     for key in sorted(given.keys() - known.keys()):
         remedy = f"Choose from {', '.join(known)}." if known else "It takes none, so leave it out."
         raise InputError(f"the estimator {name} has no parameter {quoted(key)}.{suggestion(key, known)} {remedy}")
-    settings, values, record = {}, {}, {}
+    settings, values = {}, {}
+    record: dict[str, Any] = {}
     for key, parameter in known.items():
         try:
             value = parameter.default if given.get(key) is None else parameter.read(given[key], space, load_array)

@@ -57,7 +57,7 @@ class Contender:
         if self.is_ml:
             return None
         if self.function is None:
-            return self.choice and Batched(engine, self.choice)
+            return None if self.choice is None else Batched(engine, self.choice)
         if len(_kernels) > _KEPT_KERNELS:
             _kernels.clear()
         # A partial does not pass for this package's code, whose traces are kept on disk under its name.

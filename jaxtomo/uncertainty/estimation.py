@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtomo.estimators.catalogue import Choice, estimate_kernel
@@ -22,7 +23,7 @@ def lowest_eigenvalues(states: np.ndarray) -> np.ndarray:
 def made_positive(states: np.ndarray) -> np.ndarray:
     """States (n, d, d), with the nearest density matrix in place of each that is not one."""
     negative = lowest_eigenvalues(states) < 0
-    return np.where(negative[:, None, None], nearest_states(states), states) if negative.any() else states
+    return np.where(negative[:, None, None], nearest_states(jnp.asarray(states)), states) if negative.any() else states
 
 
 class _Projecting(Engine):
