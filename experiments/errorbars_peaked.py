@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy import io, stats
+from scipy import io
 
 from jaxtomo.analysis.errorbars import errorbars
 
@@ -31,10 +31,11 @@ def main():
         io.savemat(path, {"dim": size, "Emn": effects, "Nm": np.array([hits, misses], float)})
         start = time.process_time()
         result = errorbars(path, target="ghz")
-    document, exact = result.to_dict(), stats.beta(size + hits, size**2 - size + misses)
+    document, total = result.to_dict(), size**2 + hits + misses
+    mean = (size + hits) / total
     print(result, *result.warnings, sep="\n")
-    print(f"mean {document['mean']:.10f} ± {document['mean_error']:.1e}, exact {exact.mean():.10f}")
-    print(f"sd {document['sd']:.3e}, exact {exact.std():.3e}")
+    print(f"mean {document['mean']:.10f} ± {document['mean_error']:.1e}, exact {mean:.10f}")
+    print(f"sd {document['sd']:.3e}, exact {np.sqrt(mean * (1 - mean) / (total + 1)):.3e}")
     print(f"{time.process_time() - start:.0f} CPU-seconds, with compilation")
 
 
