@@ -11,6 +11,7 @@ eight  8 qubits to a gap of 1, which needs no Qiskit
 import argparse
 import resource
 import time
+from functools import partial
 from itertools import product
 
 import jax
@@ -71,8 +72,8 @@ def speed(_):
         if qubits == 2:
             model, batch = jax.tree.map(np.asarray, draws(2, 4096))
             engine = Engine.of(model, batch[0])
-            start = jax.tree.map(lambda own: np.repeat(own[None], len(batch), 0), jt.fit(model, batch[0]).point)
-            each = seconds(lambda counts: engine.fit(counts, start), [batch] * 3)[0] / len(batch)  # noqa: B023
+            start = jax.tree.map(lambda own: np.repeat(own[None], 4096, 0), jt.fit(model, batch[0]).point)
+            each = seconds(partial(engine.fit, start=start), [batch] * 3)[0] / len(batch)
             print(f"  a replicate in a batch: {1e6 * each:.0f} µs, ratio {theirs / each:.0f}")
 
 

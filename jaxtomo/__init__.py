@@ -14,11 +14,14 @@ _HOMES = {
     "analyze": "analysis.pipeline",
     "experiment": "io",
     "fit": "estimators.likelihood",
+    "gram": "analysis.gram.pipeline",
+    "linear_gram": "estimators.gram.linear",
     "load": "io",
     "load_result": "analysis.result",
     "prepare": "analysis.arrays",
     "profile_interval": "uncertainty.profile",
     "simulate": "analysis.arrays",
+    "simulate_gram": "models.gram_simulation",
     "study": "studies.runner",
 }
 __all__ = sorted(_HOMES)
@@ -26,14 +29,17 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from jaxtomo.analysis.arrays import prepare as prepare
     from jaxtomo.analysis.arrays import simulate as simulate
+    from jaxtomo.analysis.gram.pipeline import gram as gram
     from jaxtomo.analysis.pipeline import analyze as analyze
     from jaxtomo.analysis.result import Result as Result
     from jaxtomo.analysis.result import load_result as load_result
     from jaxtomo.errors import InputError as InputError
+    from jaxtomo.estimators.gram.linear import linear_gram as linear_gram
     from jaxtomo.estimators.likelihood import fit as fit
     from jaxtomo.io import experiment as experiment
     from jaxtomo.io import load as load
     from jaxtomo.models.experiment import Experiment as Experiment
+    from jaxtomo.models.gram_simulation import simulate_gram as simulate_gram
     from jaxtomo.solvers.loop import Fit as Fit
     from jaxtomo.studies.runner import study as study
     from jaxtomo.uncertainty.profile import profile_interval as profile_interval

@@ -5,10 +5,20 @@ import json
 import jax
 import numpy as np
 import pytest
-from examples import EDGES, PULSES, one_qubit, paper_document, paper_experiment, paper_scenario, scenario
+from examples import (
+    BELL,
+    EDGES,
+    PULSES,
+    expectation,
+    one_qubit,
+    paper_document,
+    paper_experiment,
+    paper_scenario,
+    scenario,
+)
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.scenario import draw_experiment, true_states
 from jaxtomo.solvers import newton
 
 QUICK = {"replicates": 200, "interval": "basic"}
@@ -122,9 +132,10 @@ def test_an_uncertified_fit_is_reported_as_such(monkeypatch):
 
 def test_leakage_is_read_correctly_only_with_a_leaked_level():
     document = paper_document(0, 10**9)
-    document["levels"] = 3
     document["truth"]["states"]["bell"]["leakage"] = 1 - np.sqrt(0.99)
     expected = np.asarray(jt.prepare(scenario(document))[1]).round()
+    np.testing.assert_allclose(jt.prepare(scenario(document | {"levels": 3}))[1], expected, atol=0.51)
+    assert expectation(BELL, true_states(scenario(document))[0]) == pytest.approx(0.99)
     settings = [(state, pulses) for state in ("|11>", "bell") for pulses in PULSES]
     runs = [{"state": s, "pulses": p, "histogram": counts} for (s, p), counts in zip(settings, expected, strict=True)]
     # With a leaked level these four pulses only bound the fidelity, and the truth is the upper bound.

@@ -70,7 +70,6 @@ def test_a_known_state_may_be_impure():
         ({"states": {"psi": {}}}, "`state` is missing"),
         ({"states": {"psi": {"state": "w", "depolarizing": 0.1}}}, "truth.states.psi: .* 'depolarising'"),
         ({"states": {"psi": {"state": "w", "damping": 2}}}, "truth.states.psi.damping"),
-        ({"states": {"psi": {"state": "w", "leakage": 0.1}}}, "levels = 3"),
         ({"true_readout": {"poisson": [2, 20]}}, "3 underlying outcomes"),
         ({"true_readout": {"poisson": [2, 20, -1]}}, "negative"),
         ({"true_readout": {"poisson": [2, 20, 40], "depump": 0.1}}, "goes with `bright`"),

@@ -3,6 +3,8 @@
 Small matrices take plain array arithmetic, which vectorises across replicates. Large ones take LAPACK.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +97,7 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
     while 2 * len(powers) < size:
         powers.append(powers[-1] @ powers[0])
     sums = [inner(powers[k // 2 - 1], powers[(k + 1) // 2 - 1]) for k in range(2, size + 1)]
-    coefficients = [jnp.ones_like(mean), jnp.zeros_like(mean)]
+    coefficients: list[Any] = [jnp.ones_like(mean), jnp.zeros_like(mean)]
     for k in range(2, size + 1):  # Newton's identities
         coefficients.append(-sum(coefficients[k - j] * sums[j - 2] for j in range(2, k + 1)) / k)
 

@@ -49,7 +49,7 @@ def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -
 @partial(jax.jit, static_argnames="experiments")
 def _draw(model: Model, expected: Array, key: Array, experiments: int) -> Array:
     exposure = model.sampling.exposure(expected)
-    probabilities = jnp.where(exposure > 0, expected / jnp.where(exposure > 0, exposure, 1), 1 / expected.shape[1])
+    probabilities = model.sampling.frequencies(expected)
     size = min(experiments, _DRAWS_AT_ONCE)
     draw = jax.vmap(lambda index: model.sampling.draw(jax.random.fold_in(key, index), exposure, probabilities))
     indices = jnp.arange(-(-experiments // size) * size).reshape(-1, size)

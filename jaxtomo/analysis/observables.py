@@ -47,7 +47,7 @@ def observable_entry(
     }
     if not quantity.bounded:
         warnings.append(
-            f"The data do not determine {label}: it depends on the whole state, and the measurements span "
+            f"The data do not determine {label}: it depends on more than the measurements see, which is "
             f"{len(quantity.basis)} of {quantity.basis.shape[-1] ** 2} dimensions. Add settings that see the rest."
         )
         return entry

@@ -24,6 +24,7 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.outcomes import outcome_labels
 from jaxtomo.models.preparation import Prepared, prepare_data
+from jaxtomo.models.span import measured_entries
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine, Progress
@@ -59,7 +60,7 @@ def _is_unbinned(experiment: Experiment) -> bool:
 def _barred(experiment: Experiment) -> dict[str, str]:
     if _is_unbinned(experiment):
         return {method: "the samples are unbinned" for method in METHODS if method != "profile"}
-    return dict.fromkeys(("bca", "nonparametric"), "the total is unknown") if experiment.has_unknown_rate else {}
+    return {}
 
 
 def analyze(
@@ -217,7 +218,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         "provenance": _provenance(experiment, options),
         "warnings": warnings,
     }
-    arrays["measured"] = np.array([_measured_entries(basis) for basis in bases])
+    arrays["measured"] = np.array([measured_entries(basis) for basis in bases])
     return Result(jsonable(document), arrays, experiment.inputs)
 
 
@@ -284,13 +285,6 @@ def _bootstrap_entry(inference: Inference, options: Options, arrays: Arrays, war
 def _is_unfinished(entry: dict[str, Any]) -> bool:
     no_bounds = entry["bounds"] is not None and not np.isfinite(entry["bounds"]).all()
     return no_bounds or (entry["method"] is not None and entry["interval"] is None)
-
-
-def _measured_entries(basis: np.ndarray) -> np.ndarray:
-    """(2, d, d): whether the real and the imaginary part of each entry of the state lie in the measured span."""
-    identity = np.eye(basis.shape[-1])
-    real, imaginary = (2 - identity) * (basis.real**2).sum(0), 2 * (basis.imag**2).sum(0) + identity
-    return np.stack([real, imaginary]) > 1 - 1e-9
 
 
 def _optics(experiment: Experiment) -> dict[str, Any]:

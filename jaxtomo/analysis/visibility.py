@@ -4,39 +4,33 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.models.design import LARGEST_GRAM_COST, Design
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.span import RANK_TOLERANCE, as_vectors, unmeasured_part
+from jaxtomo.models.span import gram_spectrum, unmeasured_part
 from jaxtomo.models.subspace import suggested_cutoff
 
-_LARGEST_GRAM_COST = 2e9
 _CROWDED = 0.01  # the population at the cutoff from which a warning is due
 
 
-def gram_spectrum(effects: np.ndarray) -> np.ndarray:
-    """The eigenvalues of Tr(Π_j Π_k) that are not zero, largest first, for effects (n, d, d)."""
-    values = np.linalg.svd(as_vectors(effects), compute_uv=False)
-    return values[values > RANK_TOLERANCE * values[0]] ** 2
+def _spectrum(prepared: Prepared, state: int, transition: np.ndarray) -> np.ndarray | None:
+    design = prepared.design
+    if not (prepared.experiment.has_unknown_rate and isinstance(design, Design)):
+        return design.gram_spectrum(state, transition)
+    effects = design.effects[design.owners[:, state] > 0, state]
+    if effects.size * effects.shape[-1] ** 2 > LARGEST_GRAM_COST:
+        return None
+    return gram_spectrum(effects / np.linalg.eigvalsh(effects.sum(0))[-1])
 
 
 def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarray, transition: np.ndarray) -> dict:
     """For each unknown state. Its runs count as one POVM, in which each has its share of the shots."""
-    design, size, entries = prepared.design, states.shape[-1], {}
+    size, entries = states.shape[-1], {}
     for index, (name, basis) in enumerate(zip(prepared.experiment.unknown, bases, strict=True)):
         entry: dict[str, Any] = dict.fromkeys(("gram_rank", "gram_eigenvalues", "measured", "unmeasured", "note"))
         entry["complete"] = len(basis) == size**2
-        if prepared.counts.size * size**4 < _LARGEST_GRAM_COST:
-            own = design.owners[:, index] > 0
-            if prepared.experiment.has_unknown_rate:
-                effects = design.effects[own, index]
-                effects = effects / np.linalg.eigvalsh(effects.sum(0))[-1]
-            else:
-                shares = design.shots[design.probes][own] / design.shots[design.probes][own].sum()
-                effects = np.moveaxis(np.tensordot(design.effects[own], transition, (1, 0)), -1, 1)
-                effects = (effects * shares[:, None, None, None]).reshape(-1, size, size)
-            if np.isfinite(effects).all():
-                entry["gram_eigenvalues"] = gram_spectrum(effects)
-                entry["gram_rank"] = len(entry["gram_eigenvalues"])
+        if (spectrum := _spectrum(prepared, index, transition)) is not None:
+            entry |= {"gram_eigenvalues": spectrum, "gram_rank": len(spectrum)}
         if not entry["complete"]:
             entry["unmeasured"] = unmeasured_part(basis, states[index])
             entry["measured"] = states[index] - entry["unmeasured"]

@@ -24,7 +24,7 @@ def calibrate_then_fit(model: Model, counts: Array, tolerance: Tolerance = None,
     def best(own: Model, used: Array) -> Fit:
         return solve(Problem(own, used, accepted), solver, own.start(used), False, SOLVERS[solver].MAX_ITERATIONS, True)
 
-    probes, calibrated = model.measurement.rows.sum(1, keepdims=True), jnp.asarray(True)
+    probes, calibrated = model.measurement.probes[:, None], jnp.asarray(True)
     if not isinstance(model.readout, FixedReadout):
         calibration = best(model, counts * (1 - probes))
         model, calibrated = replace(model, readout=FixedReadout(calibration.transition)), calibration.converged
@@ -34,6 +34,6 @@ def calibrate_then_fit(model: Model, counts: Array, tolerance: Tolerance = None,
 
 def missing_references(model: Model, counts: np.ndarray) -> str | None:
     """Why the readout cannot be calibrated first, or None if it can."""
-    if isinstance(model.readout, FixedReadout) or counts[model.measurement.rows.sum(1) == 0].any():
+    if isinstance(model.readout, FixedReadout) or counts[model.measurement.probes == 0].any():
         return None
     return "no run is on a known state, so there is nothing to calibrate the readout with"

@@ -81,8 +81,8 @@ def _true_state(entry: TrueStateSection, believed: State | None, experiment: Exp
     for key, value in noise.items():
         if value and key != "white_noise" and not space.qubits:
             raise InputError(f"`{key}` acts on qubits. For a qudit, use `white_noise` or give a density matrix.")
-    if entry.leakage and space.levels != 3:
-        raise InputError("`leakage` needs a level to leak to. Set levels = 3.")
+    if entry.leakage and space.levels != 3:  # The truth has a leaked level that the fitted model lacks.
+        state = parse_state(state.density(), replace(space, levels=3))
     return TrueState(state, **noise)
 
 

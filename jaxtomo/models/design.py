@@ -6,21 +6,72 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.measurement import DenseMeasurement
+from jaxtomo.models.measurement import DenseMeasurement, Measurement
 from jaxtomo.models.outcomes import underlying_povm
-from jaxtomo.models.span import RANK_TOLERANCE, Span, loadings_of, spanning_basis, stack_bases
+from jaxtomo.models.span import RANK_TOLERANCE, Basis, Span, gram_spectrum, loadings_of, spanning_basis, stack_bases
+from jaxtomo.models.states import DensityMatrices
 
 MAX_BYTES = 2**30
+LARGEST_GRAM_COST = 2e9
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    povm: np.ndarray  # (outcomes, d, d)
-    effects: np.ndarray  # (probes, outcomes, d, d): the POVM seen through each probe's pulses
+class BaseDesign:
+    """A subclass is one representation of the states and of the effects that act on them."""
+
     owners: np.ndarray  # (probes, unknown states), one-hot
     probes: np.ndarray  # (runs,): whether a run is on an unknown state
     known: np.ndarray  # (runs, outcomes): the references' populations, and zero for probes
     shots: np.ndarray  # (runs,)
+
+    @property
+    def outcomes(self) -> int:
+        return self.known.shape[1]
+
+    @property
+    def references(self) -> np.ndarray:
+        """Which runs are on a known state and have shots."""
+        return ~self.probes & (self.shots > 0)
+
+    @property
+    def used(self) -> np.ndarray:
+        """(unknown states, probes): which probes measure a state and have shots."""
+        return (self.owners.T > 0) & (self.shots[self.probes] > 0)
+
+    def space(self) -> DensityMatrices:
+        raise NotImplementedError
+
+    def measurement(self) -> Measurement:
+        raise NotImplementedError
+
+    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
+        """For each unknown state, an orthonormal basis of the operators that runs with shots measure.
+
+        A ``transition`` matrix of lower rank than the number of outcomes merges some of them.
+        """
+        raise NotImplementedError
+
+    def span(self, bases: list[Basis]) -> Span | None:
+        """What Newton's method needs, where the bases can be written out."""
+        return None
+
+    def possible(self) -> np.ndarray:
+        """(runs, outcomes): positive where some state gives the outcome."""
+        raise NotImplementedError
+
+    def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
+        """The eigenvalues of Tr(F_j F_k) that are not zero, largest first, or None where they cost too much.
+
+        The state's runs count as one POVM F, in which each has its share of the shots.
+        """
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Design(BaseDesign):
+    """Every effect as a dense matrix."""
+
+    effects: np.ndarray  # (probes, outcomes, d, d): the underlying POVM seen through each probe's pulses
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Design":
@@ -40,33 +91,39 @@ class Design:
             else:
                 known[index] = populations(povm, unitary, densities[run.state])
         owners = np.array([[run.state == name for name in unknown] for run in runs], float)[probes]
-        return cls(povm, np.array(effects), owners, probes, known, np.array([run.shots for run in runs], float))
+        return cls(owners, probes, known, np.array([run.shots for run in runs], float), np.array(effects))
 
-    @property
-    def references(self) -> np.ndarray:
-        """Which runs are on a known state and have shots."""
-        return ~self.probes & (self.shots > 0)
+    def space(self) -> DensityMatrices:
+        return DensityMatrices(self.owners.shape[1], self.effects.shape[-1])
 
     def measurement(self) -> DenseMeasurement:
         flat = self.effects.reshape(*self.effects.shape[:2], -1)
         rows = np.eye(len(self.probes))[:, self.probes]
         return DenseMeasurement(np.concatenate([flat.real, flat.imag], -1), self.owners, rows, self.known)
 
-    def bases(self, transition: np.ndarray | None = None) -> list[np.ndarray]:
-        """For each unknown state, an orthonormal basis of the operators that runs with shots measure.
-
-        A ``transition`` matrix of lower rank than the number of outcomes merges some of them.
-        """
+    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
         effects = self.effects
         if transition is not None:
             directions, values, _ = np.linalg.svd(transition, full_matrices=False)
             effects = np.einsum("pkab,kj->pjab", effects, directions[:, values > 100 * RANK_TOLERANCE])
-        used = (self.owners > 0) & (self.shots[self.probes] > 0)[:, None]
-        return [spanning_basis(effects[own].reshape(-1, *effects.shape[2:])) for own in used.T]
+        return [spanning_basis(effects[own].reshape(-1, *effects.shape[2:])) for own in self.used]
 
-    def span(self, bases: list[np.ndarray]) -> Span:
+    def span(self, bases: list[Basis]) -> Span:
         basis = stack_bases(bases)
         return Span(basis, loadings_of(basis, self.effects, self.owners))
+
+    def possible(self) -> np.ndarray:
+        possible = self.known.copy()
+        possible[self.probes] = np.einsum("pkaa->pk", self.effects).real
+        return possible
+
+    def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
+        own, size = self.used[state], self.effects.shape[-1]
+        if own.sum() * transition.shape[1] * size**4 > LARGEST_GRAM_COST or not np.isfinite(transition).all():
+            return None
+        shares = self.shots[self.probes][own] / self.shots[self.probes][own].sum()
+        effects = np.moveaxis(np.tensordot(self.effects[own], transition, (1, 0)), -1, 1)
+        return gram_spectrum((effects * shares[:, None, None, None]).reshape(-1, size, size))
 
 
 def require_unknown(experiment: Experiment) -> tuple[str, ...]:

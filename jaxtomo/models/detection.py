@@ -8,13 +8,13 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models import references
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
-from jaxtomo.models.design import Design
+from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.photons import bin_weights, count_limit
-from jaxtomo.models.readout import FixedReadout, FreeReadout, Readout
+from jaxtomo.models.readout import FixedReadout, FreeReadout, PerfectReadout, Readout
 
 Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
 
@@ -34,7 +34,7 @@ def _one_bin_a_value(sizes: Sequence[int]) -> Edges:
     return tuple(tuple(map(float, range(size - 1))) for size in sizes)
 
 
-def given_edges(experiment: Experiment, design: Design, samples: Sequence[Sample]) -> Edges | None:
+def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> Edges | None:
     """The edges where the file or the model fixes them. None where they must be learnt from the references."""
     spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
     values = np.concatenate([values for values, _ in samples])
@@ -68,7 +68,7 @@ def given_edges(experiment: Experiment, design: Design, samples: Sequence[Sample
     return None
 
 
-def learnt_edges(experiment: Experiment, design: Design, training: Sequence[Sample]) -> Edges:
+def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[Sample]) -> Edges:
     """The edges that keep the most information about the underlying outcome. ``training`` has a sample a run."""
     spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
     # With one detector, a bin for each peak and one for each overlap of two.
@@ -93,9 +93,9 @@ def check_bins(experiment: Experiment, bins: int) -> None:
         raise InputError(f"{experiment.source}: {bins} bins are more than the limit of {MAX_BINS}. Use fewer.")
 
 
-def readout_model(experiment: Experiment, design: Design, samples: Sequence[Sample], edges: Edges) -> Readout:
+def readout_model(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges) -> Readout:
     spec, shape = experiment.readout, tuple(len(own) + 1 for own in edges)
-    bins, outcomes = math.prod(shape), len(design.povm)
+    bins, outcomes = math.prod(shape), design.outcomes
     if spec.noise == "free":
         return FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
     if spec.noise == "poisson":
@@ -110,7 +110,7 @@ def readout_model(experiment: Experiment, design: Design, samples: Sequence[Samp
                 f'{experiment.source}, readout: noise = "none" needs one bin for each of the {outcomes} outcomes, '
                 f"but the bins are {list(shape)}. Change `bins` or `edges`, or use another noise."
             )
-        return FixedReadout(np.eye(outcomes))
+        return PerfectReadout(np.eye(outcomes))
     columns = spec.transition.shape[1]
     if columns == bins:
         return FixedReadout(spec.transition)
@@ -126,7 +126,7 @@ def _grid(sizes: Sequence[int]) -> np.ndarray:
     return np.array(list(np.ndindex(*sizes)), float)
 
 
-def _poisson_guess(experiment: Experiment, design: Design, samples: Sequence[Sample]) -> np.ndarray:
+def _poisson_guess(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> np.ndarray:
     """Each detector's background and counts an ion, (2, detectors), from the references' mean counts."""
     ions = references.bright_ions(experiment, design)
     if detector_groups(experiment) is None or ions is None:

@@ -14,7 +14,7 @@ from jaxtomo.models.experiment import Experiment, Run, Shots
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.model import Model
 from jaxtomo.models.rates import rate_design
-from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.readout import PerfectReadout
 from jaxtomo.models.sampling import Multinomial
 from jaxtomo.models.states import DensityMatrices
 
@@ -129,9 +129,9 @@ def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, lis
             known[index] = np.einsum("kab,ba->k", effects[index], experiment.known[runs[index].state].density()).real
         known[known < 1e-14] = 0
         parts = {
-            "design": Design(effects[0], effects[probes], owners[probes], probes, known, counts.sum(1).round()),
+            "design": Design(owners[probes], probes, known, counts.sum(1).round(), effects[probes]),
             "space": DensityMatrices(len(unknown), effects.shape[-1]),
-            "readout": FixedReadout(np.eye(effects.shape[1])),
+            "readout": PerfectReadout(np.eye(effects.shape[1])),
             "sampling": Multinomial(),
         }
     design = parts.pop("design")

@@ -15,6 +15,10 @@ class Measurement(Protocol):
         """Populations of runs on known states, with the outcomes on the last axis."""
 
     @property
+    def probes(self) -> Leaf:
+        """(runs,): 1 for a run on an unknown state, and 0 for the others."""
+
+    @property
     def cost(self) -> float:
         """The multiplications in one ``apply``, roughly."""
 
@@ -39,6 +43,10 @@ class DenseMeasurement:
     owners: Leaf  # (probes, states): 1 for the state that a probe measures
     rows: Leaf  # (runs, probes): 1 where a run is that probe
     known: Leaf  # (runs, outcomes), zero for probes
+
+    @property
+    def probes(self) -> Leaf:
+        return self.rows.sum(1)
 
     @property
     def cost(self) -> float:

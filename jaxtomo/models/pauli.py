@@ -78,6 +78,10 @@ class PauliMeasurement:
     outcomes: int = static()
 
     @property
+    def probes(self) -> Leaf:
+        return self.owners.sum(1)
+
+    @property
     def cost(self) -> float:
         return 40.0 * self.strings.size
 
@@ -87,7 +91,7 @@ class PauliMeasurement:
         return populations.at[self.references].set(self.known) if len(self.references) else populations
 
     def adjoint(self, weights: Array) -> Array:
-        shares = walsh(weights) * (self.owners.sum(1, keepdims=True) / self.outcomes)
+        shares = walsh(weights) * (self.probes[:, None] / self.outcomes)
         summed = jnp.zeros(self.owners.shape[1] * self.outcomes**2, weights.dtype)
         summed = summed.at[self.strings].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
         return combination(summed.reshape(-1, self.outcomes**2))

@@ -11,7 +11,7 @@ from jaxtomo.models import pauli
 from jaxtomo.models.design import BaseDesign, require_unknown
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups
-from jaxtomo.models.span import StructuredBasis
+from jaxtomo.models.span import Basis, StructuredBasis
 from jaxtomo.models.states import DensityMatrices
 from jaxtomo.notation import Pulse, Setting
 
@@ -72,7 +72,7 @@ class PauliBasis(StructuredBasis):
         return int(self.seen.sum()), size, size
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
-        return pauli.combination(pauli.expectations(operator) * ~self.seen) / len(operator)
+        return pauli.combination(pauli.expectations(operator) * ~self.seen) / self.shape[-1]
 
     def matrices(self) -> np.ndarray:
         chosen = np.flatnonzero(self.seen)[:, None] == np.arange(len(self.seen))
@@ -121,7 +121,7 @@ class PauliDesign(BaseDesign):
         references = np.flatnonzero(~self.probes).astype(np.int32)
         return pauli.PauliMeasurement(strings, owners, references, self.known[references], self.outcomes)
 
-    def bases(self, transition: np.ndarray | None = None) -> list[PauliBasis]:  # type: ignore[override]
+    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
         if transition is not None:
             raise InputError("the bins do not tell every qubit's two outcomes apart. Give each detector an edge.")
         return [PauliBasis(np.bincount(self.strings[own].ravel(), minlength=self.outcomes**2) > 0) for own in self.used]

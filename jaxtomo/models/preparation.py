@@ -11,15 +11,15 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection, references
 from jaxtomo.models.binning import Edges, bin_counts, split_training
-from jaxtomo.models.design import Design
+from jaxtomo.models.design import BaseDesign, Design
 from jaxtomo.models.detection import Sample
 from jaxtomo.models.direct import direct_model, with_split_phases
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
+from jaxtomo.models.pauli_design import PauliDesign
 from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.models.sampling import Multinomial
-from jaxtomo.models.states import DensityMatrices
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ class Prepared:
     """An experiment that is ready to fit. Its arrays are NumPy's, in double precision."""
 
     experiment: Experiment
-    design: Design
+    design: BaseDesign
     model: Model
     counts: np.ndarray  # (runs, bins)
     edges: Edges
@@ -42,7 +42,7 @@ class Prepared:
 
         With an unknown rate that can depend on the fitted ``probabilities``. The default is the counts.
         """
-        if self.experiment.has_unknown_rate:
+        if self.experiment.has_unknown_rate and isinstance(self.design, Design):
             return self.bases if probabilities is None else rate_bases(self.design, probabilities[:, 0])
         values = np.linalg.svd(transition, compute_uv=False)
         return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else self.design.bases(transition)
@@ -99,10 +99,10 @@ def prepare_direct(experiment: Experiment) -> Prepared:
     return prepared
 
 
-def checked_design(experiment: Experiment) -> tuple[Design, list[str]]:
+def checked_design(experiment: Experiment) -> tuple[BaseDesign, list[str]]:
     if experiment.is_direct:
         return prepare_direct(experiment).design, []
-    design = Design.of(experiment)
+    design = PauliDesign.of(experiment) or Design.of(experiment)
     for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
         if not shots:
             raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")
@@ -111,21 +111,20 @@ def checked_design(experiment: Experiment) -> tuple[Design, list[str]]:
 
 def assemble(
     experiment: Experiment,
-    design: Design,
+    design: BaseDesign,
     samples: Sequence[Sample],
     edges: Edges,
     counts: np.ndarray,
     warnings: Sequence[str],
 ) -> Prepared:
     readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
-    space = DensityMatrices(len(bases), experiment.space.dimension)
     model = Model(
-        space, design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
+        design.space(), design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
     )
-    if counts.shape[1] < len(design.povm) and not isinstance(readout, FixedReadout):
+    if counts.shape[1] < design.outcomes and not isinstance(readout, FixedReadout):
         warnings = [
             *warnings,
-            f"{counts.shape[1]} bins cannot tell {len(design.povm)} underlying outcomes apart, so less of the state "
+            f"{counts.shape[1]} bins cannot tell {design.outcomes} underlying outcomes apart, so less of the state "
             "is seen, and which part depends on the fitted readout. Use more bins.",
         ]
     training = round(design.shots.sum() - counts.sum())
@@ -137,12 +136,10 @@ def _check_possible(prepared: Prepared) -> None:
     design, readout = prepared.design, prepared.model.readout
     if not isinstance(readout, FixedReadout):
         return
-    possible = design.known.copy()
-    possible[design.probes] = np.einsum("pkaa->pk", design.effects).real
     remedy = 'Use noise = "free" to fit the readout'
     if prepared.experiment.is_direct:
         remedy = "Check the state, the measurement and its units"
-    for run, index in np.argwhere((prepared.counts > 0) & (possible @ readout.matrix <= 0))[:1]:
+    for run, index in np.argwhere((prepared.counts > 0) & (design.possible() @ readout.matrix <= 0))[:1]:
         raise InputError(
             f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, "
             f"which this state and readout make impossible. {remedy}, or remove the run."

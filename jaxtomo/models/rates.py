@@ -96,7 +96,7 @@ def rate_design(effects: np.ndarray, owners: np.ndarray, accidentals: np.ndarray
     whitening = (vectors / np.sqrt(values)[:, None]) @ vectors.conj().swapaxes(1, 2)
     headroom = np.maximum(values[:, -1] / values.min(1), 2)
     return {
-        "design": Design(placed[0], placed, owners, np.ones(runs, bool), known, owners @ exposure),
+        "design": Design(owners, np.ones(runs, bool), known, owners @ exposure, placed),
         "space": RatedStates(states, size, total, whitening),
         "readout": RateReadout((owners / (exposure * owners.sum(0))).T, headroom, exposure / mean_trace),
         "sampling": Poisson((owners @ exposure)[:, None]),

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.models.design import Design, populations
+from jaxtomo.models.design import BaseDesign, populations
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.outcomes import detector_groups, outcome_labels
+from jaxtomo.models.outcomes import detector_groups, outcome_labels, underlying_povm
 from jaxtomo.notation import parse_pulses
 
 _SMALLEST = 1e-7
@@ -16,7 +16,7 @@ def _rank(rows: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(rows, tol=_SMALLEST)) if len(rows) else 0
 
 
-def bright_ions(experiment: Experiment, design: Design) -> np.ndarray | None:
+def bright_ions(experiment: Experiment, design: BaseDesign) -> np.ndarray | None:
     """Each reference's mean number of bright ions on each detector. None where outcomes are not such numbers."""
     groups = detector_groups(experiment)
     if groups is None:
@@ -24,15 +24,15 @@ def bright_ions(experiment: Experiment, design: Design) -> np.ndarray | None:
     return design.known[design.references] @ np.array(list(np.ndindex(*(len(group) + 1 for group in groups))))
 
 
-def determine_poisson(experiment: Experiment, design: Design) -> bool:
+def determine_poisson(experiment: Experiment, design: BaseDesign) -> bool:
     """Whether every detector has references of different brightness."""
     bright = bright_ions(experiment, design)
     return bright is not None and len(bright) > 1 and bool((np.ptp(bright, axis=0) > 0.01).all())
 
 
-def check_free(experiment: Experiment, design: Design) -> list[str]:
+def check_free(experiment: Experiment, design: BaseDesign) -> list[str]:
     """Refuse references that leave a free transition matrix open, and warn of ones that barely fix it."""
-    rows, outcomes = design.known[design.references], len(design.povm)
+    rows, outcomes = design.known[design.references], design.outcomes
     if _rank(rows) == outcomes:
         condition = np.linalg.cond(np.unique(rows.round(9), axis=0))
         if condition < _POORLY_CONDITIONED:
@@ -51,17 +51,17 @@ def check_free(experiment: Experiment, design: Design) -> list[str]:
     )
 
 
-def _missing(experiment: Experiment, design: Design) -> str:
+def _missing(experiment: Experiment, design: BaseDesign) -> str:
     """References that complete the rank: pulses on a known state where they do, or else basis states."""
     space, rows = experiment.space, design.known[design.references]
-    candidates = []
+    candidates, povm = [], underlying_povm(experiment)
     if space.qubits:
         angles = ["pi", "pi/2", *(f"{k}pi/{space.sites + 2}" for k in range(1, space.sites + 2)), "0"]
         for name, state in list(experiment.known.items())[:1]:
             for text in (f"R({angle}, 0)" for angle in angles):
-                row = populations(design.povm, parse_pulses(text, space).unitary(), state.density())
+                row = populations(povm, parse_pulses(text, space).unitary(), state.density())
                 candidates.append((f'state = "{name}" with pulses = "{text}"', row))
-    for index, row in enumerate(np.einsum("kaa->ak", design.povm).real):
+    for index, row in enumerate(np.einsum("kaa->ak", povm).real):
         digits = np.unravel_index(index, (space.levels,) * space.sites)
         candidates.append((f'state = "|{"".join(map(str, digits))}>"', row))
     needed = []
@@ -69,7 +69,7 @@ def _missing(experiment: Experiment, design: Design) -> str:
         if _rank(more := np.vstack([rows, row])) > _rank(rows):
             rows = more
             needed.append(text)
-        if _rank(rows) == len(design.povm):
+        if _rank(rows) == design.outcomes:
             rest = f", and {len(needed) - 4} more" if len(needed) > 4 else ""
             return f"a reference run of {', and one of '.join(needed[:4])}{rest}"
     label = outcome_labels(experiment)[int(np.abs(np.linalg.svd(rows)[2][-1]).argmax())]

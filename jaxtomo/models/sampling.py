@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.multinomial import multinomial
-from jaxtomo.algebra.pytree import pytree
+from jaxtomo.algebra.pytree import Leaf, pytree
 
 
 def positive(probabilities: Array) -> Array:
@@ -16,9 +16,14 @@ def positive(probabilities: Array) -> Array:
 class Multinomial:
     """Each run has a set number of shots."""
 
-    def exposure(self, counts: Array) -> Array:
+    def exposure(self, counts: Leaf) -> Leaf:
         """Expected counts for each unit of probability, (runs, 1)."""
         return counts.sum(-1, keepdims=True)
+
+    def frequencies(self, counts: Leaf) -> Leaf:
+        """The probabilities at which these counts are the expected ones. Even ones for a run with no shots."""
+        exposure = self.exposure(counts)
+        return (counts + (exposure == 0) / counts.shape[-1]) / (exposure + (exposure == 0))
 
     def log_likelihood(self, counts: Array, probabilities: Array) -> Array:
         return (counts * jnp.log(positive(probabilities))).sum()

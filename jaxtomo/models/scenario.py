@@ -2,21 +2,22 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
-from typing import Any
+from functools import cache, reduce
 
 import numpy as np
 
+from jaxtomo.algebra.operators import qubit_indices
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection
 from jaxtomo.models.binning import Edges, bin_counts
 from jaxtomo.models.design import populations
 from jaxtomo.models.direct import draw_runs
-from jaxtomo.models.experiment import Experiment, Shots
+from jaxtomo.models.experiment import Experiment, Run, Shots
 from jaxtomo.models.outcomes import outcome_shape, underlying_povm
+from jaxtomo.models.pauli_design import local_populations, reads_each_qubit
 from jaxtomo.models.photon_shots import binned_transition, draw_photons
 from jaxtomo.models.preparation import Prepared, assemble, checked_design, prepare_direct
-from jaxtomo.models.truth import TrueReadout, Truth
+from jaxtomo.models.truth import TrueReadout, TrueState, Truth
 
 _PIECE = 1_000_000  # shots drawn at once
 _MAX_PHOTON_SHOTS = 10**9
@@ -33,19 +34,29 @@ def truth_of(scenario: Experiment) -> Truth:
 
 
 def true_states(scenario: Experiment) -> np.ndarray:
-    """The unknown states, (states, d, d)."""
-    return np.array([truth_of(scenario).states[name].density() for name in scenario.unknown])
+    """The unknown states, (states, d, d). Of one that leaks out of the model's space, the part that stays in it."""
+    states = []
+    for true in (truth_of(scenario).states[name] for name in scenario.unknown):
+        inside = slice(None) if true.state.space == scenario.space else qubit_indices(true.state.space)
+        states.append(true.density()[inside][:, inside])
+    return np.array(states)
 
 
 def true_populations(scenario: Experiment) -> np.ndarray:
     """(runs, outcomes)."""
-    truth, povm = truth_of(scenario), underlying_povm(scenario)
-    states: dict[str, Any] = {**scenario.known, **truth.states}
-    densities = {name: state.density() for name, state in states.items()}
-    unitaries = (run.setting.over_rotated(truth.over_rotation).unitary() for run in scenario.runs)
-    rows = np.array(
-        [populations(povm, u, densities[run.state]) for run, u in zip(scenario.runs, unitaries, strict=True)]
-    )
+    truth, local = truth_of(scenario), reads_each_qubit(scenario)
+    states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
+    density = cache(lambda name: states[name].density())
+    povm = cache(lambda space: underlying_povm(replace(scenario, space=space)))
+
+    def row(run: Run) -> np.ndarray:
+        space = states[run.state].state.space
+        setting = replace(run.setting.over_rotated(truth.over_rotation), space=space)
+        if local and space == scenario.space:
+            return local_populations(setting, density(run.state))
+        return populations(povm(space), setting.unitary(), density(run.state))
+
+    rows = np.array([row(run) for run in scenario.runs])
     return rows / rows.sum(1, keepdims=True)
 
 
@@ -53,7 +64,12 @@ def _reports(scenario: Experiment, readout: TrueReadout) -> tuple[np.ndarray, np
     """For a readout that is perfect or a table: the values (n, detectors), and their probabilities (outcomes, n)."""
     if readout.transition is not None and readout.values is not None:
         return readout.values, readout.transition
-    values = np.array(list(np.ndindex(*outcome_shape(scenario))), float)
+    return _perfect_reports(outcome_shape(scenario))
+
+
+@cache
+def _perfect_reports(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    values = np.array(list(np.ndindex(*shape)), float)
     return values, np.eye(len(values))
 
 
@@ -124,5 +140,6 @@ def prepare_scenario(scenario: Experiment) -> Prepared:
     detection.check_bins(scenario, math.prod(len(own) + 1 for own in edges))
     readout = truth_of(scenario).readout
     readouts = [readout.during(index, len(rows)) for index in range(len(rows))] if readout.drift else [readout]
-    probabilities = (rows[:, None] @ np.array([true_transition(scenario, own, edges) for own in readouts]))[:, 0]
+    transitions = np.array([true_transition(scenario, own, edges) for own in readouts])
+    probabilities = (rows.reshape(len(readouts), -1, rows.shape[1]) @ transitions).reshape(len(rows), -1)
     return assemble(scenario, design, samples, edges, design.shots[:, None] * probabilities, warnings)

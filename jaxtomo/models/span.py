@@ -1,5 +1,7 @@
 """The part of each state that the measurements see."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,6 +35,48 @@ class Span:
         return Span(jnp.concatenate([self.basis, unit[:, None]], 1), jnp.pad(self.loadings, [(0, 0)] * 3 + [(0, 1)]))
 
 
+class StructuredBasis:
+    """An orthonormal basis that is described and not written out. It stands in for an array (rank, d, d)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def matrices(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def measured_entries(self) -> np.ndarray:
+        raise NotImplementedError
+
+
+Basis = Any  # an array (rank, d, d) or a StructuredBasis
+
+
+def as_matrices(basis: Basis) -> np.ndarray:
+    return basis.matrices() if isinstance(basis, StructuredBasis) else basis
+
+
+def measured_entries(basis: Basis) -> np.ndarray:
+    """(2, d, d): whether the real and the imaginary part of each entry of the state lie in the span."""
+    if isinstance(basis, StructuredBasis):
+        return basis.measured_entries()
+    identity = np.eye(basis.shape[-1])
+    real, imaginary = (2 - identity) * (basis.real**2).sum(0), 2 * (basis.imag**2).sum(0) + identity
+    return np.stack([real, imaginary]) > 1 - 1e-9
+
+
+def gram_spectrum(effects: np.ndarray) -> np.ndarray:
+    """The eigenvalues of Tr(Π_j Π_k) that are not zero, largest first, for effects (n, d, d)."""
+    values = np.linalg.svd(as_vectors(effects), compute_uv=False)
+    return values[values > RANK_TOLERANCE * values[0]] ** 2
+
+
 def as_vectors(operators: np.ndarray) -> np.ndarray:
     """Hermitian (..., d, d) to real (..., d²), keeping inner products."""
     return (operators.real + operators.imag).reshape(*operators.shape[:-2], operators.shape[-1] ** 2)
@@ -61,11 +105,14 @@ def spanning_basis(operators: np.ndarray) -> np.ndarray:
     return extend_basis(np.eye(dimension, dtype=complex)[None] / np.sqrt(dimension), operators)
 
 
-def unmeasured_part(basis: np.ndarray, operator: np.ndarray) -> np.ndarray:
-    return operator - np.tensordot(as_vectors(basis) @ as_vectors(operator), basis, 1)
+def unmeasured_part(basis: Basis, operator: np.ndarray) -> np.ndarray:
+    """Of Hermitian (..., d, d)."""
+    if isinstance(basis, StructuredBasis):
+        return basis.unmeasured_part(operator)
+    return operator - np.tensordot(as_vectors(operator) @ as_vectors(basis).T, basis, 1)
 
 
-def in_span(basis: np.ndarray, operator: np.ndarray) -> bool:
+def in_span(basis: Basis, operator: np.ndarray) -> bool:
     return bool(np.linalg.norm(unmeasured_part(basis, operator)) <= 10 * RANK_TOLERANCE * np.linalg.norm(operator))
 
 

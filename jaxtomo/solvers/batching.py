@@ -23,7 +23,7 @@ Arrays = dict[str, np.ndarray]
 Kernel = Callable[..., dict[str, jax.Array]]  # (shared, job, **settings)
 
 # For small matrices on a CPU, XLA's own loops beat the library calls that it would otherwise make.
-_CPU_LANES_OPTIONS = {
+_CPU_LANES_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,

@@ -83,7 +83,7 @@ class Cell:
         inputs.note(asdict(self.options) | {"chunk": None})
         for own in self.quantities:
             matrix = own.observable.matrix() if own.observable.kind in ("linear", "fidelity") else None
-            inputs.note([own.index, own.observable.kind, matrix, own.range, own.basis])
+            inputs.note([own.index, own.observable.kind, matrix, own.range, len(own.basis)])
         return inputs.digest
 
 

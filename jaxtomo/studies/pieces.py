@@ -12,7 +12,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxtomo.models.span import as_vectors
+from jaxtomo.models.span import as_vectors, unmeasured_part
 from jaxtomo.solvers.batching import Arrays
 from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cell import Cell, Task
@@ -66,8 +66,7 @@ def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
 
 def drawn(cell: Cell, engine: Engine, numbers: np.ndarray) -> np.ndarray:
     """The counts of these experiments, (n, runs, bins)."""
-    shots = cell.expected.sum(-1, keepdims=True)
-    probabilities = np.where(shots > 0, cell.expected / np.maximum(shots, 1e-30), 1 / cell.expected.shape[1])
+    probabilities = engine.model.sampling.frequencies(cell.expected)
     rows = (np.broadcast_to(own, (len(numbers), *own.shape)) for own in (cell.expected, probabilities))
     return engine.draw(identities(Stream.EXPERIMENT, numbers, np.zeros_like(numbers)), *rows)
 
@@ -105,7 +104,7 @@ def _estimates(cell: Cell, inference: Inference) -> Arrays:
     good = np.isfinite(states).all((1, 2, 3)) & (data.fits["converged"] | (estimator is not None))
     errors = np.where(good[:, None, None, None], states - cell.states, np.nan)
     values = [np.where(good & own.bounded, own.values(states), np.nan) for own in quantities]
-    seen = [as_vectors(errors[:, own.index]) @ as_vectors(own.basis).T for own in quantities]
+    seen = [as_vectors(errors[:, own.index] - unmeasured_part(own.basis, errors[:, own.index])) for own in quantities]
     true_bounds = np.array([own.bounds(cell.states[None], inference.engine.bounds)[0] for own in quantities])
     bounds = np.where(np.array([own.bounded for own in quantities])[:, None], inference.bounds, np.nan)
     return {

@@ -50,8 +50,7 @@ def offspring(
     """Fitted replicates of every parent, in waves of bounded size, each with its parent and its place in the range."""
     probabilities, total = parents.fits["probabilities"], len(parents) * len(replicates)
     if stream == Stream.NONPARAMETRIC:
-        shots = parents.counts.sum(-1, keepdims=True)
-        probabilities = np.where(shots > 0, parents.counts / np.maximum(shots, 1e-30), probabilities)
+        probabilities = engine.model.sampling.frequencies(parents.counts)
     for done in range(0, total, engine.wave):
         if label:
             engine.progress(label, done, total)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxtomo.errors import InputError
+from jaxtomo.models.rates import Poisson
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.tokens import suggestion
 from jaxtomo.solvers.batching import Arrays, take
@@ -93,6 +94,8 @@ class Inference:
         """Why the method does not apply to the quantity, or None if it does."""
         if not quantity.bounded:
             return "the data do not determine it"
+        if method == "bca" and isinstance(self.engine.model.sampling, Poisson):
+            return "the total number of counts is not fixed"
         if method in BOOTSTRAP_METHODS:
             return None if self.replicates else "there are no bootstrap replicates"
         if method == "linear":

@@ -10,8 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import to_real
+from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
 from jaxtomo.models.model import Model, Point
+
+
+@jax.jit
+def _probabilities(model: Model, states: Array) -> Array:
+    return model.probabilities(Point(states, jnp.zeros(0)))
+
+
+@jax.jit
+def _linear_part(model: Model, coordinates: Array) -> Array:
+    """The change of the probabilities for a change of the states."""
+    change = hermitian_part(from_real(coordinates))
+    return jax.jvp(lambda states: _probabilities(model, states), (change,), (change,))[1]
+
+
+@jax.jit
+def _adjoint(model: Model, states: Array, weights: Array) -> Array:
+    _, pull_back = jax.vjp(lambda own: model.readout.apply(jnp.zeros(0), own), model.measurement.apply(states))
+    return to_real(model.measurement.adjoint(*pull_back(weights)))
 
 
 def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.ndarray:
@@ -21,22 +39,17 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    measurement, transition = model.measurement, np.asarray(model.readout.transition(np.zeros(0)), float)  # type: ignore[arg-type]
-    centre = Point(model.space.centre(jnp.result_type(float)), jnp.zeros(0))
-    mixed = np.asarray(model.probabilities(centre))
+    centre = model.space.centre(jnp.result_type(float))
+    mixed = np.asarray(_probabilities(model, centre))
     spread = np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
-    adjoint = jax.jit(lambda own, weights: to_real(own.adjoint(weights)).ravel())
-    apply = jax.jit(lambda own, states: own.apply(states) - own.known)
-    shape = (*operator.shape[:1], 2, *operator.shape[1:])
 
     def from_weights(weights: np.ndarray) -> np.ndarray:
-        return np.asarray(adjoint(measurement, (weights.reshape(spread.shape) * spread) @ transition.T))
+        return np.asarray(_adjoint(model, centre, weights.reshape(spread.shape) * spread)).ravel()
 
     def to_weights(vector: np.ndarray) -> np.ndarray:
-        parts = vector.reshape(shape)
-        return (np.asarray(apply(measurement, parts[:, 0] + 1j * parts[:, 1])) @ transition * spread).ravel()
+        return (np.asarray(_linear_part(model, vector.reshape(*operator.shape[:-2], -1))) * spread).ravel()
 
-    target = np.stack([operator.real, operator.imag], 1).ravel()
+    target = np.stack([operator.real, operator.imag], -3).ravel()
     design = LinearOperator((len(target), spread.size), from_weights, to_weights, dtype=float)
     return lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=20_000)[0].reshape(spread.shape) * spread
 

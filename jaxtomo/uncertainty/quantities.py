@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxtomo.algebra.operators import PAULIS, qubit_indices
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.span import in_span
+from jaxtomo.models.span import Basis, as_matrices, in_span
 from jaxtomo.notation import Observable
 
 # (basis, states (n, d, d), operators (n, d, d) of norm at most one) to bounds (n, 2)
 BoundSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _PHASES = 12
+_LARGEST_SDP_STEP = 2e10  # multiplications
 
 
 def _expectation(operators: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -27,7 +28,7 @@ class Quantity:
     state: str
     index: int  # of the state
     observable: Observable
-    basis: np.ndarray  # of what the state's runs measure
+    basis: Basis  # of what the state's runs measure
 
     @property
     def identifiable(self) -> bool:
@@ -36,8 +37,13 @@ class Quantity:
 
     @property
     def bounded(self) -> bool:
-        """Whether the data say anything about it: a value, or at least bounds."""
-        return True
+        """Whether the data say anything about it: a value, or at least bounds that can be computed."""
+        rank, size, _ = self.basis.shape
+        return self.identifiable or rank * size**2 * (rank + size) < _LARGEST_SDP_STEP
+
+    @cached_property
+    def constraints(self) -> np.ndarray:
+        return as_matrices(self.basis)
 
     @property
     def has_profile(self) -> bool:
@@ -64,7 +70,7 @@ class Quantity:
 
     def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
         scale = max(map(abs, self.range))
-        return scale * solver(self.basis, states[:, self.index], self.operators(states) / scale)
+        return scale * solver(self.constraints, states[:, self.index], self.operators(states) / scale)
 
 
 class Linear(Quantity):
@@ -139,10 +145,10 @@ class GhzFidelity(Quantity):
         for _ in range(3):
             phases = best + width * np.linspace(-1, 1, _PHASES, endpoint=False)
             operators = self.at_phase(phases).reshape(-1, *own.shape[1:])
-            found = solver(self.basis, own.repeat(2 * _PHASES, 0), operators).reshape(count, 2, _PHASES, 2)
+            found = solver(self.constraints, own.repeat(2 * _PHASES, 0), operators).reshape(count, 2, _PHASES, 2)
             found = np.einsum("nepe->nep", found)
             best, width = np.take_along_axis(phases, found.argmax(-1)[..., None], -1), 2 * width / _PHASES
-        return np.maximum(found.max(-1), solver(self.basis, own, self.at_phase(np.zeros(count), 0)))
+        return np.maximum(found.max(-1), solver(self.constraints, own, self.at_phase(np.zeros(count), 0)))
 
 
 class Nonlinear(Quantity):
@@ -184,7 +190,7 @@ def _square_root(states: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2).conj()
 
 
-def quantities_of(experiment: Experiment, bases: list[np.ndarray]) -> list[Quantity]:
+def quantities_of(experiment: Experiment, bases: list[Basis]) -> list[Quantity]:
     kinds: dict[str, type[Quantity]] = {"linear": Linear, "ghz_free": GhzFidelity}
     return [
         kinds.get(observable.kind, Nonlinear)(name, state, index, observable, bases[index])

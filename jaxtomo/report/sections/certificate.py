@@ -33,6 +33,11 @@ def _meaning(document: Document) -> list[str]:
             "With the readout fixed, the log-likelihood is concave in the states. The state gap therefore bounds how "
             "far the maximum-likelihood fit is below the global maximum."
         ]
+    if (document.get("readout") or {}).get("noise") == "rate":
+        return [
+            "The log-likelihood is concave in the product of rate and state. The sum of the two gaps therefore bounds "
+            "how far the fit is below the global maximum."
+        ]
     if fit.get("readout_certificate") == "local":
         readout = (
             "This readout is parametric, so its gap is local only: it estimates what a nearby change of the "
