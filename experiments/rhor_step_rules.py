@@ -20,6 +20,7 @@ import numpy as np
 from scipy import stats
 
 import jaxtomo as jt
+from jaxtomo.algebra.hermitian import inner
 from jaxtomo.estimators.catalogue import estimate
 from jaxtomo.models.scenario import draw_experiment
 from jaxtomo.report.plots import Plot
@@ -64,32 +65,37 @@ def cycle(arguments):
 
 
 @partial(jax.jit, static_argnames="cap")
-def distances(problem, epsilon, limit, goal, cap):
+def distances(problem, epsilon, limit, goal, most, cap):
     """The last state, its largest difference from ``limit`` at each step until ``goal``, and the largest fall of L."""
 
     def advance(carry):
         state, record, steps, fall = carry
         moved = diluted.step(problem, state, "fixed", epsilon, None)
-        record = record.at[steps + 1].set(jnp.abs(moved.point.states - limit).max())
+        basis = problem.model.span.basis[0]
+        measured = jnp.einsum("i,iab->ab", inner(basis, moved.point.states - limit), basis)
+        record = record.at[steps + 1].set(jnp.abs(measured).max(), mode="drop")
         return moved, record, steps + 1, jnp.maximum(fall, moved.loss - state.loss)
 
     first = (diluted.init(problem, problem.model.start(problem.counts)), jnp.full(cap + 1, jnp.inf), 0, 0.0)
-    state, record, _, fall = jax.lax.while_loop(lambda c: (c[1][c[2]] > goal) & (c[2] < cap), advance, first)
+    state, record, _, fall = jax.lax.while_loop(lambda c: (c[1][jnp.minimum(c[2], cap)] > goal) & (c[2] < most), advance, first)
     return state, record, fall
 
 
 def convergence(title, model, counts, tolerances, cap):
-    """The paper's figures. The limit is that of a long run, and its gap shows that it is the maximum."""
+    """The paper's figures. The limit is that of a long run, and its gap shows that it is the maximum.
+
+    Only the measured parts are compared: on an incomplete design, the rest of the limit depends on ε.
+    """
     problem, limit = Problem(model, counts, jnp.zeros(2)), model.start(counts).states
-    last, _, _ = distances(problem, 30.0, limit, 0.0, cap)
+    last, _, _ = distances(problem, 30.0, limit, 0.0, 4 * cap, cap)
     limit, gap = last.point.states, model.space.gap(last.point.states, last.local.gradient.states)
     rows, lines = [], [["ε", *(f"to {own:g}" for own in tolerances), "largest fall of L"]]
     for epsilon in EPSILONS:
-        _, record, fall = distances(problem, float(epsilon), limit, min(tolerances), cap)
+        _, record, fall = distances(problem, float(epsilon), limit, min(tolerances), cap, cap)
         within = [np.flatnonzero(np.asarray(record) < own) for own in tolerances]
         rows.append([own[0] if len(own) else None for own in within])
         lines.append([f"{epsilon:g}", *(str(own or f"> {cap}") for own in rows[-1]), f"{fall:.1g}"])
-    print("\n".join(columns(lines)), f"The limit, after {cap} steps, has a gap of {gap:.1g}.", sep="\n")
+    print("\n".join(columns(lines)), f"The limit, after {4 * cap} steps, has a gap of {gap:.1g}.", sep="\n")
     names = [f"{own:g}".replace("inf", "∞") for own in EPSILONS]
     plot = Plot(title, "ε", "steps", y_log=True, x_names=names, width=620, height=320)
     for tolerance, steps in zip(tolerances, zip(*rows, strict=True), strict=True):
@@ -145,7 +151,7 @@ def main():
     parser.add_argument("--samples", type=int, default=14_153)
     parser.add_argument("--cutoff", type=int, default=14)
     parser.add_argument("--shots", type=int, default=21_832)
-    parser.add_argument("--steps", type=int, default=5000, help="the most in one run")
+    parser.add_argument("--steps", type=int, default=4000, help="the most in one run")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="write the plots into this folder")
     arguments = parser.parse_args()
