@@ -77,7 +77,9 @@ def distances(problem, epsilon, limit, goal, most, cap):
         return moved, record, steps + 1, jnp.maximum(fall, moved.loss - state.loss)
 
     first = (diluted.init(problem, problem.model.start(problem.counts)), jnp.full(cap + 1, jnp.inf), 0, 0.0)
-    state, record, _, fall = jax.lax.while_loop(lambda c: (c[1][jnp.minimum(c[2], cap)] > goal) & (c[2] < most), advance, first)
+    state, record, _, fall = jax.lax.while_loop(
+        lambda c: (c[1][jnp.minimum(c[2], cap)] > goal) & (c[2] < most), advance, first
+    )
     return state, record, fall
 
 

@@ -228,7 +228,7 @@ SCENARIO = {
 
 
 def test_a_study_sweeps_a_parameter():
-    file = {"scenario": SCENARIO, "experiments": 4, "replicates": 0, "methods": [], "estimators": ["linear", "hedged"]}
+    file = {"scenario": SCENARIO, "experiments": 4, "replicates": 0, "methods": [], "estimators": ["vqt", "hedged"]}
     rows = jt.study(file | {"sweep": {"parameters.hedged.beta": [0.5, 1]}, "tolerance": 1e-4}).rows
     assert [row["bias"] for row in rows] == pytest.approx([0, -0.5 / 4, 0, -1 / 5], abs=1e-4)
     with pytest.raises(jt.InputError, match="not among"):

@@ -8,6 +8,7 @@ has one count's frequency on the right, where zero would often leave no feasible
 
 import itertools
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -61,12 +62,12 @@ def _solve(
     if len(unmeasured):
         objective += (cp.max if largest else cp.sum)(_real(unmeasured) @ flat)
     problem = cp.Problem(cp.Minimize(objective / costs.mean()), [cp.trace(variable) == 2])
-    try:
-        with warnings.catch_warnings():
+    for accuracy in (1e-7, 1e-6):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.simplefilter("ignore", UserWarning)  # The status says it too.
-            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
-    except cp.SolverError:
-        pass
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy)
+        if problem.status == cp.OPTIMAL:
+            break
     if problem.status != cp.OPTIMAL or variable.value is None:
         return np.full((size, size), np.nan, complex), np.nan
     (top, right), (left, bottom) = variable.value.reshape(2, size, 2, size).swapaxes(1, 2)

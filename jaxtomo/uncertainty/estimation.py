@@ -1,7 +1,9 @@
 """A built-in estimator on the batched path, for bootstraps and studies."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +13,7 @@ from jaxtomo.models.preparation import in_precision
 from jaxtomo.solvers.batching import Arrays, run_jobs, take
 from jaxtomo.uncertainty.engine import Engine, points
 
-_LARGEST_CHUNK = 16  # A chunk waits for its slowest member, and these estimators' steps vary widely.
+_compiled = jax.jit(estimate_kernel, static_argnames=("name", "solver", "settings"))
 
 
 def lowest_eigenvalues(states: np.ndarray) -> np.ndarray:
@@ -53,15 +55,16 @@ class Batched:
         engine, choice, entry = self.engine, self.choice, self.choice.entry
         shared = in_precision((engine.model, engine.tolerance, choice.values), engine.real_type)
         jobs = in_precision((counts, points(fits)), engine.real_type)
-        settings = {"name": choice.name, "solver": engine.solver, "settings": choice.settings}
-        if entry.pure:
-            chunk = engine.chunk if entry.shared_solver else min(engine.chunk, _LARGEST_CHUNK)
-            found = run_jobs(estimate_kernel, shared, jobs, chunk, engine.lanes and entry.shared_solver, **settings)
+        settings: dict[str, Any] = {"name": choice.name, "solver": engine.solver, "settings": choice.settings}
+        if entry.shared_solver or (entry.pure and jax.default_backend() != "cpu"):
+            lanes = engine.lanes and entry.shared_solver
+            found = run_jobs(estimate_kernel, shared, jobs, engine.chunk, lanes, **settings)
         else:
-            parts = []
+            # One at a time: on a CPU, batched LAPACK calls from several threads deadlock XLA's thread pool.
+            kernel, shared, parts = _compiled if entry.pure else estimate_kernel, jax.device_put(shared), []
             for index in range(len(counts)):
-                engine.progress(choice.name, index, len(counts))
-                parts.append(estimate_kernel(shared, take(jobs, index), **settings))  # type: ignore[arg-type]
-            engine.progress(choice.name, len(counts), len(counts))
+                parts.append(jax.device_get(kernel(shared, take(jobs, index), **settings)))
+                if len(counts) > 1:
+                    engine.progress(choice.name, index + 1, len(counts))
             found = {name: np.array([part[name] for part in parts]) for name in parts[0]}
         return found | {"converged": found["converged"] & (fits["converged"] | (not entry.uses_ml(engine.model)))}
