@@ -99,10 +99,13 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
     point = _point(problem, above, *_unpack(walk.place, like))
     local, multiplier = problem.model.evaluate(problem.counts, point), jnp.zeros_like(walk.loss)
     if problem.constraint is not None:
-        # At the maximum (G − multiplier · O) ρ is a multiple of ρ.
+        # At the maximum (G − multiplier · O) ρ is a multiple of ρ, where G includes the barrier's gradient.
         operator, value = problem.constraint
         excess = operator @ point.states - value * (_total(operator, operator) > 0) * point.states
-        multiplier = inner(local.gradient.states, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
+        barrier = 0.3 * largest_barrier(problem, like.readout)
+        shift = jnp.maximum(barrier / (1 + problem.counts.sum()), 4 * jnp.finfo(barrier.dtype).eps)
+        pushed = local.gradient.states + barrier * jnp.linalg.inv(point.states + shift * identity_like(excess))
+        multiplier = inner(pushed, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
     return State(point, local, multiplier, walk, above)
 
 
