@@ -84,7 +84,10 @@ class Posterior:
     @property
     def cost(self) -> float:
         """The multiplications in one evaluation, roughly."""
-        return self.model.measurement.cost + 8 * self.model.space.cost + 20 * (self.counts.size + self.size)
+        # A readout of photon counts evaluates a generating function, with complex exponentials, at many points.
+        points = sum(len(own) for own in getattr(self.model.readout, "weights", ()))
+        plain = self.model.measurement.cost + 8 * self.model.space.cost
+        return plain + 20 * (self.counts.size + self.size) + 300 * points
 
     def readout(self, logarithms: Array) -> tuple[Array, Array]:
         """The readout's parameters, and the logarithm of their prior in these coordinates.
@@ -97,7 +100,8 @@ class Posterior:
         parameters = self.model.readout.interior(jnp.exp(logarithms), jnp.zeros((), logarithms.dtype))
         jacobian = jnp.log(parameters)
         prior = jacobian - parameters / (10 + 10 * jnp.exp(self.anchor.max()))
-        tether = (1 - self.power) * _TETHER * (logarithms - self.anchor) ** 2
+        stiffness = _TETHER * (1 + 5 * jnp.exp(self.anchor))  # A photon model holds only near the fitted rates.
+        tether = (1 - self.power) * stiffness * (logarithms - self.anchor) ** 2
         return parameters, (prior - 0.5 * (tether + _ROW_SUMS * (logarithms - jacobian) ** 2)).sum()
 
     def log_weight(self, states: Array, logarithms: Array) -> Array:
