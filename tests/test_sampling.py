@@ -82,9 +82,9 @@ def test_a_sampled_readout_matches_importance_sampling(sampler):
 def test_channels_preserve_the_trace_and_follow_the_flat_law(sampler):
     # A random channel with four Kraus operators takes |0> to a random purification in 2 × 4 dimensions.
     posterior = Posterior.around(two_qubits(), np.zeros((1, 4)), Point(np.eye(4, dtype=complex)[None] / 2, np.zeros(0)))
-    draws = sample(replace(posterior, inputs=2), first_population, sampler=sampler, samples=8000)
+    draws = sample(replace(posterior, inputs=2), lambda own: 2 * first_population(own), sampler=sampler, samples=8000)
     assert_follows(draws, stats.beta(4, 4))
-    assert np.einsum("iaja->ij", draws.mean_states.reshape(2, 2, 2, 2)) == pytest.approx(np.eye(2), abs=1e-10)
+    assert np.einsum("iaja->ij", draws.mean_states.reshape(2, 2, 2, 2)) == pytest.approx(np.eye(2) / 2, abs=1e-10)
 
 
 def test_a_small_budget_is_reported():

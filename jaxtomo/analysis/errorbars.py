@@ -27,6 +27,8 @@ from jaxtomo.solvers.sampling.posterior import Posterior, check_dimension
 from jaxtomo.uncertainty.engine import Engine, Progress, points
 from jaxtomo.uncertainty.posterior.chains import Draws, sample
 
+_SHOTS_A_PARAMETER = 25
+
 
 def errorbars(
     source: Source,
@@ -82,6 +84,7 @@ def errorbars(
         warnings += prepared.warnings
         index = experiment.unknown.index(state)
         model, counts = _calibrated(prepared) if calibration == "fixed" else (prepared.model, prepared.counts)
+        _warn_of_references(prepared, warnings)
         fit = _fit(model, counts)
         if not fit["converged"] and request.observable is None and request.function is None:
             warnings.append("The maximum-likelihood fit, which is the target, did not converge.")
@@ -137,6 +140,16 @@ def _fit(model: Model, counts: np.ndarray) -> Arrays:
     engine = Engine.of(model, counts)
     fits = engine.fit(counts[None], polish=True)
     return dict(take(fits | engine.assess(counts[None], fits), 0))
+
+
+def _warn_of_references(prepared: Prepared, warnings: list[str]) -> None:
+    shots = prepared.counts[[run.state in prepared.experiment.known for run in prepared.experiment.runs]].sum()
+    parameters = jax.eval_shape(prepared.model.readout.start, prepared.counts).size
+    if 0 < shots < _SHOTS_A_PARAMETER * parameters:
+        warnings.append(
+            f"{shots:,.0f} reference shots are few for the readout's {parameters:,} parameters. Their noise, or their "
+            "prior, biases the result. Use fewer bins, or a readout with more structure (--noise)."
+        )
 
 
 def _calibrated(prepared: Prepared) -> tuple[Model, np.ndarray]:

@@ -100,7 +100,7 @@ def _walk(posterior: Posterior, tuning: Tuning, chain: Chain) -> tuple[Callable,
 
     def visit(entries: Array, logarithms: Array) -> dict[str, Array]:
         factors = purification(posterior, entries)
-        states = factors @ dagger(factors)
+        states = factors @ dagger(factors) * (1 / posterior.inputs)
         position = jnp.concatenate([to_real(factors).ravel(), logarithms])
         return {"position": position, "height": posterior.log_weight(states, logarithms), "states": to_real(states)}
 

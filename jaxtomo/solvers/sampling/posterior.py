@@ -52,7 +52,7 @@ def on_input(operators: Array, matrices: Array) -> Array:
 
 @pytree
 class Posterior:
-    """With ``inputs`` above 1, the states are the Choi matrices of channels from that dimension, with a flat prior."""
+    """With ``inputs`` above 1, the states are Choi matrices over that input dimension, and their prior is flat."""
 
     model: Model
     counts: Leaf
@@ -63,12 +63,13 @@ class Posterior:
     inputs: int = static()
 
     @classmethod
-    def around(cls, model: Model, counts: Any, fit: Point, prior: str = PRIORS[0], inputs: int = 1) -> "Posterior":
+    def around(cls, model: Model, counts: Any, fit: Point, prior: str = PRIORS[0]) -> "Posterior":
         """``fit`` shapes the coordinates and the warm-up. A rough one only slows the chains."""
         xp = counts.__array_namespace__()
         vectors = xp.linalg.eigh(fit.states)[1][..., ::-1]
         frame = xp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
         anchor = xp.log(fit.readout + 1 / (1 + counts.sum()))
+        inputs = getattr(model.space, "inputs", 1)
         return cls(replace(model, span=None), counts, frame, anchor, xp.ones((), counts.dtype), prior, inputs)
 
     @property
@@ -151,7 +152,7 @@ class Posterior:
         lower, inverse = cholesky(marginal)
         volume = 2 * (size**2 / self.inputs - self.inputs) * jnp.log(diagonal(lower)).sum()
         excess, precision = marginal - identity_like(marginal), size**2 + self.power * self.counts.sum() / size
-        channels = on_input(inverse, dagger(on_input(inverse, matrices)))
+        channels = on_input(inverse, dagger(on_input(inverse, matrices))) / self.inputs
         return channels, -volume - 0.5 * precision * inner(excess, excess).sum()
 
     def log_density(self, position: Array) -> tuple[Array, Array]:
