@@ -1,5 +1,7 @@
 """The batch-last transform and the small-matrix kernels, against vmap and NumPy."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,3 +47,15 @@ def test_cholesky_and_the_lowest_eigenvalue(size):
     lowest, bound = np.linalg.eigvalsh(-states)[:, 0], hermitian.lowest_eigenvalue_bound(-states)
     assert (bound <= lowest + 1e-12).all()
     np.testing.assert_allclose(bound, lowest, rtol=0.02)
+
+
+def test_large_stacks_can_be_decomposed_from_several_threads():
+    states = np.array([random_state(np.random.default_rng(seed), 32) for seed in range(16)])
+
+    @jax.jit
+    def both(stack):
+        return hermitian.eigenvalues(stack), across_lanes(jnp.linalg.eigvalsh)(stack @ stack)
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: jax.block_until_ready(both(states)), range(40)))
+    np.testing.assert_allclose(results[-1], [np.linalg.eigvalsh(states), np.linalg.eigvalsh(states) ** 2], atol=1e-14)

@@ -3,6 +3,8 @@
 Small matrices take plain array arithmetic, which vectorises across replicates. Large ones take LAPACK.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +13,27 @@ import numpy as np
 from jax import Array, lax
 
 _LARGEST_ELIMINATION = 20
+
+
+def one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
+    """A LAPACK routine on stacks of matrices, without giving it a batch on a CPU.
+
+    There jaxlib shares a batch out to XLA's thread pool and waits for it from inside that pool. As
+    many such calls at once as there are cores wait for each other for ever.
+    """
+    batch = stacks[0].shape[:-2]
+    if jax.default_backend() != "cpu" or math.prod(batch) == 1:
+        return function(*stacks)
+    results = lax.map(lambda own: function(*own), [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks])
+    return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+
+
+def eigenvalues(matrices: Array) -> Array:
+    return one_at_a_time(jnp.linalg.eigvalsh, matrices)
+
+
+def eigensystem(matrices: Array) -> tuple[Array, Array]:
+    return one_at_a_time(jnp.linalg.eigh, matrices)
 
 
 def dagger(matrices: Array) -> Array:
@@ -51,14 +74,18 @@ def from_real(vectors: Array) -> Array:
     return lax.complex(vectors[..., :size], vectors[..., size:]).reshape(*vectors.shape[:-1], side, side)
 
 
+def lapack_cholesky(matrices: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
+    return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
 @jax.jit
 def cholesky(matrices: Array) -> tuple[Array, Array]:
     """The lower-triangular L with L L† = A, and its inverse. They hold NaN unless A is positive definite."""
     size = matrices.shape[-1]
     if size > _LARGEST_ELIMINATION:
-        identity = jnp.broadcast_to(identity_like(matrices), matrices.shape)
-        lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
-        return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+        return one_at_a_time(lapack_cholesky, matrices)
 
     rows, columns = np.indices((size, size))
 
@@ -89,7 +116,7 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
     """
     size = matrices.shape[-1]
     if size > (9 if jnp.finfo(matrices.dtype).bits == 64 else 4):
-        return jnp.linalg.eigvalsh(matrices)[..., 0]
+        return eigenvalues(matrices)[..., 0]
     mean = trace(matrices) / size
     centred = matrices - mean[..., None, None] * identity_like(matrices)
     norm = jnp.sqrt(inner(centred, centred)) + jnp.finfo(matrices.dtype).eps

@@ -29,6 +29,8 @@ _AXIS_PRESERVING = frozenset(
     "rev sort split squeeze stack unstack".split()
 )
 
+_LAPACK = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
+
 
 class _Value(NamedTuple):
     array: Any
@@ -111,6 +113,9 @@ class _Replay:
             arrays = bind(*(self.spread(value, shape) for value in inputs))
         elif name in _AXIS_PRESERVING:
             arrays = bind(*map(self.spread, inputs))
+        elif name in _LAPACK and jax.default_backend() == "cpu":  # See hermitian.one_at_a_time.
+            lanes_first = [jnp.moveaxis(self.spread(value), -1, 0) for value in inputs]
+            arrays = [jnp.moveaxis(result, 0, -1) for result in lax.map(lambda own: bind(*own), lanes_first)]
         elif (array := self._structural(name, inputs, shape, params)) is not None:
             arrays = [array]
         else:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtomo.algebra.hermitian import dagger, identity_like, inner, is_positive, trace
+from jaxtomo.algebra.hermitian import dagger, eigenvalues, identity_like, inner, is_positive, trace
 from jaxtomo.algebra.pytree import pytree, static
 
 
@@ -39,7 +39,7 @@ class DensityMatrices:
 
     def gap(self, states: Array, gradient: Array) -> Array:
         """Σ λmax(G) − Tr(Gρ): by concavity, no states have a log-likelihood higher by more than this."""
-        return (jnp.linalg.eigvalsh(gradient)[:, -1] - inner(gradient, states)).sum()
+        return (eigenvalues(gradient)[:, -1] - inner(gradient, states)).sum()
 
     def gap_is_below(self, states: Array, gradient: Array, tolerance: Array) -> Array:
         """A sufficient test of ``gap < tolerance`` that needs no eigenvalues. It is exact for one state."""

@@ -136,7 +136,9 @@ class Engine:
 
     def run(self, kernel: Kernel, shared: Any, jobs: Any, **settings: Any) -> Arrays:
         shared, jobs = in_precision((shared, jobs), self.real_type)
-        return run_jobs(kernel, shared, jobs, self.chunk, self.lanes, **settings)
+        # On a CPU, large matrices gain nothing from a batch, and LAPACK must not be given one.
+        chunk = self.chunk if self.lanes or jax.default_backend() != "cpu" else 1
+        return run_jobs(kernel, shared, jobs, chunk, self.lanes, **settings)
 
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
