@@ -7,11 +7,13 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package, and `jaxtomo --help`, need no JAX.
 _HOMES = {
+    "Estimate": "estimators.held",
     "Experiment": "models.experiment",
     "Fit": "solvers.loop",
     "InputError": "errors",
     "Result": "analysis.result",
     "analyze": "analysis.pipeline",
+    "estimate": "estimators.catalogue",
     "experiment": "io",
     "fit": "estimators.likelihood",
     "gram": "analysis.gram.pipeline",
@@ -34,7 +36,9 @@ if TYPE_CHECKING:
     from jaxtomo.analysis.result import Result as Result
     from jaxtomo.analysis.result import load_result as load_result
     from jaxtomo.errors import InputError as InputError
+    from jaxtomo.estimators.catalogue import estimate as estimate
     from jaxtomo.estimators.gram.linear import linear_gram as linear_gram
+    from jaxtomo.estimators.held import Estimate as Estimate
     from jaxtomo.estimators.likelihood import fit as fit
     from jaxtomo.io import experiment as experiment
     from jaxtomo.io import load as load
