@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +96,8 @@ def _batched(function: Callable, example: np.ndarray) -> Callable[[np.ndarray], 
         raise InputError(f"the figure of merit cannot be traced: {str(error).splitlines()[0]} {remedy}") from error
     if getattr(result, "shape", None) != () or result.dtype.kind != "f":
         raise InputError(f"the figure of merit returns {result}. {remedy}")
-    compiled = jax.jit(jax.vmap(function))
+    # On a CPU the function may call LAPACK, which must not be given a batch.
+    compiled = jax.jit(partial(jax.lax.map, function) if jax.default_backend() == "cpu" else jax.vmap(function))
 
     def values(states: np.ndarray) -> np.ndarray:
         if not np.isfinite(found := np.asarray(compiled(states), float)).all():

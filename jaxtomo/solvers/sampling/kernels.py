@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import dagger, from_real, inner, to_real
+from jaxtomo.algebra.hermitian import dagger, eigensystem, from_real, inner, to_real
 from jaxtomo.algebra.multinomial import _mix, _uniform
 from jaxtomo.algebra.pytree import Leaf, select
 from jaxtomo.solvers.sampling.posterior import Posterior, input_marginal, on_input
@@ -86,7 +86,7 @@ def purification(posterior: Posterior, entries: Array) -> Array:
     factors = from_real(entries.reshape(posterior.state_shape[0], -1))
     if posterior.inputs == 1:
         return factors * lax.rsqrt(inner(factors, factors))[:, None, None]
-    values, vectors = jnp.linalg.eigh(input_marginal(factors @ dagger(factors), posterior.inputs))
+    values, vectors = eigensystem(input_marginal(factors @ dagger(factors), posterior.inputs))
     return on_input((vectors * lax.rsqrt(values)[:, None, :]) @ dagger(vectors), factors)
 
 

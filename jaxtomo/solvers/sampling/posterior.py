@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import cholesky, dagger, diagonal, identity_like, inner, trace
+from jaxtomo.algebra.hermitian import cholesky, dagger, diagonal, eigensystem, eigenvalues, identity_like, inner, trace
 from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.errors import InputError
 from jaxtomo.models.model import Model, Point
@@ -66,7 +66,7 @@ class Posterior:
     def around(cls, model: Model, counts: Any, fit: Point, prior: str = PRIORS[0]) -> "Posterior":
         """``fit`` shapes the coordinates and the warm-up. A rough one only slows the chains."""
         xp = counts.__array_namespace__()
-        vectors = xp.linalg.eigh(fit.states)[1][..., ::-1]
+        vectors = (np.linalg.eigh if xp is np else eigensystem)(fit.states)[1][..., ::-1]
         frame = xp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
         anchor = xp.log(fit.readout + 1 / (1 + counts.sum()))
         inputs = getattr(model.space, "inputs", 1)
@@ -111,7 +111,7 @@ class Posterior:
         probabilities = self.model.probabilities(Point(states, readout))
         weight -= self.power * self.model.sampling.shortfall(self.counts, probabilities).sum()
         if self.prior == "bures":  # Π_jk (λ_j + λ_k)^(−1/2)
-            values = jnp.maximum(jnp.linalg.eigvalsh(states), jnp.finfo(weight.dtype).eps)
+            values = jnp.maximum(eigenvalues(states), jnp.finfo(weight.dtype).eps)
             weight -= 0.5 * jnp.log(values[:, :, None] + values[:, None, :]).sum()
         return weight
 

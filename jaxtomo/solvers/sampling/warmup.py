@@ -16,11 +16,16 @@ SETTLING_STAGES = 3  # with the whole likelihood
 _GROWTH = 4.0  # of the power, a stage
 _FIRST_SHOTS = 16.0
 _LARGEST_DENSE = 300  # coordinates that have a full matrix of step sizes
-_LARGEST_LANES_COST = 60_000
+_LARGEST_SMALL_COST = 60_000
 
 
-def suits_lanes(posterior: Posterior) -> bool:
-    return posterior.cost <= _LARGEST_LANES_COST
+def is_small(posterior: Posterior) -> bool:
+    return posterior.cost <= _LARGEST_SMALL_COST
+
+
+def suits_lanes(posterior: Posterior, sampler: str = "gradient") -> bool:
+    """Lanes are faster for small matrices, and keep a batch away from LAPACK where eigenvalues are needed."""
+    return is_small(posterior) or posterior.prior == "bures" or (sampler == "walk" and posterior.inputs > 1)
 
 
 def stages(counts: Any) -> Any:

@@ -53,10 +53,10 @@ class _Ensemble:
 
     def _advance(self, power: np.ndarray, adapting: bool) -> warmup.Block:
         shared = replace(self.posterior, power=power), self.tuning._replace(adapting=np.asarray(float(adapting)))
-        lanes = warmup.suits_lanes(self.posterior)
+        lanes, chunk = warmup.suits_lanes(self.posterior, self.sampler), 32 if warmup.is_small(self.posterior) else 4
         self.blocks += 1
         self.steps += self.count * BLOCK * int(self.tuning.moves)
-        return run_jobs(chain_kernel, shared, self.chains, 32 if lanes else 4, lanes, sampler=self.sampler)
+        return run_jobs(chain_kernel, shared, self.chains, chunk, lanes, sampler=self.sampler)
 
     def tune(self, power: np.ndarray, most_moves: int) -> None:
         block, most = self._advance(power, True), np.int32(most_moves)
@@ -96,11 +96,11 @@ def sample(
 
     The posterior's arrays are NumPy's, in double precision. What is left open is chosen from its cost.
     """
-    report, lanes = progress or (lambda *_: None), warmup.suits_lanes(posterior)
+    report, small = progress or (lambda *_: None), warmup.is_small(posterior)
     wanted = samples or int(np.clip(round(4e8 / posterior.cost, -3), 2000, 100_000))
     budget = max_steps or int(min(1e12 / posterior.cost, 1e8))
-    ensemble = _Ensemble(posterior, sampler, chains or (64 if lanes else 16), seed)
-    most_moves, stages = (16 if lanes else 6) * (4 if sampler == "walk" else 1), int(warmup.stages(posterior.counts))
+    ensemble = _Ensemble(posterior, sampler, chains or (64 if small else 16), seed)
+    most_moves, stages = (16 if small else 6) * (4 if sampler == "walk" else 1), int(warmup.stages(posterior.counts))
     for stage in range(stages):
         report("warming up", stage, stages)
         ensemble.tune(warmup.power_at(stage, posterior.counts), most_moves)
