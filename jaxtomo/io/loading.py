@@ -15,6 +15,8 @@ from jaxtomo.io import count_tables, kwiat, qiskit
 from jaxtomo.io.document import from_document
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.overrides import override
+from jaxtomo.io.process_document import from_process_document, is_process
+from jaxtomo.io.process_table import from_process_table
 from jaxtomo.io.shot_table import from_shot_table
 from jaxtomo.io.shots import detector_columns
 from jaxtomo.io.table import Table, decode, read_table
@@ -84,7 +86,8 @@ def _from_toml(source: Source) -> Experiment:
         mapping = tomllib.loads(decode(source.content, source.name))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{source.name} is not valid TOML: {error}. Check the quotes and brackets there.") from None
-    return from_document(mapping, source.inputs.folder, source.name, source.inputs)
+    read = from_process_document if is_process(mapping) else from_document
+    return read(mapping, source.inputs.folder, source.name, source.inputs)
 
 
 def _refuse(problem: str) -> Callable[[Source], Experiment]:
@@ -127,7 +130,7 @@ FORMATS = (
             'this is not Qiskit\'s or the Kwiat lab\'s data. Give one of those, or counts like {"XZ": {"01": 212}}.'
         ),
     ),
-    Format("process table", lambda s: s.has("prepare"), _refuse("it describes a process. Use `jaxtomo process`.")),
+    Format("process table", lambda s: "prepare" in (s.table.header or ()), _table(from_process_table)),
     Format("Gram table", lambda s: s.has("measurement"), _refuse("its measurements are unknown. Use `jaxtomo gram`.")),
     Format("Pauli table", lambda s: s.has("basis", "outcome"), _table(count_tables.from_pauli_table)),
     Format("projector table", lambda s: s.has("projector"), _table(count_tables.from_projector_table)),

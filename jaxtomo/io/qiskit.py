@@ -10,13 +10,15 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.count_tables import pauli_experiment
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
+from jaxtomo.io.process_document import as_process
 from jaxtomo.io.schema import MAX_QUBITS
 from jaxtomo.models.experiment import Experiment, Run, Shots
-from jaxtomo.notation import parse_basis
+from jaxtomo.notation import State, parse_basis
 from jaxtomo.notation.foreign import is_foreign
+from jaxtomo.notation.gates import parse_preparation
 from jaxtomo.notation.tokens import quoted
 
-_BASES = "ZXY"
+_BASES, _PREPARATIONS = "ZXY", "01+R"
 _KEY = re.compile(r"0x[0-9a-fA-F]+|[01][01 _]*")
 _CONVERTED = "Qiskit's bit order was converted: its qubit 0, on the right of its labels, is the leftmost here."
 
@@ -64,15 +66,20 @@ def _indices(value: Any, key: str, below: int) -> list[int]:
 
 
 def from_qiskit(data: list[Any], source: str, inputs: Inputs) -> Experiment:
-    """``ExperimentData.data()`` of a state tomography in the Pauli basis."""
+    """``ExperimentData.data()`` of a state or process tomography in the Pauli bases."""
     runs: list[Run] = []
+    prepared: dict[str, State] = {}
+    before: Space | None = None
     for number, circuit in enumerate(data, 1):
         with at(place := f"{source}, circuit {number}"):
             metadata = circuit.get("metadata") if isinstance(circuit, Mapping) else None
             if not isinstance(metadata, Mapping):
                 raise InputError("it has no `metadata`. Save ExperimentData.data() of a StateTomography.")
+            name = "state"
             if metadata.get("p_idx"):
-                raise InputError("it prepares input states, so this is process tomography. Use `jaxtomo process`.")
+                label = "".join(_PREPARATIONS[index] for index in _indices(metadata["p_idx"], "p_idx", 4))
+                before = before or Space(len(label))
+                prepared[name := f"prepare {label}"] = parse_preparation(label, before)
             if metadata.get("cond_clbits"):
                 raise InputError("it is conditional on other bits. Select the shots, and give a dictionary of counts.")
             if "composite_metadata" in metadata:
@@ -83,8 +90,9 @@ def from_qiskit(data: list[Any], source: str, inputs: Inputs) -> Experiment:
                 raise InputError("`clbits` does not name one bit for each entry of `m_idx`. Check the metadata.")
             space = runs[0].setting.space if runs else Space(len(basis))
             shots = read_counts(circuit.get("counts"), clbits)
-            runs.append(Run("state", parse_basis(basis, space), shots, shots.total, place))
-    return pauli_experiment(runs, space, source, inputs, [f"{source}: {_CONVERTED}"])
+            runs.append(Run(name, parse_basis(basis, space), shots, shots.total, place))
+    built = pauli_experiment(runs, space, source, inputs, [f"{source}: {_CONVERTED}"])
+    return as_process(built, input_space=before, prepared=prepared) if prepared else built
 
 
 def from_count_dictionary(data: Mapping[str, Any], source: str, inputs: Inputs) -> Experiment:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import hermitian_part, inner
+from jaxtomo.errors import InputError
+from jaxtomo.models.channels import Channels
 from jaxtomo.models.model import Point
-from jaxtomo.solvers import gradient, newton, rhor
+from jaxtomo.solvers import gradient, newton, retracted, rhor
 from jaxtomo.solvers.problem import Problem, resolution
 
 # A solver has MAX_ITERATIONS, POLISH, init(problem, start, warm) and step(problem, state). Its state has
@@ -41,6 +43,14 @@ class Fit(NamedTuple):
         return Point(self.states, self.readout)
 
 
+def _method(problem: Problem, solver: str) -> ModuleType:
+    if not isinstance(problem.model.space, Channels):
+        return SOLVERS[solver]
+    if solver == "rhor":
+        raise InputError("the solver rhor is for states. For a process choose auto, newton or gradient.")
+    return newton if solver == "newton" or problem.constraint is not None else retracted
+
+
 def _tilted(problem: Problem, state: Any) -> tuple[Array, Array]:
     """The gradient of the Lagrangian, and what the constraint's violation may be worth."""
     gradient = state.local.gradient.states
@@ -67,7 +77,7 @@ def solve(
     ``warm`` tells the solver that ``start`` is the fit of similar data. With ``polish`` it aims well
     below the tolerance: on a ridge, a gap of 0.01 still leaves the estimate a twentieth of an error bar off.
     """
-    method, model, counts, asked = SOLVERS[solver], problem.model, problem.counts, problem.tolerance
+    method, model, counts, asked = _method(problem, solver), problem.model, problem.counts, problem.tolerance
     share = method.POLISH if solver == "newton" or model.space.cost < _LARGEST_POLISHED else 1
     finer = jnp.minimum(jnp.maximum(share * asked, jnp.maximum(100 * resolution(counts), 1e-7)), asked)
     problem = problem._replace(tolerance=jnp.where(polish, finer, asked))

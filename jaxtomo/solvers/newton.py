@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
 from jaxtomo.algebra.pytree import select
+from jaxtomo.models.channels import ChannelMeasurement, Channels
 from jaxtomo.models.measurement import DenseMeasurement
 from jaxtomo.models.model import Local, Model, Point
 from jaxtomo.models.readout import curvature_blocks
@@ -45,7 +46,7 @@ class _Direction(NamedTuple):
 
 def _dense(model: Model) -> tuple[Array, Span]:
     """Which runs are probes, and the span: what this method needs beyond the gradient."""
-    assert model.span is not None and isinstance(model.measurement, DenseMeasurement)
+    assert model.span is not None and isinstance(model.measurement, DenseMeasurement | ChannelMeasurement)
     return model.measurement.rows, model.span
 
 
@@ -124,8 +125,10 @@ def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | 
     followers = respond(coupling).reshape(len(coupling), readout.size)
     curvature -= coupling.reshape(followers.shape) @ followers.T
 
-    # The same along the cone's frame, where the barrier's curvature is the identity and the trace comes first.
-    free = jnp.broadcast_to(jnp.arange(shape[1]) > 0, shape)
+    # The same along the cone's frame, where the barrier's curvature is the identity. First come the coordinates
+    # that may not move: the trace, or for a channel the whole partial trace.
+    pinned = model.space.pinned if isinstance(model.space, Channels) else 1
+    free = jnp.broadcast_to(jnp.arange(shape[1]) >= pinned, shape)
     scale = cone.scale * free[:, None, :]
     curvature = jnp.einsum("sitj,tjl->sitl", curvature.reshape(*shape, *shape), scale)
     curvature = jnp.einsum("sik,sitl->sktl", scale, curvature).reshape(free.size, free.size)

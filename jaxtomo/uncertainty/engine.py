@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxtomo.algebra.pytree import select
 from jaxtomo.estimators.likelihood import Tolerance, scattered_start, tolerances
+from jaxtomo.models.channels import Channels
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.solvers import sdp
@@ -116,6 +117,7 @@ class Engine:
             work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
             chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
         fallback = second_solver(model, chosen) if solver == "auto" else None
+        fallback = "gradient" if fallback == "rhor" and isinstance(model.space, Channels) else fallback
         fallback = None if fallback == chosen else fallback
         return cls(model, chosen, fallback, tolerances(tolerance, counts), seed, chunk, progress or (lambda *_: None))
 

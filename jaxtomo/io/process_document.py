@@ -1,0 +1,220 @@
+"""The experiment file of a process: `prepare` in its runs, [process], and [truth.process].
+
+These keys are turned into those of an experiment on the channel's outputs, which the ordinary reader then checks.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from jaxtomo.algebra.channels import blocks, outputs_of
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.io import document as documents
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.schema import Probability, Section, plain, validate
+from jaxtomo.models.experiment import MAX_SHOTS, Experiment
+from jaxtomo.models.process import LARGEST_CHOI, ProcessExperiment
+from jaxtomo.models.truth import TrueState
+from jaxtomo.notation import State
+from jaxtomo.notation.gates import LABELS, Gate, parse_gate, parse_preparation
+from jaxtomo.notation.matrices import numeric
+from jaxtomo.notation.tokens import quoted
+
+_SETS = {"minimal": "01+R", "all": LABELS}
+
+
+class ProcessSection(Section):
+    target: Any = None
+    input_qubits: Annotated[int, Field(ge=1, le=5)] | None = None
+    input_dimension: Annotated[int, Field(ge=2, le=36)] | None = None
+    lossy: bool | None = None
+    efficiency: Any = None
+
+
+class TrueProcessSection(Section):
+    gate: Any = None
+    kraus: Any = None
+    depolarising: Probability = 0.0
+    dephasing: Probability = 0.0
+    damping: Probability = 0.0
+    white_noise: Probability = 0.0
+    loss: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
+def is_process(mapping: Mapping[str, Any]) -> bool:
+    runs = mapping.get("run")
+    listed = runs if isinstance(runs, list | tuple) else []
+    return "process" in mapping or any(isinstance(run, Mapping) and "prepare" in run for run in listed)
+
+
+def input_name(label: Any, prepared: Mapping[str, State], state: State) -> str:
+    """The name under which the output of this input is an unknown state. It must not look like a ket."""
+    if isinstance(label, str) and "|" not in label:
+        return f"prepare {label.strip()}"
+    same = (name for name, own in prepared.items() if np.array_equal(own.density(), state.density()))
+    return next(same, f"input {len(prepared) + 1}")
+
+
+def read_efficiency(value: Any) -> np.ndarray:
+    """One number, or one for each outcome, also as text such as ``0.9,0.8``."""
+    try:
+        listed = list(map(float, value.strip("[] ").split(","))) if isinstance(value, str) else value
+    except ValueError:
+        listed = []
+    efficiency = numeric(listed, "`efficiency`", real=True).ravel()
+    if not len(efficiency) or efficiency.min() <= 0 or efficiency.max() > 1:
+        raise InputError("`efficiency` needs numbers above 0 and up to 1. Give one, or one for each outcome.")
+    return efficiency
+
+
+def as_process(outputs: Experiment, **fields: Any) -> ProcessExperiment:
+    for run in outputs.runs:
+        if run.state not in outputs.known and run.state not in fields["prepared"]:
+            raise InputError(
+                f"{run.place}: the state {quoted(run.state)} is not known, and the run has no `prepare`. Write a "
+                "calibration state as a ket, or say what is sent into the process."
+            )
+    return ProcessExperiment(**vars(outputs) | fields)
+
+
+def from_process_document(
+    mapping: Mapping[str, Any], folder: str | os.PathLike[str], source: str, inputs: Inputs | None = None
+) -> ProcessExperiment:
+    with at(source):
+        mapping = plain(mapping)
+    if inputs is None:
+        inputs = Inputs(Path(folder))
+        inputs.note(mapping)
+    rest = dict(mapping)
+    section = validate(ProcessSection, rest.pop("process", {}), f"{source}, process")
+    before, after = _spaces(section, rest, source)
+    with at(f"{source}, process"):
+        target = None if section.target is None else parse_gate(section.target, before, after, inputs.array)
+        efficiency = None if section.efficiency is None else read_efficiency(section.efficiency)
+    if rest.get("observables"):
+        raise InputError(f"{source}: a process has no [observables]. Give its `target` in [process].")
+    prepared: dict[str, State] = {}
+    runs, lost = [], {}
+    for number, run in enumerate(rest["run"] if isinstance(rest.get("run"), list) else [], 1):
+        with at(f"{source}, run {number}"):
+            if not isinstance(run, dict):
+                raise InputError("it should be a table of keys.")
+            if "lost" in run:
+                if type(run["lost"]) is not int or not 0 <= run["lost"] <= MAX_SHOTS or "scan" in run:
+                    raise InputError("`lost` is the number of one run's shots with no detection. Give a whole number.")
+                lost[f"{source}, run {len(runs) + 1}"] = run["lost"]
+            runs += _expanded(run, before, after, prepared, inputs)
+    rest["run"], true_choi, lossy = runs, None, section.lossy
+    is_scenario = any("shots" in run and not {"file", "data", "histogram", "histogram_file"} & set(run) for run in runs)
+    if isinstance(truth := rest.get("truth", {}), dict) and ("process" in truth or is_scenario):
+        truth = dict(truth)
+        with at(f"{source}, truth.process"):
+            true_choi = _true_choi(truth.pop("process", None), target, before, after, inputs, section.lossy, source)
+        lossy = bool(np.trace(true_choi).real < before.dimension - 1e-9) if lossy is None else lossy
+        if isinstance(states := truth.get("states", {}), dict):
+            truth["states"] = states | {name: {"state": _output(true_choi, own)} for name, own in prepared.items()}
+        rest["truth"] = truth
+    lossy = bool(lost) if lossy is None else lossy
+    if "readout" not in rest and after.qubits and _bits_are_meant(runs, rest):
+        rest["readout"] = {"kind": "individual", "noise": "free" if any("prepare" not in own for own in mapping["run"]) else "none"}
+    outputs = documents.from_document(rest, folder, source, inputs)
+    if lossy and not lost and not outputs.is_scenario:
+        raise InputError(f"{source}: a map that loses trace needs the shots that were lost. Give the runs `lost`.")
+    counted = tuple(0 if outputs.is_scenario else lost.get(run.place, 0) for run in outputs.runs)
+    return as_process(
+        replace(outputs, document=mapping),
+        input_space=before,
+        prepared=prepared,
+        target=target,
+        lost=counted if lost or lossy else None,
+        efficiency=efficiency,
+        lossy=lossy,
+        true_choi=true_choi,
+    )
+
+
+def _bits_are_meant(runs: list[dict[str, Any]], rest: Mapping[str, Any]) -> bool:
+    """A scenario that says nothing of the readout has a perfect detector a qubit."""
+    return "truth" in rest and "readout" not in rest["truth"] and all("shots" in run for run in runs)
+
+
+def _spaces(section: ProcessSection, mapping: Mapping[str, Any], source: str) -> tuple[Space, Space]:
+    """Of the input and of the output."""
+    qubits, dimension = mapping.get("qubits"), mapping.get("dimension")
+    if type(qubits) is int and 1 <= qubits <= 5 and dimension is None:
+        after = Space(qubits)
+    elif type(dimension) is int and dimension >= 2 and qubits is None:
+        after = Space(1, dimension, qubits=False)
+    else:
+        raise InputError(f"{source}: give the size of the output once, as `qubits` from 1 to 3 or as `dimension`.")
+    if section.input_qubits and section.input_dimension:
+        raise InputError(f"{source}, process: both `input_qubits` and `input_dimension` are given. Keep one.")
+    before = Space(section.input_qubits) if section.input_qubits else after
+    before = Space(1, section.input_dimension, qubits=False) if section.input_dimension else before
+    if before.dimension * after.dimension > LARGEST_CHOI:
+        raise InputError(f"{source}: this process is too large. Use at most three qubits.")
+    return before, after
+
+
+def _expanded(
+    run: dict[str, Any], before: Space, after: Space, prepared: dict[str, State], inputs: Inputs
+) -> list[dict[str, Any]]:
+    """The runs of one section, each with the name of its output as `state`. Adds to ``prepared``."""
+    run = {key: value for key, value in run.items() if key != "lost"}
+    if "prepare" not in run:
+        return [run]
+    if "state" in run:
+        raise InputError("it has both `prepare` and `state`. A run with `state` is a calibration that skips the process.")
+    labels, settings = [run.pop("prepare")], [{}]
+    if isinstance(labels[0], str) and labels[0] in _SETS and before.qubits:
+        labels = list(map("".join, product(_SETS[labels[0]], repeat=before.sites)))
+    if isinstance(run.get("basis"), str) and run["basis"] == "all" and after.qubits:
+        settings = [{"basis": "".join(letters)} for letters in product("XYZ", repeat=after.sites)]
+    if len(labels) * len(settings) > 1 and {"file", "data", "histogram", "histogram_file"} & set(run):
+        raise InputError("a set of inputs or bases goes with `shots`, in a scenario. Give each run with data its own.")
+    runs = []
+    for label in labels:
+        state = parse_preparation(label, before, inputs.array)
+        prepared[name := input_name(label, prepared, state)] = state
+        runs += [run | setting | {"state": name} for setting in settings]
+    return runs
+
+
+def _output(choi: np.ndarray, state: State) -> np.ndarray:
+    """The output, given that it was not lost."""
+    output = outputs_of(choi, state.density())
+    survival = np.trace(output).real
+    return output / survival if survival > 1e-12 else np.eye(len(output)) / len(output)
+
+
+def _true_choi(
+    given: Any, target: Gate | None, before: Space, after: Space, inputs: Inputs, lossy: bool | None, source: str
+) -> np.ndarray:
+    if given is None:
+        raise InputError("the scenario has no channel to simulate. Add this table, with a `gate` or `kraus`.")
+    section = validate(TrueProcessSection, given, "its keys")
+    if section.gate is not None and section.kraus is not None:
+        raise InputError("both `gate` and `kraus` are given. Keep one.")
+    if section.loss and lossy is False:
+        raise InputError("`loss` contradicts lossy = false in [process]. Keep one.")
+    written = section.kraus if section.gate is None else section.gate
+    gate = target if written is None else parse_gate(written, before, after, inputs.array, bool(lossy))
+    if gate is None:
+        raise InputError("it needs a `gate` or `kraus`, or a `target` in [process] to start from.")
+    noise = {key: getattr(section, key) for key in ("depolarising", "dephasing", "damping") if getattr(section, key)}
+    if noise and not after.qubits:
+        raise InputError(f"`{next(iter(noise))}` acts on qubits. For a qudit, use `white_noise` or `kraus`.")
+    # The noise follows the gate, and is linear, so it can act on each E(|i><j|) as it would on a state.
+    parts, mixed = blocks(gate.choi, before.dimension), np.eye(after.dimension) / after.dimension
+    for i, j in np.ndindex(before.dimension, before.dimension):
+        image = TrueState(State("", after, array=parts[i, :, j]), **noise).density()
+        parts[i, :, j] = (1 - section.white_noise) * image + section.white_noise * np.trace(image) * mixed
+    return (1 - section.loss) * parts.reshape(before.dimension * after.dimension, -1)

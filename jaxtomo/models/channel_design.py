@@ -1,0 +1,135 @@
+"""What the runs of a process experiment measure of the channel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.algebra.channels import blocks
+from jaxtomo.models.channels import ChannelMeasurement, Channels
+from jaxtomo.models.measurement import DenseMeasurement, Measurement
+from jaxtomo.models.span import RANK_TOLERANCE, Span, as_operators, as_vectors, extend_basis, spanning_basis
+
+LARGEST_SPAN = 20  # the size of a Choi matrix up to which the measured operators are written out
+_LARGEST_DENSE = 9
+
+
+def _products(states: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """σᵀ ⊗ Π for states (n, d, d) and effects (n, outcomes, e, e)."""
+    size = states.shape[-1] * effects.shape[-1]
+    return np.einsum("nba,nkij->nkaibj", states, effects).reshape(*effects.shape[:2], size, size)
+
+
+def _rank(rows: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(rows, rtol=RANK_TOLERANCE))
+
+
+@dataclass(frozen=True, eq=False)
+class ProductSpan:
+    """The span of the H ⊗ 1 and the measured σᵀ ⊗ Π, where it is too large to write out."""
+
+    states: np.ndarray  # (inputs, d²): each σᵀ, in the coordinates of ``as_vectors``
+    effects: np.ndarray  # (effects, e²): their traceless parts
+    seen: np.ndarray  # (inputs, effects)
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        inputs, size = self.states.shape[1], round((self.states.shape[1] * self.effects.shape[1]) ** 0.5)
+        rows, columns = self.seen.any(1), self.seen.any(0)
+        if self.seen[rows][:, columns].all():
+            return inputs + _rank(self.states[rows]) * _rank(self.effects[columns]), size, size
+        from scipy.linalg.lapack import dpstrf
+
+        each = (self.effects.T * self.seen[:, None]) @ self.effects
+        gram = np.empty((size**2, size**2))
+        for row, part in zip(self.states.T, gram.reshape(inputs, -1, inputs, each.shape[1]), strict=True):
+            part[:] = np.tensordot(row[:, None] * self.states, each, (0, 0)).swapaxes(0, 1)
+        return inputs + dpstrf(gram.T, tol=1e-10 * gram.diagonal().max(), overwrite_a=True)[2], size, size
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def contains(self, operator: np.ndarray) -> bool:
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        inputs, outputs = (round(own.shape[1] ** 0.5) for own in (self.states, self.effects))
+        left, right = (as_operators(np.eye(size**2), size) for size in (inputs, outputs))
+        wanted = np.einsum("xba,aibj,yji->xy", left, blocks(operator, inputs), right, optimize=True).real
+        identity = np.eye(outputs).ravel()
+        wanted -= np.outer(wanted @ identity, identity) / outputs
+        design = LinearOperator(
+            (wanted.size, self.seen.size),
+            lambda own: (self.states.T @ (self.seen * own.reshape(self.seen.shape)) @ self.effects).ravel(),
+            lambda own: (self.seen * (self.states @ own.reshape(wanted.shape) @ self.effects.T)).ravel(),
+            dtype=float,
+        )
+        left_over = lsqr(design, wanted.ravel(), atol=1e-12, btol=1e-12, iter_lim=20_000)[3]
+        return bool(left_over <= 10 * RANK_TOLERANCE * np.linalg.norm(operator))
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelDesign:
+    states: np.ndarray  # (distinct inputs, d, d)
+    effects: np.ndarray  # (distinct settings, outcomes, e, e)
+    state_of: np.ndarray  # (runs,)
+    setting_of: np.ndarray  # (runs,)
+    probes: np.ndarray  # (runs,): whether a run goes through the channel
+    known: np.ndarray  # (runs, outcomes): the references' populations
+    used: np.ndarray  # (runs,): the probes that have shots
+    lossy: bool  # whether the last output level stands for loss
+
+    @property
+    def space(self) -> Channels:
+        return Channels(1, self.states.shape[-1] * self.effects.shape[-1], inputs=self.states.shape[-1])
+
+    @property
+    def full_rank(self) -> int:
+        """The rank of a complete design. Coherence with the level for loss is no part of the map."""
+        return self.space.inputs**2 * ((self.space.outputs - self.lossy) ** 2 + self.lossy)
+
+    def _dense(self, runs: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return self.space.inputs * _products(self.states[self.state_of[runs]], effects[self.setting_of[runs]])
+
+    def measurement(self) -> Measurement:
+        if self.space.dimension <= _LARGEST_DENSE:
+            flat = self._dense(self.probes, self.effects).reshape(self.probes.sum(), self.known.shape[1], -1)
+            rows = np.eye(len(self.probes))[:, self.probes]
+            return DenseMeasurement(np.concatenate([flat.real, flat.imag], -1), np.ones((len(flat), 1)), rows, self.known)
+        flat = self.space.inputs * self.states.reshape(len(self.states), -1)
+        places = (self.state_of * len(self.effects) + self.setting_of).astype(np.int32)
+        return ChannelMeasurement(
+            np.concatenate([flat.real, flat.imag], 1),
+            as_vectors(self.effects),
+            places,
+            self.probes.astype(float),
+            self.known,
+            (self.space.inputs, self.space.outputs),
+        )
+
+    def basis(self, transition: np.ndarray | None = None) -> Any:
+        """An orthonormal basis of the H ⊗ 1, identity first, and then of what runs with shots measure.
+
+        A ``transition`` matrix of lower rank than the number of outcomes merges some of them. For a large channel
+        the result is a ``ProductSpan``.
+        """
+        effects, inputs, outputs = self.effects, self.space.inputs, self.space.outputs
+        if transition is not None:
+            directions, values, _ = np.linalg.svd(transition, full_matrices=False)
+            effects = np.einsum("skab,kj->sjab", effects, directions[:, values > 100 * RANK_TOLERANCE])
+        if self.space.dimension > LARGEST_SPAN:
+            seen = np.zeros((len(self.states), *effects.shape[:2]), bool)
+            seen[self.state_of[self.used], self.setting_of[self.used]] = True
+            traceless = effects - np.einsum("skaa->sk", effects)[..., None, None] * np.eye(outputs) / outputs
+            vectors = as_vectors(traceless).reshape(-1, outputs**2)
+            return ProductSpan(as_vectors(self.states.conj()), vectors, seen.reshape(len(seen), -1))
+        hermitian = spanning_basis(as_operators(np.eye(inputs**2), inputs))
+        pinned = np.kron(hermitian, np.eye(outputs) / np.sqrt(outputs))
+        return extend_basis(pinned, self._dense(self.used, effects).reshape(-1, *pinned.shape[1:]))
+
+    def span(self, basis: Any) -> Span | None:
+        if isinstance(basis, ProductSpan):
+            return None
+        runs = np.flatnonzero(self.probes | (self.space.dimension > _LARGEST_DENSE))
+        loadings = as_vectors(self._dense(runs, self.effects)) @ as_vectors(basis).T
+        return Span(basis[None], (loadings * self.probes[runs, None, None])[:, :, None])

@@ -1,0 +1,179 @@
+"""A process experiment, and the way from it to the model of its channel.
+
+To the code that bins shots and models the readout, it is an ordinary experiment whose unknown states are the
+channel's outputs. Only here are they tied together.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.algebra.channels import outputs_of, with_lost_level
+from jaxtomo.algebra.operators import grid
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.models.channel_design import ChannelDesign
+from jaxtomo.models.channels import PostselectedReadout
+from jaxtomo.models.design import Design
+from jaxtomo.models.experiment import Experiment, Shots
+from jaxtomo.models.model import Model
+from jaxtomo.models.outcomes import outcome_shape, underlying_povm
+from jaxtomo.models.preparation import Prepared, prepare_data
+from jaxtomo.models.readout import FixedReadout, PerfectReadout, Readout
+from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.notation import State
+from jaxtomo.notation.gates import Gate
+
+NAME = "process"
+LARGEST_CHOI = 72  # three qubits, with a level for loss
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProcessExperiment(Experiment):
+    """``space`` is the output's. ``prepared`` gives the input state behind each unknown name."""
+
+    input_space: Space
+    prepared: Mapping[str, State] = field(repr=False)
+    target: Gate | None = None
+    lost: tuple[int, ...] | None = None  # for each run, the shots with no detection, where those were counted
+    efficiency: np.ndarray | None = None  # the chance that each underlying outcome is detected
+    lossy: bool = False  # whether the map itself may lose trace
+    true_choi: np.ndarray | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.is_direct or (self.space.qubits and self.space.levels != 2):
+            raise InputError(
+                f"{self.source}: process tomography takes pulses or bases before one readout, and no leaked level. "
+                "Use `dimension` for a qudit, and `projectors` in [readout] for another measurement."
+            )
+        if self.input_space.dimension * self.space.dimension + self.lossy * self.input_space.dimension > LARGEST_CHOI:
+            raise InputError(f"{self.source}: this process is too large. Use at most three qubits.")
+        if not self.prepared:
+            raise InputError(f"{self.source}: no run goes through the process. Give some runs a `prepare`.")
+
+    @property
+    def outputs(self) -> Experiment:
+        """The same runs as state tomography of each output."""
+        return Experiment(**{name: getattr(self, name) for name in Experiment.__match_args__})
+
+    @property
+    def true_state(self) -> np.ndarray:
+        """The true channel as the model holds it, (1, D, D)."""
+        assert self.true_choi is not None
+        inputs = self.input_space.dimension
+        return (with_lost_level(self.true_choi, inputs) if self.lossy else self.true_choi)[None] / inputs
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedProcess(Prepared):
+    """``design`` is that of the outputs, and ``channel`` that of the channel."""
+
+    experiment: ProcessExperiment
+    channel: ChannelDesign = field(kw_only=True)
+
+    def measured(self, transition: np.ndarray, probabilities: np.ndarray | None = None) -> list[Any]:
+        values = np.linalg.svd(transition, compute_uv=False)
+        return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else [self.channel.basis(transition)]
+
+
+def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedProcess:
+    """The model and the counts. For a scenario, those are the expected ones."""
+    inputs = [experiment.prepared.get(run.state) for run in experiment.runs]
+    if experiment.is_scenario:
+        plain = prepare_scenario(experiment.outputs)
+    else:
+        runs = (replace(run, state=_name(experiment)) if own else run for run, own in zip(experiment.runs, inputs, strict=True))
+        plain = prepare_data(replace(experiment.outputs, runs=tuple(runs)), seed)
+    counts, readout = plain.counts, plain.model.readout
+    if experiment.lost is not None or experiment.efficiency is not None:
+        readout = _lossy_readout(experiment, readout)
+    elif type(readout) is FixedReadout and np.array_equal(readout.matrix, np.eye(counts.shape[1])):
+        readout = PerfectReadout(readout.matrix)
+    if experiment.lost is not None:
+        counts = np.column_stack([counts, experiment.lost])
+    shots = np.array([run.shots for run in experiment.runs], float) + (experiment.lost or 0)
+    channel = _design(experiment, plain.design, shots > 0)
+    if experiment.is_scenario and (experiment.lost is not None or experiment.efficiency is not None):
+        assert isinstance(readout, FixedReadout) and experiment.true_choi is not None
+        true = experiment.true_state[0] * experiment.input_space.dimension
+        outputs = outputs_of(true, channel.states)[channel.state_of]
+        populations = np.einsum("rkab,rba->rk", channel.effects[channel.setting_of], outputs).real
+        chances = np.maximum(np.where(channel.probes[:, None], populations, channel.known), 0) @ readout.matrix
+        counts = shots[:, None] * chances / chances.sum(1, keepdims=True)
+    basis = channel.basis()
+    span = None if isinstance(readout, PostselectedReadout) else channel.span(basis)
+    model = Model(channel.space, channel.measurement(), readout, plain.model.sampling, span, counts.shape)
+    changes = {"experiment": experiment, "model": model, "counts": counts, "bases": [basis], "channel": channel}
+    return PreparedProcess(**vars(plain) | changes)
+
+
+def _name(experiment: Experiment) -> str:
+    return NAME + "'" * max((len(name) for name in experiment.known if name.startswith(NAME)), default=0)
+
+
+def _design(experiment: ProcessExperiment, outputs: Design, used: np.ndarray) -> ChannelDesign:
+    runs, povm, names = experiment.runs, underlying_povm(experiment), list(experiment.prepared)
+    distinct = {run.setting.pulses if run.setting.array is None else run.setting.array.tobytes(): run for run in runs}
+    numbers = {key: number for number, key in enumerate(distinct)}
+    unitaries = np.array([run.setting.unitary() for run in distinct.values()])[:, None]
+    effects, known = unitaries.conj().swapaxes(-1, -2) @ povm @ unitaries, outputs.known
+    if experiment.lossy:
+        effects, known = np.pad(effects, [(0, 0), (0, 1), (0, 1), (0, 1)]), np.pad(known, [(0, 0), (0, 1)])
+        effects[:, -1, -1, -1] = 1
+    if len(names) * effects[..., 0, 0].size > 2**24:
+        raise InputError(f"{experiment.source}: it has too many different inputs and settings. Reuse some of them.")
+    return ChannelDesign(
+        states=np.array([state.density() for state in experiment.prepared.values()]),
+        effects=effects,
+        state_of=np.array([names.index(run.state) if run.state in experiment.prepared else 0 for run in runs]),
+        setting_of=np.array(
+            [numbers[run.setting.pulses if run.setting.array is None else run.setting.array.tobytes()] for run in runs]
+        ),
+        probes=outputs.probes,
+        known=known,
+        used=used & outputs.probes,
+        lossy=experiment.lossy,
+    )
+
+
+def _lossy_readout(experiment: ProcessExperiment, readout: Readout) -> FixedReadout:
+    """With a last bin for the shots that were lost, where those were counted."""
+    if not isinstance(readout, FixedReadout):
+        raise InputError(
+            f"{experiment.source}: with loss, the readout cannot be fitted as well. "
+            'Give a calibrated `transition` in [readout], or noise = "none".'
+        )
+    efficiency = np.ones(1) if experiment.efficiency is None else experiment.efficiency
+    if len(efficiency) not in (1, len(readout.matrix)):
+        raise InputError(
+            f"{experiment.source}: `efficiency` has {len(efficiency)} values. "
+            f"Give one, or one for each of the {len(readout.matrix)} outcomes."
+        )
+    matrix = efficiency[:, None] * readout.matrix
+    if experiment.lost is None:
+        return FixedReadout(readout.matrix) if np.ptp(efficiency) == 0 else PostselectedReadout(matrix)
+    for run, lost in zip(experiment.runs, experiment.lost, strict=True):
+        if lost and efficiency.min() == 1 and not (experiment.lossy and run.state in experiment.prepared):
+            raise InputError(
+                f"{run.place}: {lost} shots were lost, which neither the process nor the detectors account for. "
+                "Give the detectors' `efficiency`."
+            )
+    matrix = np.pad(matrix, [(0, int(experiment.lossy)), (0, 0)])
+    return FixedReadout(np.column_stack([matrix, np.maximum(1 - matrix.sum(1), 0)]))
+
+
+def draw_process(scenario: ProcessExperiment, seed: int = 0) -> Experiment:
+    """One experiment with raw data."""
+    if not scenario.is_scenario or (scenario.lost is None and scenario.efficiency is None):
+        return draw_experiment(scenario, seed)
+    expected, values = prepare_process(scenario).counts, grid(outcome_shape(scenario))
+    if expected.shape[1] - (scenario.lost is not None) != len(values) or scenario.readout.noise != "none":
+        raise InputError(f'{scenario.source}: loss is simulated with an otherwise perfect readout. Use noise = "none".')
+    chances = expected / np.maximum(expected.sum(1, keepdims=True), 1e-300)
+    counts = np.random.default_rng(seed).multinomial([run.shots for run in scenario.runs], chances)
+    data = [Shots.of(values, row[: len(values)]) for row in counts]
+    runs = tuple(replace(run, data=own, shots=own.total) for run, own in zip(scenario.runs, data, strict=True))
+    lost = None if scenario.lost is None else tuple(counts[:, -1].tolist())
+    return replace(scenario, runs=runs, lost=lost, truth=None, true_choi=None, document=None)
