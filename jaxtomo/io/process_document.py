@@ -102,7 +102,8 @@ def from_process_document(
     if rest.get("observables"):
         raise InputError(f"{source}: a process has no [observables]. Give its `target` in [process].")
     prepared: dict[str, State] = {}
-    runs, lost = [], {}
+    runs: list[dict[str, Any]] = []
+    lost = {}
     for number, run in enumerate(rest["run"] if isinstance(rest.get("run"), list) else [], 1):
         with at(f"{source}, run {number}"):
             if not isinstance(run, dict):
@@ -123,8 +124,8 @@ def from_process_document(
             truth["states"] = states | {name: {"state": _output(true_choi, own)} for name, own in prepared.items()}
         rest["truth"] = truth
     lossy = bool(lost) if lossy is None else lossy
-    if "readout" not in rest and after.qubits and _bits_are_meant(runs, rest):
-        rest["readout"] = {"kind": "individual", "noise": "free" if any("prepare" not in own for own in mapping["run"]) else "none"}
+    if isinstance(readout := rest.get("readout", {}), dict):
+        rest["readout"] = _readout_defaults(readout, rest, after, is_scenario, prepared) | readout
     outputs = documents.from_document(rest, folder, source, inputs)
     if lossy and not lost and not outputs.is_scenario:
         raise InputError(f"{source}: a map that loses trace needs the shots that were lost. Give the runs `lost`.")
@@ -141,9 +142,20 @@ def from_process_document(
     )
 
 
-def _bits_are_meant(runs: list[dict[str, Any]], rest: Mapping[str, Any]) -> bool:
-    """A scenario that says nothing of the readout has a perfect detector a qubit."""
-    return "truth" in rest and "readout" not in rest["truth"] and all("shots" in run for run in runs)
+def _readout_defaults(
+    readout: Mapping[str, Any],
+    mapping: Mapping[str, Any],
+    space: Space,
+    is_scenario: bool,
+    prepared: Mapping[str, State],
+) -> dict[str, str]:
+    """As in a table, the readout is perfect unless runs calibrate it. A scenario has a detector a qubit."""
+    defaults = {}
+    if not {"noise", "transition"} & set(readout) and all(str(run.get("state")) in prepared for run in mapping["run"]):
+        defaults["noise"] = "none"
+    if is_scenario and space.qubits and not {"kind", "groups", "projectors"} & set(readout):
+        defaults["kind"] = "individual"
+    return defaults
 
 
 def _spaces(section: ProcessSection, mapping: Mapping[str, Any], source: str) -> tuple[Space, Space]:
@@ -172,8 +184,11 @@ def _expanded(
     if "prepare" not in run:
         return [run]
     if "state" in run:
-        raise InputError("it has both `prepare` and `state`. A run with `state` is a calibration that skips the process.")
-    labels, settings = [run.pop("prepare")], [{}]
+        raise InputError(
+            "it has both `prepare` and `state`. A run with `state` is a calibration that skips the process."
+        )
+    labels = [run.pop("prepare")]
+    settings: list[dict[str, str]] = [{}]
     if isinstance(labels[0], str) and labels[0] in _SETS and before.qubits:
         labels = list(map("".join, product(_SETS[labels[0]], repeat=before.sites)))
     if isinstance(run.get("basis"), str) and run["basis"] == "all" and after.qubits:

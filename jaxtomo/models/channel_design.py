@@ -15,7 +15,7 @@ LARGEST_SPAN = 20  # the size of a Choi matrix up to which the measured operator
 _LARGEST_DENSE = 9
 
 
-def _products(states: np.ndarray, effects: np.ndarray) -> np.ndarray:
+def products(states: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """σᵀ ⊗ Π for states (n, d, d) and effects (n, outcomes, e, e)."""
     size = states.shape[-1] * effects.shape[-1]
     return np.einsum("nba,nkij->nkaibj", states, effects).reshape(*effects.shape[:2], size, size)
@@ -89,13 +89,15 @@ class ChannelDesign:
         return self.space.inputs**2 * ((self.space.outputs - self.lossy) ** 2 + self.lossy)
 
     def _dense(self, runs: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        return self.space.inputs * _products(self.states[self.state_of[runs]], effects[self.setting_of[runs]])
+        return self.space.inputs * products(self.states[self.state_of[runs]], effects[self.setting_of[runs]])
 
     def measurement(self) -> Measurement:
         if self.space.dimension <= _LARGEST_DENSE:
             flat = self._dense(self.probes, self.effects).reshape(self.probes.sum(), self.known.shape[1], -1)
             rows = np.eye(len(self.probes))[:, self.probes]
-            return DenseMeasurement(np.concatenate([flat.real, flat.imag], -1), np.ones((len(flat), 1)), rows, self.known)
+            return DenseMeasurement(
+                np.concatenate([flat.real, flat.imag], -1), np.ones((len(flat), 1)), rows, self.known
+            )
         flat = self.space.inputs * self.states.reshape(len(self.states), -1)
         places = (self.state_of * len(self.effects) + self.setting_of).astype(np.int32)
         return ChannelMeasurement(

@@ -16,7 +16,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.models.channel_design import ChannelDesign
 from jaxtomo.models.channels import PostselectedReadout
-from jaxtomo.models.design import Design
+from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment, Shots
 from jaxtomo.models.model import Model
 from jaxtomo.models.outcomes import outcome_shape, underlying_povm
@@ -84,7 +84,10 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
     if experiment.is_scenario:
         plain = prepare_scenario(experiment.outputs)
     else:
-        runs = (replace(run, state=_name(experiment)) if own else run for run, own in zip(experiment.runs, inputs, strict=True))
+        runs = (
+            replace(run, state=_name(experiment)) if own else run
+            for run, own in zip(experiment.runs, inputs, strict=True)
+        )
         plain = prepare_data(replace(experiment.outputs, runs=tuple(runs)), seed)
     counts, readout = plain.counts, plain.model.readout
     if experiment.lost is not None or experiment.efficiency is not None:
@@ -105,15 +108,15 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
     basis = channel.basis()
     span = None if isinstance(readout, PostselectedReadout) else channel.span(basis)
     model = Model(channel.space, channel.measurement(), readout, plain.model.sampling, span, counts.shape)
-    changes = {"experiment": experiment, "model": model, "counts": counts, "bases": [basis], "channel": channel}
-    return PreparedProcess(**vars(plain) | changes)
+    changes: dict[str, Any] = {"experiment": experiment, "model": model, "counts": counts, "bases": [basis]}
+    return PreparedProcess(**vars(plain) | changes, channel=channel)
 
 
 def _name(experiment: Experiment) -> str:
     return NAME + "'" * max((len(name) for name in experiment.known if name.startswith(NAME)), default=0)
 
 
-def _design(experiment: ProcessExperiment, outputs: Design, used: np.ndarray) -> ChannelDesign:
+def _design(experiment: ProcessExperiment, outputs: BaseDesign, used: np.ndarray) -> ChannelDesign:
     runs, povm, names = experiment.runs, underlying_povm(experiment), list(experiment.prepared)
     distinct = {run.setting.pulses if run.setting.array is None else run.setting.array.tobytes(): run for run in runs}
     numbers = {key: number for number, key in enumerate(distinct)}

@@ -23,7 +23,9 @@ def diamond_distance(first: np.ndarray, second: np.ndarray, inputs: int) -> floa
     cover, norm = cp.Variable((size, size), hermitian=True), cp.Variable()
     outputs = size // inputs
     marginal = sum(cover[level::outputs, level::outputs] for level in range(outputs))
-    problem = cp.Problem(cp.Minimize(norm), [cover >> difference, cover >> -difference, norm * np.eye(inputs) >> marginal])
+    problem = cp.Problem(
+        cp.Minimize(norm), [cover >> difference, cover >> -difference, norm * np.eye(inputs) >> marginal]
+    )
     attempts = [{"solver": cp.SCS, "eps": 1e-6}, *[{"solver": cp.CLARABEL}] * (size <= LARGEST_INTERIOR_POINT)]
     for settings in attempts:
         try:

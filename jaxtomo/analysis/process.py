@@ -1,0 +1,278 @@
+"""``process``: the channel, its figures with their bounds and intervals, and the model check."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo import io
+from jaxtomo.algebra.channels import blocks, without_lost_level
+from jaxtomo.analysis import channel_forms, diagnostics, pipeline
+from jaxtomo.analysis.observables import check_interval, observable_entry
+from jaxtomo.analysis.options import Options
+from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.errors import InputError
+from jaxtomo.estimators import channels as estimators
+from jaxtomo.estimators.likelihood import Tolerance
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.io.process_document import from_process_document, is_process, read_efficiency
+from jaxtomo.models.channel_design import LARGEST_SPAN
+from jaxtomo.models.channels import PostselectedReadout
+from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
+from jaxtomo.models.readout import FixedReadout
+from jaxtomo.notation.gates import parse_gate
+from jaxtomo.solvers.batching import take
+from jaxtomo.solvers.diamond import diamond_distance
+from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
+from jaxtomo.uncertainty.engine import Engine, Progress
+from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
+from jaxtomo.uncertainty.quantities import Quantity
+
+
+def as_process_experiment(source: pipeline.Source, target: Any = None, efficiency: Any = None) -> ProcessExperiment:
+    """With data, and with ``target`` and ``efficiency`` in place of the file's."""
+    is_document = isinstance(source, Mapping) and is_process(source)
+    experiment = from_process_document(source, Path(), "experiment") if is_document else pipeline.as_experiment(source)  # type: ignore[arg-type]
+    if not isinstance(experiment, ProcessExperiment):
+        raise InputError(
+            f"{experiment.source}: nothing in it is prepared and sent through a process. "
+            "Add a `prepare` column or key, or use `jaxtomo analyze` for states."
+        )
+    if experiment.is_scenario:
+        raise InputError(f"{experiment.source} is a scenario, with no data. Draw some first, with `jaxtomo simulate`.")
+    if target is not None:
+        inputs = Inputs(Path())
+        with at("target"):
+            gate = parse_gate(target, experiment.input_space, experiment.space, inputs.array)
+        inputs.note([experiment.input_hash, gate.kraus])
+        digest = inputs.digest if inputs.paths or not isinstance(target, str) else experiment.input_hash
+        experiment = replace(experiment, target=gate, inputs=(*experiment.inputs, *inputs.paths), input_hash=digest)
+    return experiment if efficiency is None else replace(experiment, efficiency=read_efficiency(efficiency))
+
+
+def process(
+    source: pipeline.Source,
+    *,
+    target: Any = None,
+    efficiency: Any = None,
+    diamond: bool | None = None,
+    kind: str | None = None,
+    noise: str | None = None,
+    bins: Any = None,
+    edges: Any = None,
+    binning: str | None = None,
+    estimator: str = "ml",
+    solver: str = "auto",
+    tolerance: Tolerance = None,
+    restarts: int = 0,
+    float32: bool = False,
+    replicates: int | None = None,
+    calibration_replicates: int | None = None,
+    interval: str | None = None,
+    confidence: float = 0.95,
+    side: str = "both",
+    seed: int = 0,
+    chunk: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate a channel, and the readout with it where there are calibration runs.
+
+    ``source`` is a file, Qiskit's ``ExperimentData``, or a mapping with the keys of an experiment file. The keywords
+    are the flags of ``jaxtomo process``. ``target`` is text such as ``"cnot(1, 0)"``, a matrix, or Kraus operators.
+    By default the size of the channel decides ``replicates``, and whether the ``diamond`` distance is computed.
+    Bad input raises ``InputError``. A fit that has no certificate says so in ``converged``.
+    """
+    options = Options(
+        estimator, solver, tolerance, restarts, bool(float32), 2000 if replicates is None else replicates,
+        calibration_replicates, interval, confidence, side, seed, chunk,
+    )  # fmt: skip
+    experiment = io.override(as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning)
+    assert isinstance(experiment, ProcessExperiment)
+    if experiment.target is None and experiment.input_space.dimension == experiment.space.dimension:
+        note = "No target was given, so the fidelities are with the identity. Name the gate with --target."
+        identity = parse_gate("identity", experiment.input_space, experiment.space, None)
+        experiment = replace(experiment, target=identity, warnings=(*experiment.warnings, note))
+    with jax.enable_x64(not float32):
+        prepared = prepare_process(experiment, options.seed)
+        if replicates is None:
+            options = replace(options, replicates=_affordable_replicates(prepared, options))
+        return _analyze(prepared, options, diamond, progress)
+
+
+def _affordable_replicates(prepared: PreparedProcess, options: Options) -> int:
+    size, complete = prepared.model.space.dimension, len(prepared.bases[0]) == prepared.channel.full_rank
+    if size > LARGEST_SPAN:
+        needed = not isinstance(prepared.model.readout, FixedReadout) or options.interval not in (None, "linear")
+        return 199 if needed or isinstance(prepared.model.readout, PostselectedReadout) else 0
+    return 2000 if size <= 9 else 999 if complete and options.estimator != "mlme" else 199
+
+
+def _barred(prepared: PreparedProcess) -> dict[str, str]:
+    if isinstance(prepared.model.readout, PostselectedReadout):
+        return dict.fromkeys(PROFILE_METHODS, "the lost shots were not counted")
+    too_large = dict.fromkeys(("calibrated", "profile"), "the channel is too large for constrained fits")
+    return too_large if prepared.model.span is None else {}
+
+
+def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | None:
+    if name == "ml" or (name == "mlme" and complete):  # With complete data, one channel maximises the likelihood.
+        return None
+    if obstacle := estimators.obstacle(name, engine.model):
+        raise InputError(f"the estimator {name} does not apply: {obstacle}. Choose another.")
+    if name == "linear" and not complete:
+        raise InputError("linear inversion needs complete data. Choose the estimator ml, mlme or projected.")
+    return ChannelEstimator(engine, name)
+
+
+def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
+    experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
+    chosen = {name: getattr(options, name) for name in ("solver", "tolerance", "seed", "chunk", "float32")}
+    engine = Engine.of(prepared.model, prepared.counts, progress=progress, **chosen)
+    estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
+    fits, restarts = pipeline._best_fit(engine, counts, options.restarts, warnings)
+    fit = take(fits | engine.assess(counts, fits), 0)
+    pipeline._warn_of_fit(engine, fit, options, warnings)
+    states, converged = fits["states"], bool(fit["converged"])
+    (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
+    if estimator is not None and converged:
+        found = estimator.run(counts, fits)
+        states, converged = found["states"], bool(found["converged"][0])
+        if not converged:
+            warnings.append(f"The estimator {options.estimator} did not converge. No intervals were computed. Try ml.")
+
+    inference = pipeline._Restricted(
+        engine,
+        channel_quantities(prepared, basis),
+        Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int)),
+        options.replicates,
+        options.calibration_replicates,
+        options.confidence,
+        options.side,
+        estimator,
+        barred=_barred(prepared),
+    )
+    check_interval(inference, options.interval)
+    entries = [_entry(inference, own, states, converged, options, warnings) for own in inference.quantities]
+    arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
+    if converged and options.replicates:
+        bootstrap = pipeline._bootstrap_entry(inference, options, arrays, warnings)
+        p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
+    expected = prepared.counts.sum(1, keepdims=True) * fit["probabilities"]
+    runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
+    check = diagnostics.model_check(runs, float(fit["statistic"]), p_value, warnings if converged else [])
+
+    inputs, complete = experiment.input_space.dimension, len(basis) == prepared.channel.full_rank
+    whole = inputs * states[0, 0].astype(complex)
+    choi = without_lost_level(whole, inputs) if experiment.lossy else whole
+    forms, usable = channel_forms.forms_of(choi, inputs), complete and bool(np.isfinite(choi).all())
+    _add_average_fidelity(entries, arrays, experiment)
+    if experiment.target is not None and (diamond or (diamond is None and len(whole) <= LARGEST_SPAN)):
+        entries.append(_diamond_entry(choi if usable else None, experiment, arrays, warnings))
+    if not complete:
+        warnings.append(
+            f"The data are incomplete: they see {len(basis)} of the channel's {prepared.channel.full_rank} dimensions. "
+            "Its matrices are one choice among all that fit as well. Add inputs or bases"
+            + (", or use --estimator mlme for the least committed choice." if options.estimator == "ml" else ".")
+        )
+        if forms["ptm"] is not None and isinstance(basis, np.ndarray):
+            arrays["measured_ptm"] = channel_forms.measured_transfer_entries(experiment, basis)
+    if usable and forms["kraus"] is None:
+        warnings.append(
+            "The linear estimate is not completely positive, so it has no Kraus operators and its figures may leave "
+            "their range. --estimator projected gives the nearest channel."
+        )
+    document = {
+        "format": FORMAT,
+        "kind": "process",
+        "converged": converged and not any(map(pipeline._is_unfinished, entries)),
+        "log_likelihood": fit["log_likelihood"],
+        "gap": np.maximum(fit["state_gap"], fit["readout_gap"]),
+        "span": {"rank": len(basis), "of": prepared.channel.full_rank},
+        "dimensions": {"input": inputs, "output": experiment.space.dimension},
+        "lossy": experiment.lossy,
+        "trace_error": np.abs(np.einsum("aibi->ab", blocks(whole, inputs)) - np.eye(inputs)).max(),
+        **forms,
+        "target": experiment.target
+        and {"text": experiment.target.text, "ptm": channel_forms.forms_of(experiment.target.choi, inputs)["ptm"]},
+        "errors": channel_forms.leading_errors(experiment, choi) if usable else None,
+        "readout": _readout_entry(prepared, fit),
+        "observables": entries,
+        "confidence": options.confidence,
+        "side": options.side,
+        "bootstrap": bootstrap,
+        "model_check": check,
+        "fit": {
+            "estimator": options.estimator,
+            "solver": engine.fallback if fit["fell_back"] else engine.solver,
+            **{name: fit[name] for name in ("iterations", "state_gap", "readout_gap")},
+            "tolerance": engine.tolerance,
+            "readout_certificate": "global" if engine.model.readout.global_gap else "local",
+            "restarts": restarts,
+        },
+        "system": asdict(experiment.space),
+        "runs": runs,
+        "provenance": pipeline._provenance(experiment, options),
+        "warnings": warnings,
+    }
+    return Result(jsonable(document), arrays, experiment.inputs)
+
+
+def _entry(
+    inference: Inference, quantity: Quantity, states: np.ndarray, converged: bool, options: Options, warnings: list[str]
+) -> dict[str, Any]:
+    """Nobody asked for unitarity and entropy, so what limits them is said beside the table and not in warnings."""
+    asked = isinstance(quantity, ChannelLinear) or quantity.name.endswith("fidelity")
+    return observable_entry(inference, quantity, states, converged, options, warnings if asked else [])
+
+
+def _readout_entry(prepared: PreparedProcess, fit: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Without the row and the column for loss: a row then sums to the efficiency of its outcome."""
+    entry, experiment = pipeline._readout_entry(prepared, fit), prepared.experiment
+    rows, columns = entry["transition"].shape
+    kept = entry["transition"][: rows - experiment.lossy, : columns - (experiment.lost is not None)]
+    noise = "postselected" if isinstance(prepared.model.readout, PostselectedReadout) else entry["noise"]
+    return entry | {"transition": kept, "noise": noise, "efficiency": experiment.efficiency}
+
+
+def _add_average_fidelity(entries: list[dict[str, Any]], arrays: dict[str, np.ndarray], own: ProcessExperiment) -> None:
+    """Where it is (d F + 1) / (d + 1), its bounds and intervals are those of the process fidelity F."""
+    size, first = own.input_space.dimension, entries[0]
+    if own.target is None or len(own.target.kraus) > 1 or any(entry["name"] == AVERAGE_FIDELITY for entry in entries):
+        return
+
+    def moved(value: Any, offset: int = 1) -> Any:
+        return None if value is None else (size * np.asarray(value) + offset) / (size + 1)
+
+    values = ("estimate", "bounds", "interval", "linear_estimate", "ml_estimate")
+    entry = first | {key: moved(first[key]) for key in values if key in first}
+    entry |= {key: moved(first[key], 0) for key in ("bias", "sd")}
+    entry |= {"name": AVERAGE_FIDELITY, "intervals": {key: moved(ends) for key, ends in first["intervals"].items()}}
+    entries.insert(1, entry)
+    for name in {"bounds", "nonparametric_bounds"} & set(arrays):
+        arrays[name] = np.insert(arrays[name], 1, moved(arrays[name][:, 0]), 1)
+
+
+def _diamond_entry(
+    choi: np.ndarray | None, experiment: ProcessExperiment, arrays: dict[str, np.ndarray], warnings: list[str]
+) -> dict[str, Any]:
+    """An estimate with no interval: each replicate would need an SDP of its own."""
+    assert experiment.target is not None
+    value = None if choi is None else diamond_distance(choi, experiment.target.choi, experiment.input_space.dimension)
+    if value is not None and np.isnan(value):
+        warnings.append("cvxpy did not reach an optimal answer for the diamond distance, so none is given.")
+    for name in {"bounds", "nonparametric_bounds"} & set(arrays):
+        arrays[name] = np.pad(arrays[name], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+    return dict.fromkeys(("interval", "method", "bias", "sd", "linear_estimate", "calibration")) | {
+        "name": "diamond_distance",
+        "state": NAME,
+        "text": experiment.target.text,
+        "estimate": value,
+        "identifiable": choi is not None,
+        "bounds": None if value is None else [value, value],
+        "intervals": dict.fromkeys(("calibrated", "profile", "basic", "bias_corrected")),
+    }

@@ -1,0 +1,73 @@
+"""``jaxtomo process``."""
+
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxtomo.cli import flags
+from jaxtomo.cli.flags import option
+from jaxtomo.cli.progress import Progress
+from jaxtomo.cli.running import run
+
+if TYPE_CHECKING:
+    from jaxtomo.analysis.result import Result
+
+_DIAMOND = "Compute the diamond distance. Usually done up to two qubits."
+_NEXT = "Also say which input to send next, and whether to stop at this distance, such as 0.001."
+
+
+def command(
+    file: flags.File,
+    json: flags.Json = False,
+    out: flags.Out = None,
+    target: Annotated[str | None, option("GATE", "Such as cnot, h, 'cnot(1, 0)', pulses, or an array.")] = None,
+    efficiency: Annotated[str | None, option("SHARE[,…]", "The chance of a detection: one, or one an outcome.")] = None,
+    diamond: Annotated[bool | None, typer.Option(help=_DIAMOND, show_default=False)] = None,
+    next_input: Annotated[float | None, option("DISTANCE", _NEXT)] = None,
+    kind: flags.Kind = None,
+    noise: flags.Noise = None,
+    bins: flags.Bins = None,
+    edges: flags.Edges = None,
+    binning: flags.Binning = None,
+    estimator: Annotated[str, option("NAME", "ml, mlme, linear or projected.")] = "ml",
+    solver: Annotated[str, option("NAME", "newton or gradient. auto chooses by size.")] = "auto",
+    tolerance: flags.Tolerance = None,
+    restarts: flags.Restarts = 0,
+    float32: flags.Float32 = False,
+    replicates: Annotated[
+        int | None, option("N", "Bootstrap replicates, or 0 for none. Usually chosen by size.")
+    ] = None,
+    calibration_replicates: flags.CalibrationReplicates = None,
+    interval: flags.Interval = None,
+    confidence: flags.Confidence = 0.95,
+    side: flags.Side = "both",
+    seed: flags.Seed = 0,
+    chunk: flags.Chunk = None,
+) -> None:
+    """Estimate a gate or channel, with intervals and a model check.
+
+    With calibration runs, the readout is estimated too. Flags override what the file says.
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out", "next_input")}
+    # Threads inside LAPACK only slow matrices this small down. Replicates use the cores instead.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+    def work(progress: Progress) -> "Result":
+        from jaxtomo import io
+        from jaxtomo.analysis import adaptive
+        from jaxtomo.analysis.process import as_process_experiment, process
+        from jaxtomo.analysis.result import jsonable
+
+        if next_input is None:
+            return process(file, progress=progress, **keywords)
+        experiment = io.override(
+            as_process_experiment(file, target, efficiency), None, kind, noise, bins, edges, binning
+        )
+        advice = adaptive.next_input(experiment, threshold=next_input)
+        result = process(file, progress=progress, **keywords)
+        result.document["next_input"] = jsonable(vars(advice))
+        result.document["converged"] &= advice.converged
+        return result
+
+    run(work, json, out)

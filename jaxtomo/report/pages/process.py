@@ -1,0 +1,104 @@
+"""The result of ``process``: the channel's own sections, among those of an analysis."""
+
+import numpy as np
+
+from jaxtomo.algebra.channels import pauli_labels
+from jaxtomo.report import text
+from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table
+from jaxtomo.report.pages import analysis
+from jaxtomo.report.plots import HeatMap, Plot
+
+TITLE = "Process tomography report"
+
+
+def _shared(document: Document) -> Document:
+    """As the sections of an analysis read it. There is one channel, so the table needs no column for its name."""
+    return {**document, "observables": [entry | {"state": ""} for entry in document["observables"]]}
+
+
+def _notes(document: Document) -> list[str]:
+    notes = [f"target: {document['target']['text']}"] if document["target"] else []
+    if any(entry["method"] == "basic" for entry in document["observables"]):
+        notes.append("note: basic intervals may cover too seldom for a nearly unitary channel")
+    if errors := document["errors"]:
+        notes.append("leading errors: " + ", ".join(f"{own['pauli']} {own['probability']:z.2g}" for own in errors[:3]))
+    if advice := document.get("next_input"):
+        distances = {"distance to the target": advice["distance_to_target"], "last change": advice["change"]}
+        known = "".join(f", {name} {value:.2g}" for name, value in distances.items() if value is not None)
+        verdict = "stop" if advice["stop"] else "go on"
+        notes.append(f"next input: {advice['prepare']} (gains {max(advice['gains']):.1f} bits{known}): {verdict}")
+    return notes
+
+
+def summary(document: Document) -> list[str]:
+    return [*analysis.summary(_shared(document)), *_notes(document)]
+
+
+def overview(document: Document) -> list[Block]:
+    return [*analysis.overview(_shared(document)), *_notes(document)]
+
+
+def _parts(matrix: Document, name: str, labels: list[str] | None) -> Figure:
+    parts = np.array([matrix["real"], matrix["imag"]], float)
+    return Figure(
+        [
+            HeatMap(part, f"{name}: {title} part", rows=labels, columns=labels, limit=float(np.abs(parts).max()))
+            for part, title in zip(parts, ("real", "imaginary"), strict=True)
+        ]
+    )
+
+
+def _channel(document: Document, arrays: Arrays) -> Section:
+    if document["choi"] is None:
+        return Section("Channel", ["The fit gave no estimate."])
+    choi = _parts(document["choi"], "Choi matrix", None)
+    if document["ptm"] is None:
+        return Section("Channel", [*_notes(document), choi])
+    ptm, measured = np.array(document["ptm"], float), arrays.get("measured_ptm")
+    rows, columns = (pauli_labels(size.bit_length() // 2) for size in ptm.shape)
+
+    def plot(values: np.ndarray, title: str, limit: float | None) -> HeatMap:
+        marked = None if measured is None else ~measured
+        return HeatMap(values, title, "input", "output", rows=rows, columns=columns, marked=marked, limit=limit)
+
+    plots = [plot(ptm, "Pauli transfer matrix", max(1, float(np.abs(ptm).max())))]
+    caption = "Each column is what the channel makes of one Pauli string."
+    if document["target"]:
+        plots.append(plot(ptm - np.array(document["target"]["ptm"]), "Difference from the target", None))
+        caption += " The difference has a colour scale of its own."
+    if document["span"]["rank"] < document["span"]["of"]:
+        caption += " The data are incomplete." + " Hatched entries are not determined." * (measured is not None)
+    others = [_parts(document["chi"], "chi", rows)] if document["chi"] else []
+    return Section("Channel", [*_notes(document), Figure(plots, caption), Folded("Other forms", [*others, choi])])
+
+
+def _errors(document: Document) -> Section | None:
+    if not (errors := document["errors"]):
+        return None
+    plot = Plot(
+        "Pauli error probabilities", "error", "probability", x_names=[own["pauli"] for own in errors], height=230
+    )
+    rows = [
+        [
+            own["pauli"],
+            text.number(own["probability"], ".5f"),
+            *(text.number(own[key], "+.4f") for key in ("angle", "shift")),
+        ]
+        for own in errors
+    ]
+    return Section(
+        "Leading errors",
+        [
+            "The channel is written as the target followed by an error. For each Pauli string P, the probability is "
+            "that of the error P after twirling. The angle θ is that of a coherent rotation exp(−iθP/2), which "
+            "calibration can remove. The shift is the <P> that a fully mixed input acquires, as under damping. "
+            "These figures have no intervals, and the smallest may be shot noise.",
+            Table(["error", "probability", "angle (rad)", "shift"], rows, [1]),
+            Figure([plot.bars([own["probability"] for own in errors])]),
+        ],
+    )
+
+
+def sections(document: Document, arrays: Arrays) -> list[Section | None]:
+    first, *rest = filter(None, analysis.sections(document, arrays))
+    return [first, _channel(document, arrays), _errors(document), *rest]
