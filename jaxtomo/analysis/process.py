@@ -115,8 +115,7 @@ def _affordable_replicates(prepared: PreparedProcess, options: Options) -> int:
 def _barred(prepared: PreparedProcess) -> dict[str, str]:
     if isinstance(prepared.model.readout, PostselectedReadout):
         return dict.fromkeys(PROFILE_METHODS, "the lost shots were not counted")
-    too_large = dict.fromkeys(("calibrated", "profile"), "the channel is too large for constrained fits")
-    return too_large if prepared.model.span is None else {}
+    return {}
 
 
 def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | None:

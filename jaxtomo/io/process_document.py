@@ -4,7 +4,7 @@ These keys are turned into those of an experiment on the channel's outputs, whic
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -25,7 +25,7 @@ from jaxtomo.models.process import LARGEST_CHOI, ProcessExperiment
 from jaxtomo.models.truth import TrueState
 from jaxtomo.notation import State
 from jaxtomo.notation.gates import LABELS, Gate, parse_gate, parse_preparation
-from jaxtomo.notation.matrices import numeric
+from jaxtomo.notation.matrices import ARRAY_TEXT, REFERENCE, numeric
 from jaxtomo.notation.tokens import quoted
 
 _SETS = {"minimal": "01+R", "all": LABELS}
@@ -140,6 +140,29 @@ def from_process_document(
         lossy=lossy,
         true_choi=true_choi,
     )
+
+
+def with_process_keys(
+    document: dict[str, Any], experiment: ProcessExperiment, store: Callable[[np.ndarray, str], str]
+) -> dict[str, Any]:
+    """The file of a process, from that of its outputs. ``store(array, stem)`` gives the name of an array's file."""
+    before, target, runs = experiment.input_space, experiment.target, document.pop("run")
+    section: dict[str, Any] = {"lossy": experiment.lossy} if experiment.lost is not None else {}
+    if before != experiment.space:
+        section |= {"input_qubits": before.sites} if before.qubits else {"input_dimension": before.dimension}
+    if target is not None:
+        is_array = target.text == ARRAY_TEXT or REFERENCE.fullmatch(target.text)
+        section["target"] = store(target.kraus, "target") if is_array else target.text
+    if experiment.efficiency is not None:
+        section["efficiency"] = experiment.efficiency.tolist()
+    written = {}
+    for number, (name, state) in enumerate(experiment.prepared.items(), 1):
+        text = name.removeprefix("prepare ") if name.startswith("prepare ") else state.text
+        written[name] = text if state.array is None else store(state.array, f"input-{number}")
+    for index, run in enumerate(runs):
+        first = {"prepare": written[run.pop("state")]} if run["state"] in written else {}
+        runs[index] = first | run | ({} if experiment.lost is None else {"lost": experiment.lost[index]})
+    return document | {"process": section, "run": runs}
 
 
 def _readout_defaults(

@@ -112,6 +112,19 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
     return PreparedProcess(**vars(plain) | changes, channel=channel)
 
 
+def prepare_any(experiment: Experiment, seed: int = 0) -> Prepared:
+    """Of states or of a process, from data or from a scenario."""
+    if isinstance(experiment, ProcessExperiment):
+        return prepare_process(experiment, seed)
+    return prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed)
+
+
+def of_states(experiment: Experiment) -> Experiment:
+    if isinstance(experiment, ProcessExperiment):
+        raise InputError(f"{experiment.source}: it describes a process. Use `jaxtomo process`.")
+    return experiment
+
+
 def _name(experiment: Experiment) -> str:
     return NAME + "'" * max((len(name) for name in experiment.known if name.startswith(NAME)), default=0)
 
@@ -167,8 +180,10 @@ def _lossy_readout(experiment: ProcessExperiment, readout: Readout) -> FixedRead
     return FixedReadout(np.column_stack([matrix, np.maximum(1 - matrix.sum(1), 0)]))
 
 
-def draw_process(scenario: ProcessExperiment, seed: int = 0) -> Experiment:
-    """One experiment with raw data."""
+def draw_process(scenario: Experiment, seed: int = 0) -> Experiment:
+    """One experiment with raw data. A scenario of states is drawn as ever."""
+    if not isinstance(scenario, ProcessExperiment):
+        return draw_experiment(scenario, seed)
     if not scenario.is_scenario or (scenario.lost is None and scenario.efficiency is None):
         return draw_experiment(scenario, seed)
     expected, values = prepare_process(scenario).counts, grid(outcome_shape(scenario))

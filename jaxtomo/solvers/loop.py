@@ -48,6 +48,10 @@ def _method(problem: Problem, solver: str) -> ModuleType:
         return SOLVERS[solver]
     if solver == "rhor":
         raise InputError("the solver rhor is for states. For a process choose auto, newton or gradient.")
+    if problem.constraint is not None and problem.model.span is None:
+        raise InputError(
+            "this channel has no constrained fit, and so no profile. Use the linear or a bootstrap interval."
+        )
     return newton if solver == "newton" or problem.constraint is not None else retracted
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxtomo.algebra.channels import unitarity, with_lost_level, without_lost_level
 from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
 from jaxtomo.estimators.channels import channel_kernel
 from jaxtomo.models.channel_design import ProductSpan
+from jaxtomo.models.channels import PostselectedReadout
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.process import NAME, PreparedProcess
 from jaxtomo.models.span import in_span
@@ -32,6 +34,10 @@ class ChannelLinear(Linear):
     @property
     def bounded(self) -> bool:
         return self.identifiable or isinstance(self.basis, np.ndarray)
+
+    @property
+    def has_profile(self) -> bool:
+        return isinstance(self.basis, np.ndarray)
 
     @cached_property
     def range(self) -> tuple[float, float]:
@@ -96,6 +102,16 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
         nonlinear("unitarity", Observable("unitarity", space, "purity")),
         nonlinear("process_entropy", Observable("process_entropy", space, "entropy")),
     ]
+
+
+def studied_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
+    """What a study follows: the fidelities, and the survival of a map that loses trace."""
+    source = prepared.experiment.source
+    if prepared.experiment.target is None:
+        raise InputError(f"{source} has no fidelity to study. Give a `target` in [process].")
+    if isinstance(prepared.model.readout, PostselectedReadout):
+        raise InputError(f"{source}: a study of lossy detectors counts the lost shots. Set lossy = true in [process].")
+    return channel_quantities(prepared, basis)[:-2]
 
 
 @dataclass(frozen=True, eq=False)
