@@ -87,7 +87,7 @@ def test_scans():
         ({"format": 2, "new": 1}, "Upgrade"),
         ({"known": {"up": "|1>"}}, "known.up: .*length 1"),
         ({"readout": {"nois": "free"}}, "readout: .*Did you mean 'noise'"),
-        ({"readout": {"noise": "product"}}, "not available"),
+        ({"readout": {"crosstalk": True}}, "goes with"),
         ({"readout": {"kind": "individual"}}, "2 detector"),
         ({"readout": {"groups": [[0, 2]]}}, "0 to 1"),
         ({"readout": {"bins": 3, "edges": [1]}}, "Keep one"),

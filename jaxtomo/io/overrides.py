@@ -16,7 +16,12 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import parse_observable
 from jaxtomo.notation.tokens import quoted
 
-_REPLACES = {"kind": ("groups", "projectors"), "noise": ("transition",), "bins": ("edges",), "edges": ("bins",)}
+_REPLACES = {
+    "kind": ("groups", "projectors"),
+    "noise": ("transition", "crosstalk"),
+    "bins": ("edges",),
+    "edges": ("bins",),
+}
 
 
 def override(

@@ -36,12 +36,12 @@ def read_readout(section: ReadoutSection, space: Space, inputs: Inputs) -> Reado
             f"the kind {kind!r} is for qubits. Leave it out to read a qudit's levels, or give `projectors`."
         )
     noise = section.noise or ("free" if section.transition is None else "fixed")
-    if noise == "convolution" or noise == "product":
-        raise InputError(f'noise = "{noise}" is not available. Use "free", "poisson", "none" or a `transition`.')
     if noise == "fixed" and section.transition is None:
         raise InputError('noise = "fixed" needs a matrix. Give it as `transition` in [readout].')
     if noise != "fixed" and section.transition is not None:
         raise InputError(f'`transition` holds the readout fixed, which contradicts noise = "{noise}". Keep one.')
+    if section.crosstalk and noise != "product":
+        raise InputError('`crosstalk` goes with noise = "product". Set that, or remove it.')
     if section.bins is not None and section.edges is not None:
         raise InputError("both `bins` and `edges` are given. Keep one.")
     transition = None if section.transition is None else read_transition(inputs.resolve(section.transition))
@@ -57,12 +57,13 @@ def read_readout(section: ReadoutSection, space: Space, inputs: Inputs) -> Reado
         edges=None if section.edges is None else _edges(section.edges),
         binning=section.binning,
         leaked=section.leaked,
+        crosstalk=section.crosstalk,
     )
 
 
 def readout_keys(readout: ReadoutSpec) -> dict[str, Any]:
     """The keys of a [readout] section that gives ``readout``."""
-    return {key: value for key, value in vars(readout).items() if value is not None}
+    return {key: value for key, value in vars(readout).items() if value is not None and value is not False}
 
 
 def read_transition(value: Any) -> np.ndarray:

@@ -37,6 +37,7 @@ class ReadoutSection(Section):
     edges: Any = None
     binning: Literal["best", "greedy"] = "best"
     leaked: Literal["dark", "bright"] = "dark"
+    crosstalk: bool = False
 
 
 class OpticsSection(Section):

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models import references
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
+from jaxtomo.models.convolution import convolution_edges, convolution_readout
 from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.photons import bin_weights, count_limit
+from jaxtomo.models.product import product_edges, product_readout
 from jaxtomo.models.readout import FixedReadout, FreeReadout, PerfectReadout, Readout
 
 Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
@@ -58,6 +60,8 @@ def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sa
         return None
     if spec.noise == "poisson":
         return _even_edges(experiment, _poisson_guess(experiment, design, samples))
+    if spec.noise == "convolution":
+        return convolution_edges(experiment, design, samples)
     if whole and (values < outcomes).all():
         return _one_bin_a_value(outcomes)
     if spec.noise == "none" and not design.references.any():
@@ -77,7 +81,9 @@ def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[
     used = np.flatnonzero(design.references)
     if not any(training[index][1].sum() for index in used):
         raise InputError(f"{experiment.source}: the references have too few shots to choose bins. Give `edges`.")
-    if spec.noise != "poisson":
+    if spec.noise == "product":
+        return product_edges(experiment, design, training, bins)
+    if spec.noise not in ("poisson", "convolution"):
         return choose_edges([training[index] for index in used], design.known[used], bins, spec.binning)
     # References that are all bright or all dark do not show the peaks between them, but the model does.
     guess, edges = _poisson_guess(experiment, design, training), []
@@ -98,6 +104,10 @@ def readout_model(experiment: Experiment, design: BaseDesign, samples: Sequence[
     bins, outcomes = math.prod(shape), design.outcomes
     if spec.noise == "free":
         return FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
+    if spec.noise == "product":
+        return product_readout(experiment, design, edges)
+    if spec.noise == "convolution":
+        return convolution_readout(experiment, design, samples, edges)
     if spec.noise == "poisson":
         background, bright = _poisson_guess(experiment, design, samples)
         ions = tuple(size - 1 for size in outcome_shape(experiment))

@@ -110,12 +110,13 @@ class ReadoutSpec:
     kind: Literal["collective", "individual", "groups", "projectors"] | None = None
     groups: tuple[tuple[int, ...], ...] | None = None
     projectors: np.ndarray | None = None
-    noise: Literal["free", "poisson", "none", "fixed"] = "free"
+    noise: Literal["free", "poisson", "convolution", "product", "none", "fixed"] = "free"
     transition: np.ndarray | None = None
     bins: tuple[int, ...] | None = None
     edges: tuple[tuple[float, ...], ...] | None = None
     binning: Literal["best", "greedy"] = "best"
     leaked: Literal["dark", "bright"] = "dark"
+    crosstalk: bool = False  # whether a product readout depends on an ion's neighbours
 
 
 @dataclass(frozen=True, eq=False)

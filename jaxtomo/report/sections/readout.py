@@ -12,6 +12,7 @@ ORDER = 40
 _MEANINGS = {
     "background": "mean count in a window with every ion dark",
     "bright": "mean count that one bright ion adds",
+    "factors": "for each ion, each of its contexts and each bin in turn: the probability of the bin",
     "depump": "mean flips from bright to dark, for one ion in a window",
     "repump": "mean flips from dark to bright, for one ion in a window",
 }

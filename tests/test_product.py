@@ -1,0 +1,59 @@
+"""The product readout, against the full transition matrix of the photon model."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtomo as jt
+from jaxtomo.models.photon_shots import binned_transition
+from jaxtomo.models.product import ProductReadout, contexts
+from jaxtomo.models.scenario import draw_experiment
+
+
+@pytest.mark.parametrize("crosstalk", [False, True])
+@pytest.mark.parametrize("ions", [1, 2, 5])
+def test_applying_factor_by_factor_is_multiplying_by_the_whole_matrix(ions, crosstalk):
+    rng = np.random.default_rng(0)
+    factors, populations = rng.dirichlet(np.ones(3), (ions, 8 if crosstalk else 2)), rng.random((4, 2**ions))
+    whole = []
+    for outcome in range(2**ions):
+        bits, row = f"0{outcome:0{ions}b}0", np.ones(1)
+        for ion in range(ions):
+            row = np.kron(row, factors[ion, int(bits[ion : ion + 3] if crosstalk else bits[ion + 1], 2)])
+        whole.append(row)
+    readout = ProductReadout(None, contexts(ions, crosstalk))
+    np.testing.assert_allclose(jax.jit(readout.apply)(factors, populations), populations @ whole, atol=1e-14)
+    np.testing.assert_allclose(readout.transition(factors), whole, atol=1e-14)
+
+
+def scenario(ions, references, spill, **readout):
+    runs = [{"state": f"|{bits}>", "shots": 2000} for bits in references]
+    runs += [{"state": "psi", "basis": letter * ions, "shots": 2000} for letter in "ZX"]
+    light = {"background": 1, "bright": [9, 12, 10, 8][:ions], "crosstalk": spill}
+    truth = {"states": {"psi": {"state": "w", "white_noise": 0.1}}, "readout": light}
+    return jt.experiment(
+        qubits=ions, readout={"kind": "individual", "noise": "product"} | readout, runs=runs, truth=truth
+    )
+
+
+def test_crosstalk_is_recovered_from_eight_references():
+    references = [(f"{bits:03b}" * 2)[:4] for bits in range(8)]
+    fit = jt.fit(*jt.prepare(scenario(4, references, 0.1, crosstalk=True, edges=[[4]] * 4)), 1e-4)
+    assert fit.converged
+    expected = binned_transition((1,) * 4, ((4,),) * 4, 1, [9, 12, 10, 8], crosstalk=0.1)
+    np.testing.assert_allclose(fit.transition, expected, atol=1e-5)
+    with pytest.raises(jt.InputError, match=r"ion 0.*\|0010>"):
+        jt.prepare(scenario(4, ["0000", "1111"], 0.1, crosstalk=True))
+
+
+@pytest.mark.parametrize("solver", ["newton", "rhor"])
+def test_two_references_are_enough_without_crosstalk(solver):
+    fit = jt.fit(*jt.prepare(scenario(2, ["00", "11"], 0, edges=[[4]] * 2)), 1e-4, solver=solver)
+    assert fit.converged
+    np.testing.assert_allclose(fit.transition, binned_transition((1, 1), ((4,),) * 2, 1, [9, 12]), atol=1e-5)
+
+
+def test_each_ion_is_binned_between_its_own_peaks():
+    _, counts = jt.prepare(draw_experiment(scenario(4, ["0000", "1111"], 0)))
+    assert counts.shape == (4, 16)
+    assert min(counts[0, 0], counts[1, -1]) > 0.8 * 1800
