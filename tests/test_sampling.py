@@ -8,6 +8,7 @@ from examples import one_qubit
 from scipy import signal, stats
 
 import jaxtomo as jt
+from jaxtomo.estimators.catalogue import estimate
 from jaxtomo.models.model import Point
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.readout import FreeReadout
@@ -107,3 +108,13 @@ def test_diagnostics_of_an_autoregressive_process():
     first = np.arange(32)[:, None] < 8
     for spoilt in (values + first, values * (1 + 2 * first), values + np.linspace(0, 2, 8192)):
         assert diagnostics.r_hat(spoilt) > 1.02
+
+
+@pytest.mark.parametrize(("prior", "weight"), [("hilbert-schmidt", 2), ("bures", 1.5)])
+def test_the_bayesian_mean_of_one_basis(prior, weight):
+    found, law = (
+        estimate(QUBIT, np.array([[6.0, 0]]), "bayes", prior=prior, samples=50_000),
+        stats.beta(6 + weight, weight),
+    )
+    assert found.converged and found.states[0, 0, 0].real == pytest.approx(law.mean(), abs=4 * law.std() / 100)
+    assert abs(found.states[0, 0, 1]) < 0.01

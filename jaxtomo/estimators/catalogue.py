@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
-from jaxtomo.estimators import entropy, factored, inversion, variational
-from jaxtomo.estimators.bayes import posterior_mean
+from jaxtomo.estimators import bayes, entropy, factored, inversion, variational
 from jaxtomo.estimators.diluted import diluted
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, fit, tolerances
@@ -59,11 +58,6 @@ def maximum_likelihood(model: Model, counts: Array, tolerance: Tolerance = None,
     return jnp.where(found.converged, found.states, jnp.nan)
 
 
-def _bayes(model: Model, counts: Array, *_: Any, prior: str, samples: int, seed: int) -> Estimate:
-    states = posterior_mean(model, counts, prior, samples, jax.random.key(seed))
-    return Estimate(states, jnp.isfinite(states).all(), {})
-
-
 def _steps(default: int) -> dict[str, Parameter]:
     return {"max_steps": whole(default, 1, 10**9)}
 
@@ -93,7 +87,11 @@ ESTIMATORS = {
         factored.low_rank, "a fit of low rank", {"rank": whole(1, 1), "loss": one_of(factored.LOSSES)} | _steps(5000)
     ),
     "bayes": Entry(
-        _bayes, "the Bayesian mean", {"prior": one_of(PRIORS), "samples": whole(4096, 1, 10**8), "seed": _SEED}
+        bayes.posterior_mean,
+        "the Bayesian mean",
+        {"prior": one_of(PRIORS), "samples": whole(4096, 1, 10**8), "seed": _SEED},
+        obstacle=bayes.too_large,
+        needs_ml=True,
     ),
     "calibrate-then-fit": Entry(
         calibrate_then_fit, "the readout first, then the states", obstacle=missing_references, shared_solver=True
