@@ -169,3 +169,19 @@ def test_flags_and_keywords_are_the_same():
         for function, left in ((command, ("file", "json", "out")), (errorbars, ("source", "progress")))
     )
     assert flags == keywords
+
+
+def test_a_process_measured_on_one_input_has_its_closed_form(tmp_path):
+    # Under the flat prior, the chance that a qubit channel keeps |0> is Beta(4, 4).
+    (tmp_path / "one.csv").write_text("prepare,basis,outcome,count\n0,Z,0,900\n0,Z,1,100\n")
+    result, law = (
+        errorbars(tmp_path / "one.csv", merit=lambda choi: 2 * choi[0, 0].real, samples=5000),
+        stats.beta(904, 104),
+    )
+    document = result.to_dict()
+    assert document["mean"] == pytest.approx(law.mean(), abs=4 * document["mean_error"]) and result.converged
+    assert document["sd"] == pytest.approx(law.std(), rel=0.04) and "channel" in document["no_region_because"]
+    assert np.einsum("iaja->ij", result.states["process"].reshape(2, 2, 2, 2)) == pytest.approx(np.eye(2) / 2)
+    gate = errorbars(tmp_path / "one.csv", target="x", samples=400)
+    assert gate.to_dict()["mean"] == pytest.approx(gate.states["process"][1:3, 1:3].sum().real / 2)
+    assert any("do not determine" in own for own in gate.warnings)

@@ -82,7 +82,7 @@ def describe(
             warnings.append(
                 f"The mean lies {abs(mean - estimate) / sd:.1f} standard deviations from the maximum-likelihood value, "
                 f"{estimate:.6g}: the prior's volume pulls it towards mixed states. The true value may well lie "
-                "outside the credible interval. Quote the interval of `jaxtomo analyze`."
+                "outside the credible interval. Quote the interval of `jaxtomo analyze`, or of `jaxtomo process`."
             )
     obstacle = _region_obstacle(draws, merit, fit, choices, system)
     confidence_region = None

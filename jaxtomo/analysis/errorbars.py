@@ -14,12 +14,14 @@ from jaxtomo.analysis.distribution import Choices, describe
 from jaxtomo.analysis.merits import Merit, read_request
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.pipeline import Source, _provenance, as_experiment
+from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.sequential import missing_references
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import Prepared, in_precision, prepare_data
+from jaxtomo.models.process import NAME, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.tokens import quoted, suggestion
 from jaxtomo.solvers.batching import Arrays, take
@@ -78,11 +80,17 @@ def errorbars(
     check_dimension(experiment.space.dimension, experiment.source)
     request, experiment = read_request(experiment, target, merit, observable)
     warnings: list[str] = []
-    state, experiment = _chosen_state(experiment, state, warnings)
+    names: tuple[str, ...]
+    if isinstance(experiment, ProcessExperiment):
+        _check_process(experiment, state, choices)
+        state, names = NAME, (NAME,)
+    else:
+        state, experiment = _chosen_state(experiment, state, warnings)
+        names = experiment.unknown
     with jax.enable_x64(True):
-        prepared = prepare_data(experiment, choices.seed)
+        prepared = _prepared(experiment, choices.seed)
         warnings += prepared.warnings
-        index = experiment.unknown.index(state)
+        index = names.index(state)
         model, counts = _calibrated(prepared) if calibration == "fixed" else (prepared.model, prepared.counts)
         _warn_of_references(prepared, warnings)
         fit = _fit(model, counts)
@@ -98,7 +106,9 @@ def errorbars(
         counts[[run.state == state for run in prepared.experiment.runs]].sum(),
         experiment.space.dimension,
     )
-    if experiment.has_unknown_rate:
+    if isinstance(experiment, ProcessExperiment):
+        system = "the theory covers copies of one state, and not a channel with chosen inputs"
+    elif experiment.has_unknown_rate:
         system = "the theory needs a known number of shots, and here the rate is unknown"
     elif sampled:
         system = "the theory needs a known readout; --calibration fixed takes the references' as exact"
@@ -109,12 +119,29 @@ def errorbars(
         "state": state,
         **describe(draws, figure, estimate, choices, system, warnings),
         "readout_sampled": sampled,
-        "states": dict(zip(experiment.unknown, draws.mean_states, strict=True)),
+        "states": dict(zip(names, draws.mean_states, strict=True)),
         "system": asdict(experiment.space),
         "provenance": _own_provenance(experiment, choices, figure),
         "warnings": warnings,
     }
     return Result(jsonable(document), {"values": draws.values}, experiment.inputs)
+
+
+def _prepared(experiment: Experiment, seed: int) -> Prepared:
+    return (
+        prepare_process(experiment, seed)
+        if isinstance(experiment, ProcessExperiment)
+        else prepare_data(experiment, seed)
+    )
+
+
+def _check_process(experiment: ProcessExperiment, state: str | None, choices: Choices) -> None:
+    source = as_process_experiment(experiment).source
+    check_dimension(experiment.input_space.dimension * experiment.space.dimension, source)
+    if experiment.lossy:
+        raise InputError(f"{source}: only channels that preserve the trace are sampled. Use `jaxtomo process`.")
+    if state not in (None, NAME) or choices.prior != "hilbert-schmidt":
+        raise InputError(f"{source} is one process, and its prior is flat. Leave out --state and --prior.")
 
 
 def _chosen_state(experiment: Experiment, name: str | None, warnings: list[str]) -> tuple[str, Experiment]:

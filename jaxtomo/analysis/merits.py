@@ -10,13 +10,18 @@ import jax
 import numpy as np
 
 from jaxtomo import io
+from jaxtomo.algebra.space import Space
+from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
+from jaxtomo.models.channel_design import ProductSpan
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import Observable, parse_observable
 from jaxtomo.notation.states import array_state, parse_state
 from jaxtomo.notation.tokens import quoted, suggestion
+from jaxtomo.uncertainty.channels import ChannelLinear
 from jaxtomo.uncertainty.quantities import Linear, quantities_of
 
 MERITS = ("fidelity", "trace-distance", "purified-distance", "purity")
@@ -53,12 +58,12 @@ class Request:
     observable: Observable | None = None
     function: Callable | None = None
 
-    def merit(self, experiment: Experiment, estimate: np.ndarray, basis: np.ndarray) -> Merit:
+    def merit(self, experiment: Experiment, estimate: np.ndarray, basis: Any) -> Merit:
         """``basis`` spans what is measured of the state, whose maximum-likelihood value is ``estimate``."""
         complete = len(basis) == estimate.size
         if self.function is not None:
             return Merit(self.name, _batched(self.function, estimate), identifiable=complete or None)
-        observable = self.observable or _fidelity(array_state(estimate, experiment.space, "ml"))
+        observable = self.observable or _fidelity(array_state(estimate, _space_of(experiment), "ml"))
         if self.kind == "trace-distance":
             target = observable.matrix()
 
@@ -66,8 +71,11 @@ class Request:
                 return np.asarray(0.5 * np.abs(np.linalg.eigvalsh(states - target)).sum(-1))
 
             return Merit(self.name, distance, (0, 1), observable.text, True, True, "upper", complete, True)
-        alone = replace(experiment, observables={self.name: observable})
+        plain = experiment.outputs if isinstance(experiment, ProcessExperiment) else experiment
+        alone = replace(plain, observables={self.name: observable})
         quantity = quantities_of(alone, [basis] * len(experiment.unknown))[0]
+        if isinstance(quantity, Linear) and isinstance(basis, ProductSpan):
+            quantity = ChannelLinear(self.name, quantity.state, 0, observable, basis)
         linear, text = isinstance(quantity, Linear), None if self.kind == "purity" else observable.text
         if linear and not quantity.has_profile:
             raise InputError(f"{quoted(observable.text)} has the same value in every state. Choose another observable.")
@@ -80,6 +88,21 @@ class Request:
             return Merit(self.name, values, (0, 1), text, False, True, "upper", quantity.identifiable, True)
         side = "both" if observable.target is None else "lower"
         return Merit(self.name, values, quantity.range, text, linear, linear, side, quantity.identifiable)
+
+
+def _space_of(experiment: Experiment) -> Space:
+    """That of the state, which for a process is its Choi matrix over its trace."""
+    if isinstance(experiment, ProcessExperiment):
+        return Space(1, experiment.input_space.dimension * experiment.space.dimension, qubits=False)
+    return experiment.space
+
+
+def _gate_request(experiment: ProcessExperiment, kind: str, target: Any) -> tuple[Request, Experiment]:
+    experiment = as_process_experiment(experiment, target)
+    if (gate := experiment.target) is None:
+        raise InputError(f"{experiment.source} names no target. Give --target with a gate such as cnot, or ml.")
+    state = array_state(gate.choi / experiment.input_space.dimension, _space_of(experiment), gate.text)
+    return Request(kind.replace("-", " "), kind, _fidelity(state)), experiment
 
 
 def _fidelity(target: Any) -> Observable:
@@ -115,7 +138,10 @@ def read_request(experiment: Experiment, target: Any, merit: Any, observable: An
         if target is not None:
             raise InputError("a function takes no target. Leave it out, and use the target inside the function.")
         return Request(getattr(merit, "__name__", "function").strip("<>"), "function", function=merit), experiment
-    if target is None and merit is None:
+    if isinstance(experiment, ProcessExperiment):
+        if observable is not None:
+            raise InputError("a process has no observables. Give --target with a gate, and --merit.")
+    elif target is None and merit is None:
         return _observable_request(experiment, observable)
     kind = "fidelity" if merit is None else str(merit).strip().lower().replace("_", "-")
     if kind not in MERITS:
@@ -125,11 +151,13 @@ def read_request(experiment: Experiment, target: Any, merit: Any, observable: An
         )
     name = kind.replace("-", " ")
     if kind == "purity":
-        return Request(name, kind, parse_observable("purity", experiment.space)), experiment
-    if target is None:
-        raise InputError(f"the {name} needs a target. Give --target with a state such as '|00> + |11>', or ml.")
+        return Request(name, kind, parse_observable("purity", _space_of(experiment))), experiment
     if isinstance(target, str) and target.strip().lower() == "ml":
         return Request(name, kind), experiment
+    if isinstance(experiment, ProcessExperiment):
+        return _gate_request(experiment, kind, target)
+    if target is None:
+        raise InputError(f"the {name} needs a target. Give --target with a state such as '|00> + |11>', or ml.")
     inputs = Inputs(Path(), experiment.variables)
     with at("target"):
         state = parse_state(target, experiment.space, inputs.array)

@@ -15,7 +15,9 @@ def command(
     file: flags.File,
     json: flags.Json = False,
     out: flags.Out = None,
-    target: Annotated[str | None, option("STATE", "A ket, an array, a variable of the .mat file, or ml.")] = None,
+    target: Annotated[
+        str | None, option("STATE", "A ket, an array, a variable of the .mat file, a gate, or ml.")
+    ] = None,
     merit: Annotated[
         str | None, option("NAME", "fidelity (the default), trace-distance, purified-distance or purity.")
     ] = None,
