@@ -17,7 +17,7 @@ SCENARIO = Path(jt.__file__).parent / "examples" / "two-ions.toml"
 FAULTS = {
     "over-rotation": {"truth.over_rotation": [0, 0.02, 0.05]},
     "impure known state": {"truth.states.pumped.depolarising": [0.002, 0.01]},
-    "leakage": {"truth.states.bell.leakage": [0.005, 0.02], "levels": [3]},
+    "leakage": {"truth.states.bell.leakage": [0.005, 0.02]},
     "drift": {"truth.readout.drift": [0.02, 0.1]},
 }
 
@@ -41,10 +41,9 @@ def main():
         result = study(file | {"sweep": sweep}, arguments.out and arguments.out / fault.replace(" ", "-"))
         for joint, sequential in zip(result.rows[::2], result.rows[1::2], strict=True):
             errors = [figure(row, name, 5) for row in (joint, sequential) for name in ("bias", "sd")]
-            name, failed = fault + "*" * (not joint["identifiable"]), f"{joint['failed']}, {sequential['failed']}"
-            lines.append([name, str(joint[result.keys[0]]), *errors, figure(joint, "rejection", 3), failed])
+            failed = f"{joint['failed']}, {sequential['failed']}"
+            lines.append([fault, str(joint[result.keys[0]]), *errors, figure(joint, "rejection", 3), failed])
     print("\n".join(columns(lines)))
-    print("* The data only bound the fidelity here. The figures are those of the state that the solver returned.")
 
 
 if __name__ == "__main__":
