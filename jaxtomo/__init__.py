@@ -13,6 +13,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "analysis.result",
     "analyze": "analysis.pipeline",
+    "errorbars": "analysis.errorbars",
     "estimate": "estimators.catalogue",
     "experiment": "io",
     "fit": "estimators.likelihood",
@@ -31,6 +32,7 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from jaxtomo.analysis.arrays import prepare as prepare
     from jaxtomo.analysis.arrays import simulate as simulate
+    from jaxtomo.analysis.errorbars import errorbars as errorbars
     from jaxtomo.analysis.gram.pipeline import gram as gram
     from jaxtomo.analysis.pipeline import analyze as analyze
     from jaxtomo.analysis.result import Result as Result
