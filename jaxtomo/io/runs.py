@@ -1,5 +1,6 @@
 """The [[run]] sections, with scans expanded, and what must hold between runs."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from jaxtomo.io.schema import RunSection, ScanSection
 from jaxtomo.io.shots import read_histogram, read_shots
 from jaxtomo.models.experiment import Run, Shots
 from jaxtomo.models.homodyne import Homodyne
+from jaxtomo.models.pulse_sets import complete_pulses
 from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_state, unitary_setting
 from jaxtomo.notation.matrices import ARRAY_TEXT
 from jaxtomo.notation.states import NAMED_STATES
@@ -150,9 +152,13 @@ def _scan(scan: ScanSection, space: Space) -> list[Setting]:
     if not names:
         raise InputError(f"the scan {quoted(scan.pulses)} has nothing to vary. Use `phi` or `theta` in its pulses.")
     parse_pulses(scan.pulses, space, dict.fromkeys(names, 1.0))  # So that errors quote the text as it was written.
+    if isinstance(scan.points, str) and scan.points == "complete":
+        return _complete_scan(scan.pulses, space)
     automatic = isinstance(scan.points, str) and scan.points == "auto"
     if not automatic and (type(scan.points) is not int or not 1 <= scan.points <= MAX_SCAN_RUNS):
-        raise InputError(f'the scan\'s `points` is wrong. Give a whole number from 1 to {MAX_SCAN_RUNS}, or "auto".')
+        raise InputError(
+            f'the scan\'s `points` is wrong. Give a whole number from 1 to {MAX_SCAN_RUNS}, "auto" or "complete".'
+        )
     phases, angles = (2 * space.sites + 2, 2 * space.sites + 1) if automatic else (scan.points, scan.points)
     if len(names) == 2 and phases * angles > MAX_SCAN_RUNS:
         raise InputError(f"the scan has {phases * angles} runs, and the limit is {MAX_SCAN_RUNS}. Give fewer `points`.")
@@ -162,6 +168,15 @@ def _scan(scan: ScanSection, space: Space) -> list[Setting]:
     }
     points = product(*(half_turns[name] for name in names))
     return [parse_pulses(_substitute(scan.pulses, dict(zip(names, point, strict=True))), space) for point in points]
+
+
+def _complete_scan(text: str, space: Space) -> list[Setting]:
+    if "".join(text.split()) != "R(theta,phi)":
+        raise InputError('points = "complete" chooses both angles of one global pulse. Write pulses = "R(theta, phi)".')
+    if (runs := math.comb(space.sites + 2, 2)) > MAX_SCAN_RUNS:
+        raise InputError(f"the scan has {runs} runs, and the limit is {MAX_SCAN_RUNS}. Use fewer ions.")
+    angles = complete_pulses(space.sites)
+    return [parse_pulses(_substitute(text, {"theta": theta, "phi": phi}), space) for theta, phi in angles]
 
 
 def _substitute(text: str, half_turns: Mapping[str, Fraction]) -> str:

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,9 +17,10 @@ from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.errors import InputError
 from jaxtomo.models.binning import Edges
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.generating import binned, powers
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import ParametricReadout
-from jaxtomo.models.photons import _powers, bin_weights
+from jaxtomo.models.photons import bin_weights
 from jaxtomo.models.readout import Response, curvature_blocks
 
 Sample = tuple[np.ndarray, np.ndarray]
@@ -55,16 +55,13 @@ class ConvolutionReadout(ParametricReadout):
     def transition(self, parameters: Array) -> Array:
         factors = self._factors(self._normalised(parameters))
         spectra = [
-            jax.lax.complex(jnp.dot(own, of.real, precision="highest"), jnp.dot(own, of.imag, precision="highest"))
+            (jnp.dot(own, of.real, precision="highest"), jnp.dot(own, of.imag, precision="highest"))
             for own, of in zip(factors, self.spectra, strict=True)
         ]
         joint = jnp.ones((1, 1), parameters.dtype)
         for dark, light, ions, weights in zip(spectra[::2], spectra[1::2], self.ions, self.weights, strict=True):
-            generating = dark * _powers(light, ions)
-            exact = jnp.matmul(jnp.concatenate([generating.real, generating.imag], 1), weights, precision="highest")
-            floor = jnp.sqrt(exact**2 + (4 * jnp.finfo(exact.dtype).eps) ** 2) - exact
-            joint = jnp.kron(joint, exact + jax.lax.stop_gradient(floor))
-        return joint / joint.sum(1, keepdims=True)
+            joint = jnp.kron(joint, binned(powers(dark, light, ions), weights))
+        return joint
 
     def start(self, counts: Array) -> Array:
         return jnp.asarray(self.guess, counts.dtype)

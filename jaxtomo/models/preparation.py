@@ -11,11 +11,14 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection, references
 from jaxtomo.models.binning import Edges, bin_counts, split_training
+from jaxtomo.models.block_design import LARGEST_WRITTEN, BlockDesign, uses_blocks
 from jaxtomo.models.design import BaseDesign, Design
 from jaxtomo.models.detection import Sample
 from jaxtomo.models.direct import direct_model, with_split_phases
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.generating import LongPoissonReadout
 from jaxtomo.models.model import Model
+from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.pauli_design import PauliDesign
 from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
@@ -59,7 +62,7 @@ def in_precision(tree: T, real_type: Any) -> T:
     return jax.tree.map(convert, tree)
 
 
-def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
+def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "auto") -> Prepared:
     """Bin the data. Bins that must be learnt take a tenth of the references' shots, which no fit then uses."""
     samples = [(run.data.values, run.data.counts) for run in experiment.runs if run.data is not None]
     if len(samples) < len(experiment.runs):
@@ -69,7 +72,7 @@ def prepare_data(experiment: Experiment, seed: int = 0) -> Prepared:
         )
     if experiment.is_direct:
         return prepare_direct(experiment)
-    design, warnings = checked_design(experiment)
+    design, warnings = checked_design(experiment, representation)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
         rng = np.random.default_rng(seed)
@@ -99,10 +102,14 @@ def prepare_direct(experiment: Experiment) -> Prepared:
     return prepared
 
 
-def checked_design(experiment: Experiment) -> tuple[BaseDesign, list[str]]:
+def checked_design(experiment: Experiment, representation: str = "auto") -> tuple[BaseDesign, list[str]]:
     if experiment.is_direct:
         return prepare_direct(experiment).design, []
-    design = PauliDesign.of(experiment) or Design.of(experiment)
+    design: BaseDesign
+    if uses_blocks(experiment, representation):
+        design = BlockDesign.of(experiment)
+    else:
+        design = PauliDesign.of(experiment) or Design.of(experiment)
     for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
         if not shots:
             raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")
@@ -118,6 +125,8 @@ def assemble(
     warnings: Sequence[str],
 ) -> Prepared:
     readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
+    if isinstance(design, BlockDesign) and isinstance(readout, PoissonReadout) and readout.ions[0] > LARGEST_WRITTEN:
+        readout = LongPoissonReadout(readout.weights, readout.guess, readout.ions)
     model = Model(
         design.space(), design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
     )

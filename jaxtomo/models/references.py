@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxtomo.errors import InputError
+from jaxtomo.models.block_design import BlockDesign
 from jaxtomo.models.design import BaseDesign, populations
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups, outcome_labels, underlying_povm
@@ -39,10 +40,14 @@ def check_free(experiment: Experiment, design: BaseDesign) -> list[str]:
             return []
         return [
             f"The references determine a free readout poorly: their populations have condition number "
-            f'{condition:.3g}. Add references with other populations, or use noise = "poisson".'
+            f'{condition:.3g}. Add references with other populations, or use noise = "poisson" or '
+            '"convolution".'
         ]
     if determine_poisson(experiment, design):
-        other = 'These references do determine the Poisson model: noise = "poisson" (--noise poisson) needs no more.'
+        other = (
+            'These references do determine the Poisson model: noise = "poisson" (--noise poisson) needs no more, '
+            'and nor does "convolution".'
+        )
     else:
         other = 'Or give a calibrated `transition` in [readout], or noise = "none" for a perfect readout.'
     raise InputError(
@@ -54,6 +59,11 @@ def check_free(experiment: Experiment, design: BaseDesign) -> list[str]:
 def _missing(experiment: Experiment, design: BaseDesign) -> str:
     """References that complete the rank: pulses on a known state where they do, or else basis states."""
     space, rows = experiment.space, design.known[design.references]
+    if isinstance(design, BlockDesign):
+        return (
+            'references of many other populations, such as a bright state with scan = {pulses = "R(theta, 0)"}, '
+            f"though for {space.sites} ions even those fix Q poorly"
+        )
     candidates, povm = [], underlying_povm(experiment)
     if space.qubits:
         angles = ["pi", "pi/2", *(f"{k}pi/{space.sites + 2}" for k in range(1, space.sites + 2)), "0"]

@@ -10,6 +10,9 @@ from jaxtomo.algebra.operators import qubit_indices
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection
 from jaxtomo.models.binning import Edges, bin_counts
+from jaxtomo.models.block_design import block_populations, harmonics_of, uses_blocks
+from jaxtomo.models.block_noise import noisy_blocks
+from jaxtomo.models.blocks import joined
 from jaxtomo.models.design import populations
 from jaxtomo.models.direct import draw_runs
 from jaxtomo.models.experiment import Experiment, Run, Shots
@@ -33,8 +36,10 @@ def truth_of(scenario: Experiment) -> Truth:
     return scenario.truth
 
 
-def true_states(scenario: Experiment) -> np.ndarray:
+def true_states(scenario: Experiment, representation: str = "auto") -> np.ndarray:
     """The unknown states, (states, d, d). Of one that leaks out of the model's space, the part that stays in it."""
+    if uses_blocks(scenario, representation):
+        return np.array([joined(noisy_blocks(truth_of(scenario).states[name])) for name in scenario.unknown])
     states = []
     for true in (truth_of(scenario).states[name] for name in scenario.unknown):
         inside = slice(None) if true.state.space == scenario.space else qubit_indices(true.state.space)
@@ -42,10 +47,15 @@ def true_states(scenario: Experiment) -> np.ndarray:
     return np.array(states)
 
 
-def true_populations(scenario: Experiment) -> np.ndarray:
+def true_populations(scenario: Experiment, representation: str = "auto") -> np.ndarray:
     """(runs, outcomes)."""
     truth, local = truth_of(scenario), reads_each_qubit(scenario)
     states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
+    if uses_blocks(replace(scenario, observables={}), representation):
+        names = [run.state for run in scenario.runs]
+        directions = harmonics_of([run.setting.over_rotated(truth.over_rotation) for run in scenario.runs])
+        rows = block_populations(directions, names, {name: joined(noisy_blocks(states[name])) for name in set(names)})
+        return rows / rows.sum(1, keepdims=True)
     density = cache(lambda name: states[name].density())
     povm = cache(lambda space: underlying_povm(replace(scenario, space=space)))
 
@@ -124,15 +134,15 @@ def true_transition(scenario: Experiment, readout: TrueReadout, edges: Edges) ->
     return np.array([reduce(np.kron, map(binned, means, edges)) for means in readout.poisson])
 
 
-def prepare_scenario(scenario: Experiment) -> Prepared:
+def prepare_scenario(scenario: Experiment, representation: str = "auto") -> Prepared:
     """The model for a scenario, with the expected counts in place of data.
 
     Bins are chosen once, on a large pilot sample of the truth, so every shot of a run is left for the fit.
     """
     if truth_of(scenario) and scenario.is_direct:
         return prepare_direct(scenario)
-    rows, rng = true_populations(scenario), np.random.default_rng(0)
-    design, warnings = checked_design(scenario)
+    design, warnings = checked_design(scenario, representation)
+    rows, rng = true_populations(scenario, representation), np.random.default_rng(0)
     sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))
     pilot = [_draw_run(scenario, rng, rows[index], size, index) for index, size in enumerate(sizes)]
     samples = [(shots.values, shots.counts) for shots in pilot]

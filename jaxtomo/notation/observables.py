@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxtomo.algebra.operators import dense_dimension, embed, pauli_string
+from jaxtomo.algebra.operators import dense_dimension, embed, pauli_string, site_levels
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.notation import matrices
@@ -21,6 +21,8 @@ _NONLINEAR: dict[str, Kind] = {"purity": "purity", "entropy": "entropy", "concur
 _FIDELITY = re.compile(r"fidelity\s*\((.*)\)", re.DOTALL | re.IGNORECASE)
 _GHZ_FREE = re.compile(r"ghz\s*\(\s*phase\s*=\s*free\s*\)", re.IGNORECASE)
 _PAULIS = re.compile("[IXYZ]+")
+_SPIN = re.compile(r"(?<![A-Za-z_])J[xyz]?(?![A-Za-z_0-9])")
+_HIGHEST_POWER = 8
 _EXAMPLE = "|00> + |11>, ghz(phase=free), 0.5*XX - 0.5*YY, parity, purity or operator.npy"
 
 
@@ -29,7 +31,8 @@ class Observable:
     """A function of a state.
 
     A linear one is the fidelity with a pure ``target``, a sum of ``paulis`` with real coefficients, or a Hermitian
-    ``array``. The kind "fidelity" has a mixed ``target``.
+    ``array``; the chance of so many ``bright`` ions; or a sum of ``moments`` of the collective spin, each an axis
+    ("" for the spin's length), a power and a coefficient. The kind "fidelity" has a mixed ``target``.
     """
 
     text: str
@@ -39,6 +42,15 @@ class Observable:
     paulis: tuple[tuple[str, float], ...] = ()
     array: np.ndarray | None = None
     diagonal: tuple[float, ...] = ()  # of an operator of the photon number
+    bright: int | None = None
+    moments: tuple[tuple[str, int, float], ...] = ()
+
+    def spin_polynomial(self, spin: dict[str, np.ndarray]) -> np.ndarray:
+        """The sum of ``moments``, given the matrices of the spin's components x, y and z."""
+        total, squared = np.zeros_like(spin["z"]), sum(own @ own for own in spin.values())
+        for axis, power, coefficient in self.moments:
+            total += coefficient * np.linalg.matrix_power(*((spin[axis], power) if axis else (squared, power // 2)))
+        return total
 
     def matrix(self) -> np.ndarray:
         """The operator of a linear observable, or the target of a fidelity: (d, d)."""
@@ -48,12 +60,21 @@ class Observable:
             return embed(self.array, self.space)
         if self.diagonal:
             return np.diag(self.diagonal).astype(complex)
+        if self.bright is not None:
+            return np.diag((site_levels(self.space) == 1).sum(1) == self.bright).astype(complex)
+        if self.moments:
+            return self.spin_polynomial({axis: _collective(axis.upper(), self.space) for axis in "xyz"})
         if self.kind != "linear":
             raise InputError(f"{quoted(self.text)} is not linear in the state, so it has no matrix.")
         total = np.zeros((dense_dimension(self.space),) * 2, dtype=complex)
         for letters, coefficient in self.paulis:
             total += coefficient * pauli_string(letters, self.space)
         return total
+
+
+def _collective(letter: str, space: Space) -> np.ndarray:
+    strings = ("I" * site + letter + "I" * (space.sites - site - 1) for site in range(space.sites))
+    return 0.5 * np.asarray(sum(pauli_string(own, space) for own in strings))
 
 
 def parse_observable(source: Any, space: Space, load_array: ArrayLoader | None = None) -> Observable:
@@ -80,13 +101,17 @@ def parse_observable(source: Any, space: Space, load_array: ArrayLoader | None =
         if _GHZ_FREE.fullmatch(match[1].strip()):
             return parse_observable(match[1], space)
         return _fidelity(text, parse_state(match[1], space, load_array))
-    if name not in NAMED_STATES and not _PAULIS.fullmatch(text):
+    if name not in NAMED_STATES and not _PAULIS.fullmatch(text) and not _SPIN.fullmatch(text):
         array = matrices.referenced_array(text, load_array)
         if array is not None:
             return _array_observable(array, space, text)
     tokens = Tokens(text, _EXAMPLE)
     if "|" in text or tokens.next.text.lower() in NAMED_STATES:
         return _fidelity(text, parse_state(text, space))
+    if tokens.next.text == "population" or _SPIN.search(text):
+        if not space.qubits:
+            raise InputError(f"{quoted(text)} is defined for qubits only. Give a ket or an array.")
+        return _population(tokens, space) if tokens.accept("population") else _spin_moments(tokens, space)
     if text.isidentifier() and not _PAULIS.fullmatch(text):
         names = [*_NONLINEAR, *NAMED_STATES, "parity", *filter(_PAULIS.fullmatch, [text.upper()])]
         raise tokens.error("there is no observable of this name", suggestion(text, names))
@@ -104,6 +129,34 @@ def _array_observable(value: Any, space: Space, text: str) -> Observable:
         return _fidelity(text, array_state(array, space, text))
     operator = matrices.hermitian(matrices.square(array, space, what), what)
     return Observable(text, space, "linear", array=matrices.read_only(operator))
+
+
+def _population(tokens: Tokens, space: Space) -> Observable:
+    tokens.expect("(")
+    bright = tokens.integer("the number of bright ions", space.sites)
+    tokens.expect(")")
+    tokens.finish()
+    return Observable(tokens.text, space, "linear", bright=bright)
+
+
+def _spin_moments(tokens: Tokens, space: Space) -> Observable:
+    """Such as Jx^2 + Jy^2, with Jz = Σ Z / 2."""
+
+    def moment(token: Token) -> str | None:
+        if not _SPIN.fullmatch(token.text):
+            return None
+        power = tokens.integer("a power", _HIGHEST_POWER) if tokens.accept("^") else 1
+        if token.text == "J" and power % 2:
+            raise tokens.error("the whole spin has only even powers", "Write J^2, or a component such as Jz.", token)
+        return f"{token.text[1:]}^{power}"
+
+    start = tokens.next
+    terms = Arithmetic(tokens, moment).sum()
+    tokens.finish()
+    if any(abs(value.imag) > 1e-12 * abs(value) for value in terms.values()):
+        raise tokens.error("the operator is not Hermitian", "Give the moments real coefficients.", start)
+    parts = (((label or "^0").split("^"), value.real) for label, value in terms.items())
+    return Observable(tokens.text, space, "linear", moments=tuple((a, int(n), value) for (a, n), value in parts))
 
 
 def _pauli_sum(tokens: Tokens, space: Space) -> Observable:

@@ -6,10 +6,11 @@ h · λ[j] + |G[i]|, where h is the likelihood's own curvature. These span many 
 plain L-BFGS is slow to certify, so they are divided out. As in ``rhor``, a weak log barrier keeps
 small eigenvalues within reach. A constraint is met exactly, by rescaling two parts of T.
 
-States may have axes of blocks between the first axis and the last two.
+Spin blocks are packed into a stack of small matrices, an axis between the first and the last two.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,9 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, identity_like, inner
 from jaxtomo.algebra.pytree import select
+from jaxtomo.models.blocks import SpinBlocks, in_turn, pack, unpack
 from jaxtomo.models.model import Local, Point
+from jaxtomo.models.multipoles import MultipoleMeasurement
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
 MAX_ITERATIONS = 2000
@@ -43,6 +46,24 @@ class State(NamedTuple):
     multiplier: Array
     walk: _Walk
     above: Array | None  # the projector on where the constraint's operator is above its value
+
+
+def _packed(problem: Problem, point: Point) -> tuple[Problem, Point]:
+    """The same problem and point with spin blocks packed. Other states stay as they are."""
+    model, space, constraint = problem.model, problem.model.space, problem.constraint
+    if not (isinstance(space, SpinBlocks) and isinstance(model.measurement, MultipoleMeasurement)):
+        return problem, point
+    model = replace(model, space=replace(space, packed=True), measurement=replace(model.measurement, packed=True))
+    constraint = constraint and constraint._replace(operator=pack(constraint.operator, space.ions))
+    return problem._replace(model=model, constraint=constraint), point._replace(states=pack(point.states, space.ions))
+
+
+def _unpacked(problem: Problem, state: State) -> State:
+    space, point, local = problem.model.space, state.point, state.local
+    if not (isinstance(space, SpinBlocks) and space.packed):
+        return state
+    point, gradient = (own._replace(states=unpack(own.states, space.ions)) for own in (point, local.gradient))
+    return state._replace(point=point, local=local._replace(gradient=gradient))
 
 
 def _pack(factor: Array, roots: Array) -> Array:
@@ -78,6 +99,13 @@ def _point(problem: Problem, above: Array | None, factor: Array, roots: Array) -
     return Point(factor @ dagger(factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype)))
 
 
+def _factorised(matrices: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse."""
+    lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(identity_like(lower), lower.shape)
+    return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
 def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """L(frequencies) − L, less the barriers, and its gradient."""
     model, counts = problem.model, problem.counts
@@ -86,8 +114,8 @@ def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> t
     local = model.evaluate(counts, point)
     shift = jnp.maximum(barrier / (1 + counts.sum()), 4 * jnp.finfo(counts.dtype).eps)
     identity = identity_like(point.states)
-    lower = lax.linalg.cholesky(point.states + shift * identity, symmetrize_input=False)
-    root = lax.linalg.triangular_solve(lower, jnp.broadcast_to(identity, lower.shape), left_side=True, lower=True)
+    padding = identity - model.space.restricted(identity)
+    lower, root = in_turn(_factorised, point.states + shift * identity + padding)
     logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(point.readout).sum()
     gradient = Point(
         (local.gradient.states + barrier * dagger(root) @ root).conj(), local.gradient.readout + barrier / point.readout
@@ -110,19 +138,22 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
 
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
+    problem, start = _packed(problem, start)
     point, above = interior_start(problem, start, 3.0), None
-    values, vectors = jnp.linalg.eigh(point.states)
+    values, vectors = in_turn(jnp.linalg.eigh, point.states)
     factor = problem.model.space.restricted(
         (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]) @ dagger(vectors)
     )
     if problem.constraint is not None:
-        values, vectors = jnp.linalg.eigh(problem.constraint.operator)
-        above = (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
+        values, vectors = in_turn(jnp.linalg.eigh, problem.constraint.operator)
+        above = problem.model.space.restricted(
+            (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
+        )
     place = _pack(_feasible(problem, above, factor), jnp.sqrt(point.readout))
     history, one = jnp.zeros((_MEMORY, len(place)), place.dtype), jnp.ones((), place.dtype)
     # An infinite loss makes the first trial, of length zero, the start itself.
     walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, jnp.zeros((), jnp.int32), one)
-    return _observed(problem, above, point, walk)
+    return _unpacked(problem, _observed(problem, above, point, walk))
 
 
 def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
@@ -142,13 +173,14 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     tiny = jnp.finfo(counts.dtype).tiny ** 0.5
     curvature = 0.3 * (bends.reshape(norm.shape) + tiny) / (_total(probe, probe) + tiny)
 
-    _, left = jnp.linalg.eigh(curvature * point.states - gradient)
-    weights, right = jnp.linalg.eigh(dagger(factor) @ factor / norm)
+    _, left = in_turn(jnp.linalg.eigh, curvature * point.states - gradient)
+    weights, right = in_turn(jnp.linalg.eigh, dagger(factor) @ factor / norm)
     falls = jnp.abs((left.conj() * (gradient @ left)).real.sum(-2))
     floor = problem.tolerance[0] + 0.01 * falls.reshape(len(falls), -1).max(1).reshape(norm.shape)
     scale = norm / (2 * falls[..., :, None] + 4 * curvature * jnp.maximum(weights, 0)[..., None, :] + floor)
 
-    centred = 0.5 * _unpack(state.walk.slope, point)[1] / roots
+    barrier = 0.3 * largest_barrier(problem, point.readout)
+    centred = 0.5 * jnp.abs(_unpack(state.walk.slope, point)[1] / roots) + barrier / point.readout
     respond = model.readout.scaling(point.readout, centred, local.populations, model.information(counts, local))
 
     def apply(vector: Array) -> Array:
@@ -174,6 +206,9 @@ def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
 
 
 def step(problem: Problem, state: State) -> State:
+    gradient = _packed(problem, state.local.gradient)[1]
+    problem, point = _packed(problem, state.point)
+    state = state._replace(point=point, local=state.local._replace(gradient=gradient))
     scaling = _scaling(problem, state)
 
     def round_(walk: _Walk, _: None) -> tuple[_Walk, None]:
@@ -199,4 +234,5 @@ def step(problem: Problem, state: State) -> State:
             length=jnp.where(better, longer, shorter),
         ), None
 
-    return _observed(problem, state.above, state.point, lax.scan(round_, state.walk, length=_ROUNDS)[0])
+    walk, _ = lax.scan(round_, state.walk, length=_ROUNDS)
+    return _unpacked(problem, _observed(problem, state.above, state.point, walk))

@@ -36,8 +36,17 @@ class Profiler:
     confidence: float
     side: str
     replicates: int
+    # For fits that are dear. The data are fitted again, to the engine's own tolerance as the replicates are, and a
+    # threshold has settled once it moves by less than the replicates' own scatter.
+    thrifty: bool = False
     drawn: int = field(default=0, init=False)
     failed: int = field(default=0, init=False)
+
+    def _refitted(self, data: Fitted) -> Fitted:
+        if not self.thrifty:
+            return data
+        fits = self.engine.fit(data.counts, points(data.fits))
+        return Fitted(data.counts, fits | {"converged": fits["converged"] & data.fits["converged"]}, data.numbers)
 
     def _limits(self, data: Fitted) -> np.ndarray:
         eps = float(np.finfo(self.engine.real_type).eps)
@@ -60,11 +69,15 @@ class Profiler:
         ends["ratio"] = np.where(ends["converged"] & data.fits["converged"], ends["ratio"] * counted, np.nan)
         return ends
 
+    def ratios(self, data: Fitted, values: np.ndarray) -> np.ndarray:
+        """Each data set's likelihood ratio at its value."""
+        return self._at(data, values)["ratio"]
+
     def _null_ratios(self, data: Fitted, nulls: Arrays, replicates: range) -> np.ndarray:
         """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
         ratios, parents = np.empty((len(data), len(replicates))), Fitted(data.counts, nulls, data.numbers)
         for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION, "calibration"):
-            ratios[rows, columns] = self._at(drawn, nulls["value"][rows])["ratio"]
+            ratios[rows, columns] = self.ratios(drawn, nulls["value"][rows])
         self.drawn += ratios.size
         self.failed += int(np.isnan(ratios).sum())
         # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
@@ -81,6 +94,7 @@ class Profiler:
 
     def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
         """The calibrated test of ``values``, as 1, 0 or NaN. It stops drawing once its answer is certain."""
+        data = self._refitted(data)
         nulls = self._at(data, values)
         reached, done = np.zeros(len(data), int), 0
         undecided = np.flatnonzero(np.isfinite(nulls["ratio"]))
@@ -95,6 +109,7 @@ class Profiler:
 
     def intervals(self, data: Fitted, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
         """The ends (n, 2), and the threshold on the ratio at each."""
+        data = self._refitted(data)
         estimates, limits = self.quantity.values(data.fits["states"]), self._limits(data)
         ends, thresholds = np.tile(self.quantity.range, (len(data), 1)), np.full((len(data), 2), np.nan)
         has_room = np.stack([estimates > limits[:, 0], estimates < limits[:, 1]], 1)
@@ -119,6 +134,7 @@ class Profiler:
         # For the highest level that was accepted and the lowest that was not: the level, and its mismatch.
         bracket = np.full((len(data), 2, 2), np.nan)
         moving, settled = np.arange(len(data)), np.full(len(data), not calibrated)
+        share = max(_SETTLED, self.thrifty / math.sqrt(self.replicates))
         for rounds in range(_ROUNDS + 1):
             found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
             values[moving] = np.where(found["found"], found["value"], np.nan)
@@ -135,8 +151,8 @@ class Profiler:
             bracket[moving, (mismatch < 0).astype(int)] = np.stack([tried, mismatch], 1)
             (low, above), (high, below) = bracket[moving].transpose(1, 2, 0)
             secant = low + (high - low) * np.clip(above / (above - below), 0.25, 0.75)
-            close = np.abs(mismatch) < _SETTLED * np.maximum(tried, 1)
-            cornered = (high - low < 2 * _SETTLED * high) | ((rounds == _ROUNDS - 1) & np.isfinite(high))
+            close = np.abs(mismatch) < share * np.maximum(tried, 1)
+            cornered = (high - low < 2 * share * high) | ((rounds == _ROUNDS - 1) & np.isfinite(high))
             levels[moving] = np.where(
                 cornered & ~close, high, np.where(np.isnan(secant) | close, tried + mismatch, secant)
             )

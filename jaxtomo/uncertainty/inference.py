@@ -1,5 +1,6 @@
 """Every interval method, for one experiment or a batch of them, and the choice among the methods."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +18,8 @@ from jaxtomo.uncertainty import linear, percentiles
 from jaxtomo.uncertainty.bootstrap import Estimator, Fitted, Replicates, Stream, all_bounds, offspring, replicate
 from jaxtomo.uncertainty.calibration import SIDES, Profiler, normal_level
 from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.free_readout import FreeComparison
+from jaxtomo.uncertainty.large import for_replicates, is_large
 from jaxtomo.uncertainty.quantities import Linear, Quantity
 
 PROFILE_METHODS = ("calibrated", "profile", "linear")
@@ -25,7 +28,7 @@ METHODS = PROFILE_METHODS + BOOTSTRAP_METHODS
 
 # Multiplications in a Newton step, summed over the replicates of one calibration, that take about a minute.
 _CALIBRATION_BUDGET = 2e9
-_LARGEST_PROFILE_COST = 3e9
+LARGEST_PROFILE_COST = 3e9
 _DOUBLE_OUTER, _DOUBLE_INNER = 1000, 100
 LARGE_DIMENSION = 8
 
@@ -52,6 +55,7 @@ class Inference:
     confidence: float = 0.95
     side: str = "both"
     estimator: Estimator | None = None
+    comparison: FreeComparison | None = field(default=None, kw_only=True)  # is shown the bootstrap's replicates
     thresholds: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)  # of the calibrated ends
     _linear: dict[Quantity, Arrays] = field(default_factory=dict, init=False)
 
@@ -67,11 +71,20 @@ class Inference:
 
     @cached_property
     def parametric(self) -> Replicates:
-        return replicate(self.engine, self.quantities, self.data, self.replicates, Stream.PARAMETRIC, self.estimator)
+        def watched(counts: np.ndarray, fits: Arrays) -> np.ndarray:
+            if self.comparison is not None:
+                self.comparison.watch(counts, fits)
+            return fits["states"] if self.estimator is None else self.estimator(counts, fits)
+
+        return self._replicated(Stream.PARAMETRIC, watched)
+
+    def _replicated(self, stream: Stream, estimator: Estimator | None) -> Replicates:
+        quantities = [own.without_bounds() for own in self.quantities]
+        return replicate(for_replicates(self.engine), quantities, self.data, self.replicates, stream, estimator)
 
     @cached_property
     def nonparametric(self) -> Replicates:
-        return replicate(self.engine, self.quantities, self.data, self.replicates, Stream.NONPARAMETRIC, self.estimator)
+        return self._replicated(Stream.NONPARAMETRIC, self.estimator)
 
     @cached_property
     def deviations(self) -> np.ndarray:
@@ -87,8 +100,13 @@ class Inference:
 
     @cached_property
     def profilers(self) -> dict[Quantity, Profiler]:
-        count = self.calibration_replicates or next((n for n in (999, 399) if n <= self._affordable), 199)
-        return {own: Profiler(self.engine, own, self.confidence, self.side, count) for own in self.quantities}
+        engine, large = for_replicates(self.engine), is_large(self.engine.model)
+        count = next((n for n in (999, 399) if n <= self._affordable), 199)
+        if large:  # Fewer replicates keep the test exact, and make the ends of the interval scatter more.
+            fewest = math.ceil(1 / (1 - self.confidence) - 1 - 1e-9)
+            count = max(next((n for n in (199, 99, 39) if n <= 5 * self._affordable), 19), fewest)
+        count = self.calibration_replicates or count
+        return {own: Profiler(engine, own, self.confidence, self.side, count, large) for own in self.quantities}
 
     def obstacle(self, method: str, quantity: Quantity) -> str | None:
         """Why the method does not apply to the quantity, or None if it does."""
@@ -97,6 +115,8 @@ class Inference:
         if method == "bca" and isinstance(self.engine.model.sampling, Poisson):
             return "the total number of counts is not fixed"
         if method in BOOTSTRAP_METHODS:
+            if quantity.by_blocks:
+                return "its bounds take too long to find for every replicate"
             return None if self.replicates else "there are no bootstrap replicates"
         if method == "linear":
             if not isinstance(self.engine.model.readout, FixedReadout):
@@ -106,16 +126,19 @@ class Inference:
             )
         if not quantity.has_profile:
             return "it has no profile likelihood"
+        if is_large(self.engine.model) and self.calibration_replicates:
+            return None
         return (
             "the system is too large for constrained fits"
-            if fit_cost(self.engine.model) > _LARGEST_PROFILE_COST
+            if fit_cost(self.engine.model) > LARGEST_PROFILE_COST
             else None
         )
 
     def default_method(self, quantity: Quantity) -> str | None:
         """The method to quote: the calibrated profile, unless it does not apply or costs too much."""
         order = ["linear", "profile"] if self.engine.model.space.dimension >= LARGE_DIMENSION else ["profile", "linear"]
-        if self.calibration_replicates or (self.replicates and self._affordable >= 999):
+        worthwhile = self._affordable >= 999 or is_large(self.engine.model)
+        if self.calibration_replicates or (self.replicates and worthwhile):
             order.insert(0, "calibrated")
         elif self.replicates and self._affordable >= 5:
             order.insert(order.index("profile"), "calibrated")

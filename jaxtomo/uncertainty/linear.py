@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
 from jaxtomo.models.model import Model, Point
+from jaxtomo.models.multipoles import MultipoleMeasurement
 
 
 @jax.jit
@@ -36,6 +37,7 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
     """The c with Σ c · p = Σ_state Tr(operator[state] · ρ[state]), for an ``operator`` within the span.
 
     Among all such c it has the least variance at the fully mixed state, so it does not depend on the data.
+    It is NaN where the equations are too ill conditioned to solve.
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -51,7 +53,10 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
 
     target = np.stack([operator.real, operator.imag], -3).ravel()
     design = LinearOperator((len(target), spread.size), from_weights, to_weights, dtype=float)
-    return lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=20_000)[0].reshape(spread.shape) * spread
+    steps = 2000 if isinstance(model.measurement, MultipoleMeasurement) else 20_000
+    weights = lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=steps)[0]
+    solved = np.linalg.norm(from_weights(weights) - target) <= 1e-5 * np.linalg.norm(target)
+    return weights.reshape(spread.shape) * (spread if solved else np.nan)
 
 
 def estimate(weights: Array, counts: Array) -> Array:

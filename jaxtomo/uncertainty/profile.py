@@ -25,6 +25,7 @@ from jaxtomo.solvers.loop import SOLVERS, solve
 from jaxtomo.solvers.problem import Constraint, Problem
 
 MAX_STEPS = 40
+RATIO_NOISE = 0.1
 _ACCURACY = 0.005  # of √ratio, and so in standard deviations
 
 
@@ -49,6 +50,7 @@ class End(NamedTuple):
     probabilities: Array
     converged: Array  # whether this fit is certified
     found: Array  # whether the search ended here
+    iterations: Array  # of this fit
 
 
 def reachable(extremes: ArrayLike, shots: ArrayLike, tolerance: ArrayLike, eps: float) -> tuple[ArrayLike, ArrayLike]:
@@ -65,7 +67,9 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
         problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
     estimate = inner(search.operator, search.best.states).sum()
     length = search.limit - estimate
-    accuracy = _ACCURACY + 0.5 * problem.tolerance.max() / search.level
+    # Two fits with one loose tolerance fall short by nearly the same, so their ratio is known better than either.
+    noise = problem.tolerance.max() if solver == "newton" else jnp.minimum(problem.tolerance.max(), RATIO_NOISE)
+    accuracy = _ACCURACY + 0.5 * noise / search.level
 
     # Places are shares of the way from the estimate to the limit. An outer one above 1 is not known yet.
     def step(carry: tuple[End, Array, Array, Array, Array]) -> tuple[End, Array, Array, Array, Array]:
@@ -83,14 +87,14 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
         )
 
         guess = place + (search.level - root) * root / (-fit.multiplier * length)
-        usable = fit.converged & (ratio > 4 * problem.tolerance.max()) & (guess > inside) & (guess < outside)
+        usable = fit.converged & (ratio > 4 * noise) & (guess > inside) & (guess < outside)
         fallback = jnp.where(outside > 1, 4 * place, 0.5 * (inside + outside))
         following = jnp.where(usable, jnp.minimum(guess, 8 * place), fallback)
-        end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found)
+        end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found, fit.iterations)
         return end, jnp.where(following >= 1, search.limit, estimate + following * length), inside, outside, steps + 1
 
     zero, no = jnp.zeros_like(estimate), jnp.asarray(False)
-    nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no)
+    nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no, jnp.zeros((), jnp.int32))
     first = (nothing, search.first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
     return lax.while_loop(lambda carry: ~carry[0].found & (carry[4] < max_steps), step, first)[0]
 

@@ -1,21 +1,29 @@
 """The figures that are reported: one observable on one unknown state. Arrays of states are (n, states, d, d)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxtomo.algebra.operators import PAULIS, qubit_indices
+from jaxtomo.models.block_design import LARGEST_WRITTEN
+from jaxtomo.models.block_span import BlockSpan, parameters
+from jaxtomo.models.blocks import joined, split
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.span import Basis, as_matrices, in_span
+from jaxtomo.models.symmetric import operator_blocks
 from jaxtomo.notation import Observable
+from jaxtomo.solvers import block_bounds
 
 # (basis, states (n, d, d), operators (n, d, d) of norm at most one) to bounds (n, 2)
 BoundSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _PHASES = 12
 _LARGEST_SDP_STEP = 2e10  # multiplications
+_LARGEST_BLOCK_STEP = 2e9
 
 
 def _expectation(operators: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -30,6 +38,18 @@ class Quantity:
     observable: Observable
     basis: Basis  # of what the state's runs measure
 
+    def without_bounds(self) -> "Quantity":
+        """A stand-in for a bootstrap, which gives the value in place of bounds that take too long."""
+        return _Valued(self.name, self.state, self.index, self.observable, self.basis, self) if self.by_blocks else self
+
+    def is_measured(self, operator: np.ndarray) -> bool:
+        return self.basis.contains(operator) if isinstance(self.basis, BlockSpan) else in_span(self.basis, operator)
+
+    @property
+    def by_blocks(self) -> bool:
+        """Whether its bounds are found a block at a time, which is too slow for every replicate of a bootstrap."""
+        return isinstance(self.basis, BlockSpan) and self.basis.ions > LARGEST_WRITTEN and not self.identifiable
+
     @property
     def identifiable(self) -> bool:
         """Whether states that the measurements cannot tell apart all have the same value."""
@@ -39,11 +59,22 @@ class Quantity:
     def bounded(self) -> bool:
         """Whether the data say anything about it: a value, or at least bounds that can be computed."""
         rank, size, _ = self.basis.shape
+        if self.by_blocks:
+            return rank**2 * parameters(self.basis.ions) * self._programs < _LARGEST_BLOCK_STEP
         return self.identifiable or rank * size**2 * (rank + size) < _LARGEST_SDP_STEP
 
+    @property
+    def _programs(self) -> int:
+        """How many pairs of semidefinite programs its bounds take."""
+        return 1
+
     @cached_property
-    def constraints(self) -> np.ndarray:
-        return as_matrices(self.basis)
+    def constraints(self) -> Any:
+        return self.basis.blocks() if self.by_blocks else as_matrices(self.basis)
+
+    def _block_solver(self, basis: Any, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
+        pairs, ions = zip(states.astype(complex), operators, strict=True), self.basis.ions
+        return np.array([block_bounds.bounds(basis, split(state, ions), split(own, ions)) for state, own in pairs])
 
     @property
     def has_profile(self) -> bool:
@@ -65,7 +96,7 @@ class Quantity:
         values = self.values(states)[:, None]
         if self.identifiable or not self.bounded:
             return np.concatenate([values, values], 1)
-        found = np.clip(self._solve_bounds(states, solver), *self.range)
+        found = np.clip(self._solve_bounds(states, self._block_solver if self.by_blocks else solver), *self.range)
         return np.concatenate([np.minimum(found[:, :1], values), np.maximum(found[:, 1:], values)], 1)
 
     def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
@@ -73,14 +104,23 @@ class Quantity:
         return scale * solver(self.constraints, states[:, self.index], self.operators(states) / scale)
 
 
+@dataclass(frozen=True, eq=False)
+class _Valued(Quantity):
+    of: Quantity
+
+    def bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
+        return self.of.values(states)[:, None].repeat(2, 1)
+
+
 class Linear(Quantity):
     @cached_property
     def matrix(self) -> np.ndarray:
-        return self.observable.matrix()
+        blocks = operator_blocks(self.observable) if isinstance(self.basis, BlockSpan) else None
+        return self.observable.matrix() if blocks is None else joined(blocks)
 
     @cached_property
     def identifiable(self) -> bool:
-        return in_span(self.basis, self.matrix)
+        return self.is_measured(self.matrix)
 
     @property
     def has_profile(self) -> bool:
@@ -102,6 +142,8 @@ class GhzFidelity(Quantity):
 
     @cached_property
     def corners(self) -> tuple[int, int]:
+        if isinstance(self.basis, BlockSpan):
+            return 0, self.basis.ions
         indices = qubit_indices(self.observable.space)
         return int(indices[0]), int(indices[-1])
 
@@ -120,14 +162,18 @@ class GhzFidelity(Quantity):
     @cached_property
     def coherence_is_measured(self) -> bool:
         parts = self.at_phase(np.array([0, np.pi / 2])) - self.at_phase(np.zeros(2), 0)
-        return all(in_span(self.basis, part) for part in parts)
+        return all(self.is_measured(part) for part in parts)
+
+    @property
+    def _programs(self) -> int:
+        return 1 if self.coherence_is_measured else 6 * _PHASES
 
     def population_is_measured(self, corner: int) -> bool:
-        return in_span(self.basis, np.diag(np.arange(self.basis.shape[-1]) == corner).astype(complex))
+        return self.is_measured(np.diag(np.arange(self.basis.shape[-1]) == corner).astype(complex))
 
     @cached_property
     def identifiable(self) -> bool:
-        return self.coherence_is_measured and in_span(self.basis, self.at_phase(np.zeros(()), 0))
+        return self.coherence_is_measured and self.is_measured(self.at_phase(np.zeros(()), 0))
 
     @property
     def has_profile(self) -> bool:
@@ -164,10 +210,12 @@ class Nonlinear(Quantity):
 
     @property
     def range(self) -> tuple[float, float]:
-        size = self.basis.shape[-1]
-        return {"purity": (1 / size, 1.0), "entropy": (0.0, float(np.log2(size)))}.get(self.observable.kind, (0.0, 1.0))
+        size = self.observable.space.dimension
+        return {"purity": (1 / size, 1.0), "entropy": (0.0, math.log2(size))}.get(self.observable.kind, (0.0, 1.0))
 
     def values(self, states: np.ndarray) -> np.ndarray:
+        if isinstance(self.basis, BlockSpan):  # It depends on more than the blocks.
+            return np.full(len(states), np.nan)
         own, finite = np.nan_to_num(states[:, self.index]), np.isfinite(states[:, self.index]).all((1, 2))
         return np.where(finite, self._of(own), np.nan)
 

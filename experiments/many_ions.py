@@ -1,0 +1,150 @@
+"""Time, memory, bias and coverage for ions on one detector with global pulses.
+
+    python experiments/many_ions.py fit 4 8 20 50 [--dense] [--noise convolution]
+    python experiments/many_ions.py interval 20
+    python experiments/many_ions.py ratios 14 [--experiments 20]
+    python experiments/many_ions.py coverage 4 8 14 [--experiments 200] [--replicates 19] [--out DIR]
+
+The state is GHZ with white noise 0.1. A bright ion gives 20 counts over a background of 2, each pulse has 1,000
+shots, and the readout is fitted with the state, from a bright and a dark reference of 10,000 shots.
+
+fit       a joint fit of the complete pulse set to a gap of 1. Memory is the peak so far, so give rising sizes.
+interval  `jaxtomo analyze` with its defaults and an empty cache, on populations and a parity scan.
+ratios    how well the replicates' loose tolerance gives the likelihood ratio at the true fidelity.
+coverage  of the calibrated and the χ² interval for the complete pulse set, by their tests at the true fidelity.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtomo as jt
+from jaxtomo import io
+from jaxtomo.models.preparation import prepare_data
+from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_states
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
+from jaxtomo.uncertainty.calibration import Profiler
+from jaxtomo.uncertainty.large import engine_for, for_replicates
+from jaxtomo.uncertainty.quantities import quantities_of
+
+COMPLETE = [{"scan": {"pulses": "R(theta, phi)", "points": "complete"}}]
+PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]
+
+
+def document(ions, runs, noise="poisson", observable="ghz"):
+    return {
+        "qubits": ions,
+        "readout": {"kind": "collective", "noise": noise},
+        "known": {"lit": "bright", "unlit": "dark"},
+        "observables": {"fidelity": observable},
+        "run": [
+            *({"state": name, "shots": 10_000} for name in ("lit", "unlit")),
+            *({"state": "cat", "shots": 1000} | own for own in runs),
+        ],
+        "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.1}}, "readout": {"background": 2, "bright": 20}},
+    }
+
+
+def scenario(*arguments, **keywords):
+    return io.from_document(document(*arguments, **keywords), Path(), "scenario")
+
+
+def timed(function):
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = function()
+    return result, f"{time.perf_counter() - wall:.2f} s ({time.process_time() - cpu:.2f} s of CPU)"
+
+
+def fit(ions, arguments):
+    experiment = draw_experiment(scenario(ions, COMPLETE, arguments.noise))
+    prepared, preparing = timed(lambda: prepare_data(experiment, 0, "dense" if arguments.dense else "blocks"))
+    given = jax.device_put((prepared.model, prepared.counts))
+    program, compiling = timed(lambda: jax.jit(lambda *own: jt.fit(*own, tolerance=1.0)).lower(*given).compile())
+    found, fitting = timed(lambda: jax.block_until_ready(program(*given)))
+    fidelity = quantities_of(experiment, prepared.bases)[0].values(np.asarray(found.states)[None])[0]
+    print(
+        f"{ions} ions, {len(experiment.runs)} runs: prepare {preparing}, compile {compiling}, fit {fitting}, "
+        f"{found.iterations} steps, gap {found.gap:.2f}, converged {found.converged}, fidelity {fidelity:.4f}, "
+        f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+    )
+
+
+def interval(ions, arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        drawn = draw_experiment(scenario(ions, PARITY, arguments.noise, "ghz(phase=free)"))
+        command = [sys.executable, "-m", "jaxtomo", "analyze", str(io.write_experiment(drawn, Path(folder)))]
+        command += ["--out", str(arguments.out)] if arguments.out else []
+        start = time.perf_counter()
+        subprocess.run(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}, check=True)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    print(f"{ions} ions: {time.perf_counter() - start:.0f} s ({used.ru_utime + used.ru_stime:.0f} s of CPU)")
+
+
+def _ratios_at_truth(own, count, loose):
+    """For experiments drawn as a study draws them."""
+    prepared, numbers = prepare_scenario(own), np.arange(count)
+    engine, (quantity,) = engine_for(prepared.model, prepared.counts), quantities_of(own, prepared.bases)
+    expected = np.broadcast_to(prepared.counts, (count, *prepared.counts.shape))
+    counts = engine.draw(
+        identities(Stream.EXPERIMENT, numbers, 0 * numbers), expected, expected / expected.sum(-1, keepdims=True)
+    )
+    truth = np.full(count, quantity.values(true_states(own)[None])[0])
+    for chosen in [for_replicates(engine)] + ([] if loose else [engine, replace(engine, tolerance=np.full(2, 10.0))]):
+        data = Fitted(counts, chosen.fit(counts), numbers)
+        yield chosen.tolerance[0], Profiler(chosen, quantity, 0.95, "both", 0).ratios(data, truth)
+
+
+def ratios(ions, arguments):
+    found = dict(_ratios_at_truth(scenario(ions, COMPLETE, arguments.noise), arguments.experiments, False))
+    exact = found.pop(min(found))
+    for tolerance, values in found.items():
+        errors = values - exact
+        print(
+            f"{ions} ions, gap {tolerance:g}: ratios of mean {exact.mean():.1f} are off by "
+            f"{np.sqrt(np.mean(errors**2)):.3f} rms, and by at most {np.abs(errors).max():.3f}"
+        )
+
+
+def coverage(ions, arguments):
+    file = {"scenario": document(ions, COMPLETE, arguments.noise), "methods": ["calibrated"], "replicates": 0}
+    file |= {"experiments": arguments.experiments, "calibration_replicates": arguments.replicates}
+    out = arguments.out and arguments.out / str(ions)
+    result, spent = timed(lambda: jt.study(file | {"interval_experiments": 0}, out))
+    (row,), own = result.rows, scenario(ions, COMPLETE, arguments.noise)
+    ((_, found),) = _ratios_at_truth(own, arguments.experiments, True)
+    print(
+        f"{ions} ions, {arguments.experiments} experiments: estimate {row['truth'] + row['bias']:.4f}, bias "
+        f"{row['bias']:+.4f} ± {row['bias_se']:.4f}, sd {row['sd']:.4f}; calibrated covers {row['coverage']:.3f} ± "
+        f"{row['coverage_se']:.3f}, χ² {np.mean(found <= 3.841):.3f}; failed {row['failed']}, failed replicates "
+        f"{row['failed_replicates']}; {spent}"
+    )
+
+
+def main():
+    jobs = {own.__name__: own for own in (fit, interval, ratios, coverage)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("job", choices=jobs)
+    parser.add_argument("ions", type=int, nargs="+")
+    parser.add_argument("--dense", action="store_true", help="fit dense matrices in place of spin blocks")
+    parser.add_argument("--noise", choices=("poisson", "convolution"), default="poisson")
+    parser.add_argument("--experiments", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=19, help="for each calibration")
+    parser.add_argument("--out", type=Path, help="keep the report or the studies in this folder")
+    arguments = parser.parse_args()
+    with jax.enable_x64(True):
+        for ions in arguments.ions:
+            jobs[arguments.job](ions, arguments)
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

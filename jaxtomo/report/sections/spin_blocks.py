@@ -1,0 +1,68 @@
+"""States that are held as spin blocks: the weight of each spin, and the heaviest blocks."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table, folded_after
+from jaxtomo.report.plots import HeatMap, Plot
+
+ORDER = 31
+_SHOWN = 3
+
+
+def _determined(document: Document, name: str | None = None) -> bool:
+    span = document["span"]
+    return bool(span["ranks"].get(name, span["rank"]) == span["of_blocks"])
+
+
+def lines(document: Document) -> list[str]:
+    if not document.get("blocks"):
+        return []
+    span = document["span"]
+    seen = "all" if _determined(document) else f"{span['rank']:,} of the"
+    return [f"representation: spin blocks; the pulses determine {seen} {span['of_blocks']:,} dimensions of these"]
+
+
+def _heat_maps(name: str, block: Document, ions: int) -> Figure:
+    parts = np.array([block["real"], block["imag"]], float)
+    bright = [str(round(ions / 2 - block["j"]) + row) for row in range(parts.shape[-1])]
+    limit = float(np.abs(parts).max())
+    titles = (f"{name}, j = {Fraction(block['j'])}: {own} part" for own in ("real", "imaginary"))
+    return Figure(
+        [
+            HeatMap(part, title, "bright ions", "bright ions", rows=bright, columns=bright, limit=limit)
+            for part, title in zip(parts, titles, strict=True)
+        ]
+    )
+
+
+def _state(document: Document, name: str) -> list[Block]:
+    blocks, ions = document["blocks"][name], document["system"]["sites"]
+    if any(own["weight"] is None for own in blocks):
+        return [f"The fit gave no estimate of {name}."]
+    plot = Plot(f"{name}: weight of each spin", "total spin j", "weight", height=230)
+    plot.points([own["j"] for own in blocks], [own["weight"] for own in blocks])
+    caption = (
+        "The pulses determine every block. The weights of small spins are the least certain."
+        if _determined(document, name)
+        else "The pulses do not determine the blocks, and others may fit equally well. Quote only the observables."
+    )
+    heaviest = sorted(blocks, key=lambda own: -own["weight"])
+    maps = [_heat_maps(name, own, ions) for own in heaviest[:_SHOWN] if own["weight"] > 1e-6]
+    rows = [[str(Fraction(own["j"])), f"{own['multiplicity']:,}", f"{own['weight']:z.5f}"] for own in blocks]
+    return [
+        Figure([plot], caption),
+        *folded_after(1, maps, "The next heaviest blocks"),
+        Folded("All weights", [Table(["j", "multiplicity", "weight"], rows)]),
+    ]
+
+
+def section(document: Document, arrays: Arrays) -> Section | None:
+    if not document.get("blocks"):
+        return None
+    meaning = (
+        "One detector and global pulses see only the part of a state that is the same for every order of the ions. "
+        "It has one block for each total spin j, and GHZ and Dicke states lie in the largest."
+    )
+    return Section("Spin blocks", [meaning, *(own for name in document["blocks"] for own in _state(document, name))])

@@ -1,0 +1,61 @@
+"""A test of a parametric readout against a free transition matrix.
+
+The statistic is what a free matrix gains in log-likelihood with the fitted states held fixed. That problem is concave,
+and stays well posed where the references alone would leave a free matrix open. The bootstrap's replicates go through
+the same steps, and give the p-value.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.uncertainty.engine import Engine
+
+MOST_REPLICATES = 199
+_STEPS = 200
+
+
+def free_gain(counts: np.ndarray, populations: np.ndarray, transition: np.ndarray) -> np.ndarray:
+    """By expectation maximisation from the fitted matrix. Each argument has a first axis of data sets."""
+    populations = np.maximum(populations, 0)
+
+    def probabilities(matrix: np.ndarray) -> np.ndarray:
+        return np.maximum(populations @ matrix, 1e-150)
+
+    free = transition + 1e-6
+    for _ in range(_STEPS):
+        free = free * (populations.mT @ (counts / probabilities(free))) + 1e-100
+        free /= free.sum(-1, keepdims=True)
+    return np.maximum((counts * np.log(probabilities(free) / probabilities(transition))).sum((1, 2)), 0)
+
+
+def gains_of(engine: Engine, counts: np.ndarray, fits: Arrays) -> np.ndarray:
+    seen = engine.assess(counts, fits)
+    return free_gain(counts.astype(float), seen["populations"].astype(float), seen["transition"].astype(float))
+
+
+@dataclass(eq=False)
+class FreeComparison:
+    """Collects the statistic of the first replicates, as the bootstrap fits them."""
+
+    engine: Engine
+    gains: list[float] = field(default_factory=list)
+
+    def watch(self, counts: np.ndarray, fits: Arrays) -> None:
+        rows = np.flatnonzero(fits["converged"])[: MOST_REPLICATES - len(self.gains)]
+        if len(rows):
+            self.gains += gains_of(self.engine, counts[rows], take(fits, rows)).tolist()
+
+    def entry(self, counts: np.ndarray, fits: Arrays, warnings: list[str]) -> dict[str, float | None]:
+        """For the one data set of ``counts``. As in the model check, the statistic is not positive."""
+        gain, drawn = float(gains_of(self.engine, counts, fits)[0]), np.array(self.gains)
+        p_value = (1 + int((drawn >= gain).sum())) / (1 + len(drawn)) if len(drawn) else None
+        if p_value is not None and p_value < 0.05:
+            name = self.engine.model.readout.name
+            other = '"convolution"' if name == "poisson" else '"poisson", which lets dark ions turn bright,'
+            warnings.append(
+                f"A free transition matrix fits better than the {name} readout (p = {p_value:.2g}), so the intervals "
+                f'may not hold. Try noise = {other} or "free".'
+            )
+        return {"statistic": -gain, "p_value": p_value, "replicates": len(drawn)}

@@ -1,0 +1,48 @@
+"""An engine for many ions, where compiling takes as long as a hundred fits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.models.model import Model, Point
+from jaxtomo.models.multipoles import MultipoleMeasurement
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.profile import Search
+
+_LOOSER, _LOOSEST = 100, 1.0
+
+
+def is_large(model: Model) -> bool:
+    return isinstance(model.measurement, MultipoleMeasurement)
+
+
+class LargeEngine(Engine):
+    """One compiled program serves fits and profiles: a constraint whose operator is zero leaves a fit free."""
+
+    def _fit(self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool) -> Arrays:
+        if solver != "gradient":
+            return super()._fit(solver, counts, start, warm, polish)
+        if start is None:
+            starts = [self.model.start(own) for own in counts.astype(self.real_type)]
+            start = Point(*map(np.array, zip(*starts, strict=True)))  # type: ignore[arg-type]
+        zero = np.zeros(len(counts))
+        search = Search(np.zeros_like(start.states), start, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
+        ends = self.profile(counts, search, 1)
+        fits = {name: ends[name] for name in ("states", "readout", "probabilities", "converged", "iterations")}
+        return fits | {"statistic": -0.5 * ends["ratio"], "fell_back": np.zeros(len(counts), bool)}
+
+
+def engine_for(model: Model, counts: np.ndarray, **options: Any) -> Engine:
+    """As ``Engine.of``. Fits of many ions differ in length, so each is a job of its own."""
+    if not is_large(model):
+        return Engine.of(model, counts, **options)
+    return LargeEngine.of(model, counts, **options | {"chunk": options.get("chunk") or 1})
+
+
+def for_replicates(engine: Engine) -> Engine:
+    """With the tolerance that replicates need: a gap of 1 gives their likelihood ratios to a few percent."""
+    if not is_large(engine.model):
+        return engine
+    return replace(engine, tolerance=np.maximum(engine.tolerance, np.minimum(_LOOSER * engine.tolerance, _LOOSEST)))
