@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
+from jaxtomo.models.block_span import BlockSpan
 from jaxtomo.solvers import convex
 from jaxtomo.uncertainty.estimation import lowest_eigenvalues, made_positive
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, LARGE_DIMENSION, PROFILE_METHODS, Inference
-from jaxtomo.uncertainty.quantities import GhzFidelity, Quantity
+from jaxtomo.uncertainty.large import is_large
+from jaxtomo.uncertainty.quantities import GhzFidelity, Nonlinear, Quantity
 
 # These stand beside the quoted interval whenever they apply.
 _ALWAYS = ("profile", "linear", "basic", "bias_corrected", "percentile")
@@ -45,6 +47,12 @@ def observable_entry(
         "linear_estimate": None,
         "calibration": None,
     }
+    if not quantity.bounded and isinstance(quantity.basis, BlockSpan):
+        reason = "the pulses do not measure it, and its bounds would take too long at this size. Add a complete scan"
+        if isinstance(quantity, Nonlinear):
+            reason = "it depends on more than one detector and global pulses can see"
+        warnings.append(f"The data do not determine {label}: {reason}.")
+        return entry
     if not quantity.bounded:
         warnings.append(
             f"The data do not determine {label}: it depends on more than the measurements see, which is "
@@ -80,7 +88,7 @@ def _reported_bounds(
     def by_cvxpy(basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
         return convex.bounds(basis, made_positive(states)[0].astype(complex), operators)
 
-    if states.shape[-1] <= convex.LARGEST_DIMENSION:
+    if states.shape[-1] <= convex.LARGEST_DIMENSION and not quantity.by_blocks:
         found = quantity.bounds(states, by_cvxpy)[0]
         if np.isfinite(found).all():
             return found
@@ -113,7 +121,12 @@ def _method(inference: Inference, quantity: Quantity, options: Options, label: s
         method = inference.default_method(quantity)
         if options.interval is not None:
             warnings.append(f"The {options.interval} interval does not apply to {label}: {obstacle}.")
-    if method is None:
+    if method is None and is_large(inference.engine.model) and quantity.has_profile:
+        warnings.append(
+            f"There is no interval for {label}, as it takes hundreds of fits of this size. To wait for it, give "
+            "--calibration-replicates 39."
+        )
+    elif method is None:
         warnings.append(f"There is no interval for {label} without a bootstrap. Set replicates above 0.")
     elif method == "profile" and quantity.basis.shape[-1] >= LARGE_DIMENSION:
         warnings.append(
@@ -147,6 +160,7 @@ def _add_intervals(
         entry["calibration"] = {
             "replicates": profiler.replicates,
             "failed": profiler.failed,
+            "tolerance": profiler.engine.tolerance,
             "thresholds": inference.thresholds[quantity][0],
         }
         if profiler.failed:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxtomo import __version__, io
-from jaxtomo.analysis import diagnostics, estimation, separate, visibility
+from jaxtomo.analysis import diagnostics, estimation, separate, spin_blocks, visibility
 from jaxtomo.analysis.detector import analyze_detector
 from jaxtomo.analysis.observables import check_interval, observable_entry
 from jaxtomo.analysis.options import Options
@@ -20,6 +20,8 @@ from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
 from jaxtomo.estimators.parameters import Given
+from jaxtomo.models.block_design import uses_blocks
+from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.outcomes import outcome_labels
@@ -29,7 +31,9 @@ from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine, Progress
 from jaxtomo.uncertainty.estimation import suited_to
+from jaxtomo.uncertainty.free_readout import FreeComparison
 from jaxtomo.uncertainty.inference import METHODS, Inference
+from jaxtomo.uncertainty.large import engine_for
 from jaxtomo.uncertainty.quantities import Quantity, quantities_of
 
 Source = Experiment | str | os.PathLike[str] | Mapping[str, Any] | list[Any]
@@ -77,6 +81,7 @@ def analyze(
     vacuum_variance: float | None = None,
     unbinned: bool = False,
     config: str | os.PathLike[str] | None = None,
+    representation: str = "auto",
     estimator: str = "ml",
     parameter: Given = None,
     solver: str = "auto",
@@ -110,7 +115,7 @@ def analyze(
     parts: list[Result] = []
 
     def of_states(own: Experiment, chosen: Options) -> Result:
-        parts.append(_analyze(prepare_data(own, chosen.seed), chosen, choice, progress))
+        parts.append(_analyze(prepare_data(own, chosen.seed, representation), chosen, choice, progress))
         return parts[-1]
 
     with jax.enable_x64(not float32):
@@ -118,7 +123,7 @@ def analyze(
             document, arrays = analyze_detector(experiment, options, progress)
             document |= {"system": asdict(experiment.space), "provenance": _provenance(experiment, options)}
             return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
-        if separate.is_separable(experiment):
+        if not uses_blocks(experiment, representation) and separate.is_separable(experiment):
             result = separate.analyze_separately(experiment, options, of_states)
             result.document["estimator"] = estimation.merged([part.document["estimator"] for part in parts])
             result.document["provenance"] = jsonable(_provenance(experiment, options))
@@ -131,7 +136,10 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     if unbinned := _is_unbinned(experiment):
         options = replace(options, replicates=0)
         warnings.append("Unbinned samples have no bootstrap and no model check. The default bins give both.")
-    engine = Engine.of(
+    if blocks := isinstance(prepared.model.space, SpinBlocks):
+        spin_blocks.check_estimator(choice.name)
+        options = spin_blocks.affordable(options, prepared.model, warnings)
+    engine = engine_for(
         prepared.model,
         prepared.counts,
         solver=options.solver,
@@ -157,6 +165,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     if estimated is not None:
         states, about = estimated.states[0], estimated.entry(experiment.unknown, warnings)
         converged &= estimated.converged
+    comparison = FreeComparison(engine) if experiment.readout.noise in ("poisson", "convolution") else None
     inference = _Restricted(
         suited_to(choice, engine),
         quantities_of(experiment, bases),
@@ -166,6 +175,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         options.confidence,
         options.side,
         estimated,
+        comparison=comparison,
         barred=_barred(experiment),
     )
     check_interval(inference, options.interval)
@@ -182,12 +192,15 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     check = diagnostics.model_check(
         runs, float(fit["statistic"]), p_value, warnings if converged and not unbinned else []
     )
+    if comparison is not None and converged:
+        check["free"] = comparison.entry(data.counts, fits, warnings)
 
     document = {
         "format": FORMAT,
         "converged": converged and not any(map(_is_unfinished, observables)),
         "log_likelihood": fit["log_likelihood"],
         "gap": (np.add if experiment.has_unknown_rate else np.maximum)(fit["state_gap"], fit["readout_gap"]),
+        "representation": "dense",
         "span": {
             "rank": min(map(len, bases)),
             "of": experiment.space.dimension**2,
@@ -195,7 +208,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         },
         "states": dict(zip(experiment.unknown, states, strict=True)),
         "readout": _readout_entry(prepared, fit),
-        "design": visibility.design_entries(prepared, bases, states, fit["transition"]),
+        "design": None if blocks else visibility.design_entries(prepared, bases, states, fit["transition"]),
         "mode": visibility.mode_entry(experiment, states, warnings),
         "observables": observables,
         "confidence": options.confidence,
@@ -218,7 +231,10 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         "provenance": _provenance(experiment, options),
         "warnings": warnings,
     }
-    arrays["measured"] = np.array([measured_entries(basis) for basis in bases])
+    if blocks:
+        document |= spin_blocks.block_entries(experiment, states, bases)
+    else:
+        arrays["measured"] = np.array([measured_entries(basis) for basis in bases])
     return Result(jsonable(document), arrays, experiment.inputs)
 
 

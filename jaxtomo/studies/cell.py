@@ -11,9 +11,11 @@ import jax
 import numpy as np
 
 from jaxtomo.analysis.options import Options
+from jaxtomo.analysis.spin_blocks import check_estimator
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import in_precision
@@ -23,7 +25,8 @@ from jaxtomo.studies.estimators import Contender, Function
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
-from jaxtomo.uncertainty.quantities import Quantity, quantities_of
+from jaxtomo.uncertainty.large import engine_for
+from jaxtomo.uncertainty.quantities import Linear, Quantity, quantities_of
 
 DEFAULT = "default"
 CALIBRATION_REPLICATES = 199
@@ -59,7 +62,7 @@ class Cell:
 
     def engine(self) -> Engine:
         own = self.options
-        return Engine.of(
+        return engine_for(
             self.model,
             self.expected,
             solver=own.solver,
@@ -82,7 +85,8 @@ class Cell:
         inputs.note([code_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states])
         inputs.note(asdict(self.options) | {"chunk": None})
         for own in self.quantities:
-            matrix = own.observable.matrix() if own.observable.kind in ("linear", "fidelity") else None
+            matrix = own.observable.matrix() if own.observable.kind == "fidelity" else None
+            matrix = own.matrix if isinstance(own, Linear) else matrix
             inputs.note([own.index, own.observable.kind, matrix, own.range, len(own.basis)])
         return inputs.digest
 
@@ -108,6 +112,8 @@ def build_cell(
     tasks = []
     obstacles: dict[str, str] = {}
     for name, function in estimators.items():
+        if isinstance(cell.model.space, SpinBlocks) and isinstance(function, Choice):
+            check_estimator(function.name)
         with jax.enable_x64(not options.float32):
             estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))
         chosen, defaults = [], []
@@ -121,6 +127,8 @@ def build_cell(
                     obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
         tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
     warnings = [f"The data do not determine {own.name} of {own.state}." for own in quantities if not own.bounded]
+    if isinstance(cell.model.space, SpinBlocks):
+        warnings.append(f"The states of {cell.model.space.ions} ions are held as spin blocks.")
     options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
     return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles
 
