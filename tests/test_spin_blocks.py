@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -61,10 +62,10 @@ def test_multipoles_agree_with_dense_effects_for_two_states():
     truths = {"cat": {"state": "|01R+L11> + |0000000>", **NOISE}, "other": {"state": "w", "damping": 0.3}}
     own = io.from_document(document | {"truth": {"states": truths}}, Path(), "scenario")
     design, states = BlockDesign.of(own), true_states(own)
-    found = design.measurement().apply(states)
+    found = jax.jit(design.measurement().apply)(states)
     assert np.abs(found - Design.of(own).measurement().apply(true_states(own, "dense"))).max() < 1e-13
     weights = np.random.default_rng(0).normal(size=found.shape)
-    assert np.vdot(design.measurement().adjoint(weights), states) == pytest.approx(
+    assert np.vdot(jax.jit(design.measurement().adjoint)(weights), states) == pytest.approx(
         (weights * (found - design.known)).sum()
     )
 
@@ -131,7 +132,7 @@ def test_what_is_not_measured_changes_no_probability():
     design, state = BlockDesign.of(own), true_states(own)
     rest = design.bases()[0].unmeasured_part(state)
     assert np.abs(split(rest, 8)[0]).max() > 1e-3
-    assert np.abs(design.measurement().apply(rest) - design.known).max() < 1e-13
+    assert np.abs(jax.jit(design.measurement().apply)(rest) - design.known).max() < 1e-13
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ class BlockDesign(BaseDesign):
         rows = harmonics_of([run.setting for run in experiment.runs])
         states = {name: joined(state_blocks(state)) for name, state in experiment.known.items() if name in names}
         owners = np.array([[name == own for own in unknown] for name in names], float)
-        probes, shots = owners.any(1), np.array([run.shots for run in experiment.runs], float)
+        probes, shots = owners.sum(1) > 0, np.array([run.shots for run in experiment.runs], float)
         return cls(owners[probes], probes, block_populations(rows, names, states), shots, rows, experiment.source)
 
     def possible(self) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.algebra.spin import multiplicities
 from jaxtomo.models.blocks import Blocks
 from jaxtomo.models.symmetric import absorbed, singled_out, state_blocks
@@ -14,7 +13,7 @@ _FOR_EVER = 70.0  # a time after which even a coherence, which decays at half th
 
 # One step of each process on one ion, as [a, b, c, d] from ρ[c, d] to ρ[a, b].
 _REPLACE = 0.5 * np.einsum("ab,cd->abcd", np.eye(2), np.eye(2))
-_MEASURE = 0.5 * sum(np.einsum("ac,bd->abcd", PAULIS[own].real, PAULIS[own].real) for own in "IZ")
+_MEASURE = np.diag([1.0, 0, 0, 1]).reshape(2, 2, 2, 2)
 _DECAY = np.array([[1, 0, 0, 1], [0, 0.5, 0, 0], [0, 0, 0.5, 0], [0, 0, 0, 0]]).reshape(2, 2, 2, 2)
 
 

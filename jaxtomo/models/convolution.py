@@ -128,7 +128,7 @@ def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> l
         raise InputError(f'{place} counts bright ions. Use noise = "free".')
     if not all(((values >= 0) & (values == np.floor(values))).all() for values, _ in samples):
         raise InputError(f'{place} needs whole photon counts. Use noise = "free".')
-    used = [index for index in np.flatnonzero(design.references) if samples[index][1].sum()]
+    used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
     populations, lights = design.known[used], []
     for detector, numbers in enumerate(np.indices(outcome_shape(experiment)).reshape(-1, populations.shape[1])):
         ions = populations @ numbers

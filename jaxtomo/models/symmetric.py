@@ -118,7 +118,8 @@ def operator_blocks(observable: Observable) -> Blocks | None:
     else:
         weights: dict[str, float] = {}
         for letters, value in observable.paulis:
-            weights[key] = weights.get(key := "".join(sorted(letters)), 0) + value
+            key = "".join(sorted(letters))
+            weights[key] = weights.get(key, 0) + value
         traces = _combination(((w, of_product(PAULIS[own] for own in key)) for key, w in weights.items()), ions)
         squared_norm = 2.0**ions * sum(value**2 for _, value in observable.paulis)
     # Averaging over permutations is an orthogonal projection, so it shortens all that it changes.

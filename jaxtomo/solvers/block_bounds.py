@@ -70,7 +70,7 @@ def _descend(frame: _Frame, sign: int) -> float:
 def bounds(basis: Blocks, state: Blocks, operator: Blocks) -> np.ndarray:
     """The lowest and highest Tr(O ρ), for an operator of norm at most one, and NaN where there is no certificate."""
     roots = [vectors * np.sqrt(np.maximum(values, 0) + _MIXING) for values, vectors in map(np.linalg.eigh, state)]
-    value = sum(np.vdot(own, block).real for own, block in zip(operator, state, strict=True))
+    value = float(np.sum([np.vdot(own, block).real for own, block in zip(operator, state, strict=True)]))
     try:
         frame = _Frame(basis, operator, roots)
         for _ in range(_MAX_STEPS):

@@ -38,7 +38,7 @@ def engine_for(model: Model, counts: np.ndarray, **options: Any) -> Engine:
     """As ``Engine.of``. Fits of many ions differ in length, so each is a job of its own."""
     if not is_large(model):
         return Engine.of(model, counts, **options)
-    return LargeEngine.of(model, counts, **options | {"chunk": options.get("chunk") or 1})
+    return LargeEngine.of(model, counts, chunk=options.pop("chunk", None) or 1, **options)
 
 
 def for_replicates(engine: Engine) -> Engine:
