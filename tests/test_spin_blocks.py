@@ -153,3 +153,11 @@ def test_references_that_barely_fix_a_free_readout_get_a_warning():
     references = {"state": "lit", "scan": {"pulses": "R(theta, 0)"}}
     _, (warning,) = checked_design(scenario(14, [{}, references], noise="free"))
     assert "poorly" in warning and "convolution" in warning
+
+
+def test_bounds_of_twelve_ions_from_their_populations_alone():
+    """Two bright ions can be a Dicke state, or lie wholly in other blocks."""
+    own = scenario(12, [{}], "dicke(2)", ["dicke(2)"], white_noise=0.2)
+    (quantity,) = quantities_of(own, BlockDesign.of(own).bases())
+    found = quantity.bounds(true_states(own)[None], solver=None)[0]
+    assert found == pytest.approx([0, 0.8 + 0.2 * math.comb(12, 2) / 2**12], abs=2e-5)
