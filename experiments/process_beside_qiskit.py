@@ -1,7 +1,7 @@
 """Process tomography of a CNOT and a Toffoli gate, beside qiskit-experiments' cvxpy_gaussian_lstsq in the same run.
 
     pip install qiskit-experiments
-    OPENBLAS_NUM_THREADS=1 python experiments/process_beside_qiskit.py [--qubits 2 3]
+    OPENBLAS_NUM_THREADS=1 python experiments/process_beside_qiskit.py [--qubits 2 3] [--alone]
 
 Their three-qubit fit needs 5 GB. It runs last, so that the peak of memory before it is ours.
 """
@@ -53,13 +53,17 @@ def peak():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--qubits", type=int, nargs="+", choices=(2, 3), default=(2, 3))
-    for qubits in sorted(parser.parse_args().qubits):
+    parser.add_argument("--alone", action="store_true", help="leave Qiskit out")
+    arguments = parser.parse_args()
+    for qubits in sorted(arguments.qubits):
         experiment = scenario(["cnot", "toffoli"][qubits - 2], 0.01, "minimal", False, 1000)
         prepared = prepare_process(experiment)
         engine, batch = Engine.of(prepared.model, prepared.counts), draws(prepared, 8)
         _, first = timed(engine.fit, batch[:1], polish=True)
         fit, ours = timed(engine.fit, batch[:1], polish=True)
         print(f"{qubits} qubits: certified {fit['converged'][0]}, first call {first[0]:.1f} s, peak {peak():.2f} GB")
+        if arguments.alone:
+            continue
         if qubits == 2:
             parent = np.zeros(200, int)
             counts = engine.draw(np.arange(200)[:, None], batch[parent], fit["probabilities"][parent])

@@ -22,7 +22,7 @@ from jaxtomo.models.model import Model
 from jaxtomo.models.outcomes import outcome_shape, underlying_povm
 from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.models.readout import FixedReadout, PerfectReadout, Readout
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_populations, true_transition, truth_of
 from jaxtomo.notation import State
 from jaxtomo.notation.gates import Gate
 
@@ -80,15 +80,7 @@ class PreparedProcess(Prepared):
 
 def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedProcess:
     """The model and the counts. For a scenario, those are the expected ones."""
-    inputs = [experiment.prepared.get(run.state) for run in experiment.runs]
-    if experiment.is_scenario:
-        plain = prepare_scenario(experiment.outputs)
-    else:
-        runs = (
-            replace(run, state=_name(experiment)) if own else run
-            for run, own in zip(experiment.runs, inputs, strict=True)
-        )
-        plain = prepare_data(replace(experiment.outputs, runs=tuple(runs)), seed)
+    plain = _binned(experiment, seed)
     counts, readout = plain.counts, plain.model.readout
     if experiment.lost is not None or experiment.efficiency is not None:
         readout = _lossy_readout(experiment, readout)
@@ -125,8 +117,17 @@ def of_states(experiment: Experiment) -> Experiment:
     return experiment
 
 
-def _name(experiment: Experiment) -> str:
-    return NAME + "'" * max((len(name) for name in experiment.known if name.startswith(NAME)), default=0)
+def _binned(experiment: ProcessExperiment, seed: int) -> Prepared:
+    """The counts and the readout. All outputs count as one state here, as a model of each would take gigabytes."""
+    name, outputs = next(iter(experiment.prepared)), experiment.outputs
+    runs = tuple(replace(run, state=name) if run.state in experiment.prepared else run for run in outputs.runs)
+    if not experiment.is_scenario:
+        return prepare_data(replace(outputs, runs=runs), seed)
+    plain, readout = prepare_scenario(replace(outputs, runs=runs)), truth_of(outputs).readout
+    readouts = [readout.during(index, len(runs)) for index in range(len(runs))] if readout.drift else [readout]
+    transitions = np.array([true_transition(outputs, own, plain.edges) for own in readouts])
+    chances = (true_populations(outputs)[:, None] @ transitions)[:, 0]
+    return replace(plain, counts=plain.design.shots[:, None] * chances)
 
 
 def _design(experiment: ProcessExperiment, outputs: BaseDesign, used: np.ndarray) -> ChannelDesign:

@@ -7,6 +7,7 @@ from jaxtomo.report import text
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table
 from jaxtomo.report.pages import analysis
 from jaxtomo.report.plots import HeatMap, Plot
+from jaxtomo.report.sections import results
 
 TITLE = "Process tomography report"
 
@@ -100,5 +101,5 @@ def _errors(document: Document) -> Section | None:
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:
-    first, *rest = filter(None, analysis.sections(document, arrays))
-    return [first, _channel(document, arrays), _errors(document), *rest]
+    _, *rest = filter(None, analysis.sections(document, arrays))
+    return [results.section(_shared(document), arrays), _channel(document, arrays), _errors(document), *rest]
