@@ -18,6 +18,8 @@ from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models import channel_design
 from jaxtomo.models.process import draw_process, prepare_process
 from jaxtomo.solvers.diamond import diamond_distance
+from jaxtomo.uncertainty.channels import channel_quantities
+from jaxtomo.uncertainty.engine import Engine
 
 ONE, X, Y, Z = np.eye(2), np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 H, CNOT = (X + Z) / np.sqrt(2), np.eye(4)[[0, 1, 3, 2]]
@@ -205,6 +207,15 @@ def test_incomplete_data_give_bounds_and_the_channel_of_most_entropy(tmp_path):
     logarithm = ((vectors * np.log(values)) @ vectors.conj().T).ravel()
     np.testing.assert_allclose(allowed.T @ np.linalg.lstsq(allowed.T, logarithm, rcond=None)[0], logarithm, atol=1e-4)
     np.testing.assert_allclose([np.vdot(row[4], found).real for row in rows], frequencies, atol=1e-5)
+
+
+def test_bounds_at_a_singular_estimate():
+    runs = [{"prepare": "".join(label), "basis": "all", "shots": 1} for label in product("01+", repeat=2)]
+    document = {"qubits": 2, "process": {"target": "cnot"}, "run": runs, "truth": {"process": {"damping": 0.05}}}
+    prepared = prepare_process(from_process_document(document, ".", "scenario"))
+    fidelity, engine = channel_quantities(prepared, prepared.bases[0])[0], Engine.of(prepared.model, prepared.counts)
+    ((low, high),) = fidelity.bounds(prepared.experiment.true_state[None], engine.bounds)
+    assert low - 1e-6 < (1 + np.sqrt(0.95)) ** 4 / 16 < high + 1e-6 < low + 0.01
 
 
 def test_a_map_that_loses_trace_behind_lossy_detectors(tmp_path):

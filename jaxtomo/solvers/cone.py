@@ -58,7 +58,8 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """
     gram = vectors @ jnp.swapaxes(vectors, -1, -2)
     lengths = diagonal(gram)
-    shift = jnp.where(lengths > 0, 16 * jnp.finfo(gram.dtype).eps * lengths, 1)
+    # The rounding errors of the Gram matrix grow with its size.
+    shift = jnp.where(lengths > 0, max(16, gram.shape[-1]) * jnp.finfo(gram.dtype).eps * lengths, 1)
     scale, inverse = cholesky(gram + shift[..., None] * identity_like(gram))
     return inverse @ vectors, scale
 
