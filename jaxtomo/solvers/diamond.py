@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,10 @@ def diamond_distance(first: np.ndarray, second: np.ndarray, inputs: int) -> floa
     problem = cp.Problem(
         cp.Minimize(norm), [cover >> difference, cover >> -difference, norm * np.eye(inputs) >> marginal]
     )
-    attempts = [{"solver": cp.SCS, "eps": 1e-6}, *[{"solver": cp.CLARABEL}] * (size <= LARGEST_INTERIOR_POINT)]
+    attempts: list[dict[str, Any]] = [
+        {"solver": cp.SCS, "eps": 1e-6},
+        *[{"solver": cp.CLARABEL}] * (size <= LARGEST_INTERIOR_POINT),
+    ]
     for settings in attempts:
         try:
             with warnings.catch_warnings():
