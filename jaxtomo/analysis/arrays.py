@@ -11,6 +11,7 @@ from jaxtomo import io
 from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.pipeline import Source, as_experiment
 from jaxtomo.errors import InputError
+from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import Prepared, in_precision, prepare_data
 from jaxtomo.models.scenario import prepare_scenario
@@ -19,18 +20,25 @@ _MAX_BATCH_ENTRIES = 10**9
 _DRAWS_AT_ONCE = 1024
 
 
-def _on_device(prepared: Prepared) -> tuple[Model, Array]:
-    return jax.tree.map(jnp.asarray, in_precision((prepared.model, prepared.counts), jnp.result_type(float)))
+def _on_device(prepared: Prepared, adjustable: bool = False) -> tuple[Model, Array]:
+    model = adjustable_model(prepared.experiment, prepared.model) if adjustable else prepared.model
+    return jax.tree.map(jnp.asarray, in_precision((model, prepared.counts), jnp.result_type(float)))
 
 
-def prepare(experiment: Source, *, seed: int = 0, config: Any = None, **model: Any) -> tuple[Model, Array]:
+def prepare(
+    experiment: Source, *, seed: int = 0, config: Any = None, adjustable: bool = False, **model: Any
+) -> tuple[Model, Array]:
     """The model and the binned counts (runs, bins), in JAX's current float type.
 
     ``seed`` decides the training split, if the bins need one. ``kind``, ``noise``, ``bins``, ``edges`` and
     ``binning`` override the file, as do the keywords of ``load``. For a scenario, the counts are the expected ones.
+
+    An ``adjustable`` model has its pulse ``angles`` and ``known`` states as parameters, to differentiate by:
+    ``model.adjusted(angles=..., known=...)`` is the model with other ones.
     """
     experiment = io.override(as_experiment(experiment, config), **model)
-    return _on_device(prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed))
+    prepared = prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed)
+    return _on_device(prepared, adjustable)
 
 
 def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -> tuple[Model, Array]:

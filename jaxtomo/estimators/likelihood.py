@@ -1,7 +1,6 @@
 """The maximum-likelihood fit, as a pure function."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxtomo.algebra.pytree import select
 from jaxtomo.errors import InputError
+from jaxtomo.estimators import implicit
 from jaxtomo.models.model import Model, Point
+from jaxtomo.solvers import newton
 from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.solvers.loop import SOLVERS, Fit, solve
 from jaxtomo.solvers.problem import Problem, resolution
@@ -71,6 +72,9 @@ def fit(
     The function is pure, works under ``jit`` and ``vmap``, and computes in the float type of its
     inputs. It never raises for a fit that fails: read ``converged``.
 
+    It has first derivatives in the counts and the model, from the optimality conditions of a tightened fit.
+    One that does not exist is NaN.
+
     Args:
         model: from ``prepare`` or ``simulate``.
         counts: (runs, bins). They need not be whole numbers.
@@ -102,8 +106,7 @@ def checked_counts(model: Model, counts: ArrayLike) -> Array:
     return counts.astype(jnp.result_type(counts, model.measurement.known))
 
 
-@partial(jax.jit, static_argnames=("solver", "restarts"))
-def _fit(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int) -> Fit:
+def _best(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int) -> Fit:
     def run(start: Point) -> Fit:
         return solve(Problem(model, counts, tolerance), solver, start, False, cap, True)
 
@@ -118,3 +121,45 @@ def _fit(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, 
         jnp.where(fits.converged | ~fits.converged.any(), jnp.nan_to_num(fits.statistic, nan=-jnp.inf), -jnp.inf)
     )
     return jax.tree.map(lambda field: field[best], fits)
+
+
+def tightened(
+    model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int
+) -> tuple[Fit, Array]:
+    """The fit, taken by Newton's method as far as rounding allows, and whether it got there."""
+    problem = implicit.tight_problem(model, counts)
+    if solver == "newton" and not restarts:
+        tight = solve(problem, solver, model.start(counts), False, cap, False)
+        within = (tight.state_gap <= tolerance[0]) & (tight.readout_gap <= tolerance[1])
+        found = tight._replace(converged=within)
+    else:
+        found = _best(model, counts, tolerance, cap, key, solver, restarts)
+        tight = solve(problem, choose_solver(model, "newton"), found.point, True, newton.MAX_ITERATIONS, False)
+        found = select(found.converged & tight.converged, tight._replace(iterations=found.iterations), found)
+    return found, found.converged & tight.converged
+
+
+def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
+    implicit.require_differentiable(*primals[:2])
+    model, counts = implicit.first_order_only(primals[:2])
+    found, reached = tightened(model, counts, *primals[2:], solver, restarts)  # type: ignore[call-arg]
+
+    def smooth(model: Model, counts: Array, point: Point) -> Fit:
+        probabilities = implicit.rebuilt(model).probabilities(point)
+        return found._replace(
+            states=point.states,
+            readout=point.readout,
+            transition=model.readout.transition(point.readout),
+            log_likelihood=model.sampling.log_likelihood(counts, probabilities),
+            probabilities=probabilities,
+            statistic=-model.sampling.shortfall(counts, probabilities).sum(),
+        )
+
+    with jax.default_matmul_precision("highest"):
+        moved = implicit.tangent_map(implicit.tight_problem(model, counts), found.point, reached)(*tangents[:2])
+        return found, jax.jvp(smooth, (model, counts, found.point), (*tangents[:2], moved))[1]
+
+
+_differentiable = jax.custom_jvp(_best, nondiff_argnums=(5, 6))
+_differentiable.defjvp(_derivative)
+_fit = jax.jit(_differentiable, static_argnums=(5, 6))

@@ -1,0 +1,152 @@
+"""Bounds on an observable as a differentiable function of the counts and the model.
+
+A bound is min Tr(O ρ) over the states with the fit's probabilities. Its derivative is the dual's: what the
+multipliers make of the change in those constraints. At a rank-deficient fit the multipliers are infinite, so the
+program is solved on the fit's support, where they are not, and the turning of that support is added.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
+
+from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
+from jaxtomo.errors import InputError
+from jaxtomo.estimators import implicit
+from jaxtomo.estimators.implicit import as_coordinates, as_matrices
+from jaxtomo.estimators.likelihood import checked_counts, fit
+from jaxtomo.models.apparatus import AdjustableModel
+from jaxtomo.models.model import Model, Point
+from jaxtomo.models.states import DensityMatrices
+
+_MOST_STEPS = 400
+_SHARPEST = 1e3  # a larger second derivative by an angle is a corner that only the barrier rounds off
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+    converged: Array
+
+
+def checked_operator(model: Model, counts: Array, operator: ArrayLike, state: int) -> Array:
+    size = model.space.dimension
+    if isinstance(operator, str) or np.shape(operator) != (size, size):
+        raise InputError(f"`operator` has shape {np.shape(operator)}. Give a Hermitian {size} x {size} matrix.")
+    if not isinstance(state, int | np.integer) or not 0 <= state < model.space.count:
+        raise InputError(f"`state` is {state!r}. Give the index of an unknown state, below {model.space.count}.")
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(operator)):
+        given = np.asarray(operator)
+        if not np.abs(given - given.conj().T).max() <= 1e-5 * np.abs(given).max():
+            raise InputError("`operator` is not Hermitian, or not finite. Give its Hermitian part.")
+    return jnp.asarray(operator, jnp.result_type(counts, jnp.complex64))
+
+
+def bounds(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int = 0) -> Bounds:
+    """The lowest and highest Tr(operator · ρ) among the states that fit as well as the best one.
+
+    The function is pure, works under ``jit`` and ``vmap``, and has first derivatives in the counts, the model and
+    the operator. For an identifiable observable both bounds are the estimate.
+
+    Args:
+        operator: Hermitian, (d, d).
+        state: which of the unknown states it is measured on.
+    """
+    counts = checked_counts(model, counts)
+    if type(model.space) is not DensityMatrices:
+        raise InputError("`bounds` is for dense states with a set number of shots. Use `analyze` for this model.")
+    implicit.require_differentiable(model, counts)
+    return _bounds(model, counts, checked_operator(model, counts, operator, state), int(state))
+
+
+@partial(jax.jit, static_argnames="state")
+def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
+    problem = implicit.tight_problem(*lax.stop_gradient((model, counts)))
+    found = fit(model, counts, problem.tolerance, solver="newton")
+    point, used = lax.stop_gradient(found.point), problem.counts.sum(-1, keepdims=True) > 0
+
+    def seen(model: Model, readout: Array, change: Array) -> Array:
+        """What a change of the state does to its trace and to the probabilities."""
+        zero = jnp.zeros_like(point.states)
+        with_it, without = (model.probabilities(Point(own, readout)) for own in (zero.at[state].set(change), zero))
+        return jnp.append(used * (with_it - without), jnp.trace(change).real)
+
+    with jax.default_matmul_precision("highest"):
+        face = implicit.face_of(problem, point)
+        values, vectors, free = face.chart.values[state], face.chart.vectors[state], ~face.held[state]
+        block = (free[:, None] & free).ravel()
+        units = as_matrices(jnp.diag(block.astype(values.dtype)).reshape(-1, *vectors.shape))
+        rows = jax.vmap(lambda unit: seen(problem.model, point.readout, vectors @ unit @ dagger(vectors)))(units)
+        # The extra columns make the held part count as seen, so that only directions on the support are left.
+        directions, sizes, mixing = jnp.linalg.svd(jnp.hstack([rows, jnp.diag(~block * 1.0)]), full_matrices=False)
+        unseen = sizes < (1e-6 if implicit.is_double(counts) else 1e-3)
+        flat = as_matrices((directions * unseen * block[:, None]).T.reshape(units.shape))
+        centre = jnp.diag(jnp.where(free, values, 1)).astype(vectors.dtype)
+        outside = (vectors * ~free) @ dagger(vectors)
+        inverse = (vectors * jnp.where(free, 1 / values, 0)) @ dagger(vectors)
+
+        def lowest(operator: Array) -> tuple[Array, Array]:
+            fixed = lax.stop_gradient(operator)
+            shift, measured, slack, converged = _descend(centre, flat, dagger(vectors) @ fixed @ vectors)
+            shift = vectors @ shift @ dagger(vectors)
+            along = (as_coordinates(measured).ravel() * block) @ directions * jnp.where(unseen, 0, 1 / sizes)
+            multipliers = (along @ mixing)[: rows.shape[1]]
+            extreme, moved = point.states[state] + shift, found.states[state] - point.states[state]
+            # ``moved`` is zero, and carries the fit's derivative. So does ``change``, for the bound's.
+            turned = outside @ moved @ (inverse @ extreme + 0.5 * outside)
+            turned += dagger(turned)
+            own = model
+            if isinstance(model, AdjustableModel) and model.angles.size:
+                # Where many states attain the bound, an angle may favour some of them, and others by its other sign.
+                def tilt(angles: Array) -> Array:
+                    tilted = lax.stop_gradient(model).adjusted(angles=angles)
+                    return jax.vmap(lambda one: multipliers @ seen(tilted, point.readout, one))(loose)
+
+                loose = vectors @ slack @ dagger(vectors)
+                bend = (jax.jacfwd(tilt)(lax.stop_gradient(model.angles)) ** 2).sum(0)
+                corners = bend > _SHARPEST * jnp.sqrt(inner(fixed, fixed))
+                own = model.adjusted(angles=implicit.without_derivative(corners, model.angles))
+            constraints = seen(implicit.rebuilt(own), found.readout, shift)
+            change = inner(fixed, turned) + multipliers @ (
+                seen(problem.model, point.readout, moved - turned) - constraints + lax.stop_gradient(constraints)
+            )
+            return inner(operator, extreme) + change * jnp.where(converged, 1, jnp.nan), converged
+
+        ends, converged = jax.vmap(lowest)(jnp.stack([operator, -operator]))
+    return Bounds(ends[0], -ends[1], found.converged & converged.all())
+
+
+def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array, Array, Array]:
+    """Minimise Tr(O (centre + Σ t · flat)) over positive matrices, by damped Newton steps along the central path.
+
+    Returns Σ t · flat, O less the dual matrix, ``flat`` in units of the barrier's curvature, and whether it converged.
+    """
+    norm = jnp.sqrt(inner(operator, operator)) + jnp.finfo(flat.dtype).tiny ** 0.5
+    last = norm * (1e-9 if implicit.is_double(norm) else 1e-5)
+    slopes, padding = inner(flat, operator), jnp.diag(inner(flat, flat) < 0.5).astype(norm.dtype)
+
+    def whitened(shift: Array) -> tuple[Array, Array, Array]:
+        root = cholesky(centre + shift)[1]
+        scaled = root @ flat @ dagger(root)
+        columns = jnp.vstack([as_coordinates(scaled).reshape(len(flat), -1).T, padding])
+        return root, scaled, jnp.linalg.qr(columns, mode="r")
+
+    def step(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+        shift, _, barrier, _, steps = carry
+        root, scaled, upper = whitened(shift)
+        move = cho_solve((upper, False), inner(scaled, identity_like(root)) - slopes / barrier)
+        length = jnp.linalg.norm(upper @ move)
+        dual = barrier * dagger(root) @ (identity_like(root) - jnp.tensordot(move, scaled, 1)) @ root
+        shift += jnp.tensordot(move, flat, 1) / (1 + length)
+        done = (barrier <= last) & (length < (1e-3 if implicit.is_double(norm) else 0.1))
+        return shift, dual, jnp.where(length < 0.5, jnp.maximum(0.1 * barrier, last), barrier), done, steps + 1
+
+    first = (0 * centre, 0 * centre, 0.01 * norm, jnp.asarray(False), jnp.zeros((), jnp.int32))
+    shift, dual, _, done, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MOST_STEPS), step, first)
+    units = solve_triangular(whitened(shift)[2] * jnp.sqrt(last), identity_like(padding), trans=1)
+    return shift, operator - dual, jnp.tensordot(units, flat, 1), done
