@@ -14,6 +14,7 @@ from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout
 from jaxtomo.io.runs import consistent, name_warnings, read_runs, with_kets
 from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
+from jaxtomo.io.systematics import read_systematics
 from jaxtomo.io.truth import fit_truth, read_truth
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import parse_observable, parse_state
@@ -55,6 +56,8 @@ def from_document(
     built = Experiment(space, readout, known, observables, runs, source=source, document=mapping)
     if built.is_direct:
         built = fit_detectors(built)
+    if document.systematics is not None:
+        built = replace(built, systematics=read_systematics(document.systematics, built))
     if built.is_scenario or document.truth is not None:
         built = replace(built, truth=read_truth(document.truth or TruthSection(), built, inputs))
     return replace(
@@ -76,6 +79,7 @@ def experiment(
     known: Mapping[str, Any] | None = None,
     observables: Mapping[str, Any] | None = None,
     runs: Sequence[Mapping[str, Any]] = (),
+    systematics: Mapping[str, Any] | None = None,
     truth: Mapping[str, Any] | None = None,
 ) -> Experiment:
     """An experiment from the keys of the experiment file, with arrays wherever a file name or a list may stand.
@@ -95,6 +99,7 @@ def experiment(
         "known": known,
         "observables": observables,
         "run": runs,
+        "systematics": systematics,
         "truth": truth,
     }
     return from_document(mapping, Path(), "experiment")

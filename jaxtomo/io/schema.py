@@ -108,6 +108,13 @@ class TruthSection(Section):
     readout: TrueReadoutSection | None = None
 
 
+class SystematicsSection(Section):
+    pulse_area: Any = None
+    pulse_phase: Any = None
+    impurity: Any = None
+    leakage: Any = None
+
+
 class Document(Section):
     format: Annotated[int, Field(ge=1)] = FORMAT
     qubits: Annotated[int, Field(ge=1, le=MAX_QUBITS)] | None = None
@@ -118,6 +125,7 @@ class Document(Section):
     known: dict[str, Any] = {}
     observables: dict[str, Any] = {}
     run: list[RunSection] = []
+    systematics: SystematicsSection | None = None
     truth: TruthSection | None = None
 
 

@@ -16,36 +16,50 @@ from jaxtomo.io.schema import FORMAT, plain
 from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
 from jaxtomo.models.homodyne import Homodyne
+from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
 
-NAME = "experiment.toml"
+NAME, SCENARIO = "experiment.toml", "scenario.toml"
 
 Files = dict[str, bytes]
 
 
 def write_experiment(experiment: Experiment, folder: str | os.PathLike[str]) -> Path:
     """Write ``folder/experiment.toml`` with its data and arrays, but not the truth, and return its path."""
+    for run in experiment.runs:
+        if run.data is None:
+            raise InputError(f"{run.place}: there are no data to write. Simulate the scenario first.")
+    files: Files = {}
+    return _write(experiment, _document(experiment, files), files, Path(folder), NAME)
+
+
+def write_scenario(scenario: Experiment, folder: str | os.PathLike[str]) -> Path:
+    """Write ``folder/scenario.toml`` with its truth and arrays, and return its path."""
+    assert scenario.truth is not None
+    files: Files = {}
+    document = _document(scenario, files) | {"truth": _truth(scenario.truth, files)}
+    return _write(scenario, document, files, Path(folder), SCENARIO)
+
+
+def _write(experiment: Experiment, document: dict[str, Any], files: Files, folder: Path, main: str) -> Path:
     import tomli_w
 
-    folder = Path(folder)
-    files: Files = {}
-    document = _document(experiment, files)
     runs = document.pop("run")
     # tomli_w would put short runs inline, which is harder to edit.
     sections = [tomli_w.dumps(document), *("[[run]]\n" + tomli_w.dumps(run) for run in runs)]
-    files[NAME] = "\n".join(sections).encode()
-    _protect_inputs(experiment, [folder / name for name in files])
+    files[main] = "\n".join(sections).encode()
+    protect_inputs(experiment, [folder / name for name in files])
     try:
         # If writing stops part way, an earlier experiment file must not describe a mixture of old and new data.
-        (folder / NAME).unlink(missing_ok=True)
+        (folder / main).unlink(missing_ok=True)
     except OSError as error:
-        raise cannot_write(folder / NAME, error) from None
+        raise cannot_write(folder / main, error) from None
     for name, content in files.items():
         write_atomically(folder / name, content)
-    return folder / NAME
+    return folder / main
 
 
-def _protect_inputs(experiment: Experiment, targets: list[Path]) -> None:
+def protect_inputs(experiment: Experiment, targets: list[Path]) -> None:
     def identity(path: Path) -> tuple[int, int] | None:
         with suppress(OSError, ValueError):
             status = path.stat()
@@ -83,15 +97,16 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         name: _observable(observable, f"observable-{number}", files)
         for number, (name, observable) in enumerate(experiment.observables.items(), 1)
     }
+    document["systematics"] = {name: "free" if size is None else size for name, size in experiment.systematics.items()}
     document["run"] = []
     for number, run in enumerate(experiment.runs, 1):
-        if run.data is None:
-            raise InputError(f"{run.place}: there are no data to write. Simulate the scenario first.")
         stem = f"run-{number:0{len(str(len(experiment.runs)))}}"
         entry: dict[str, Any] = {"state": run.state, **_setting(run.setting, f"{stem}-unitary", files)}
         for key, value in run.detector.keys().items() if run.detector else ():
             entry[key] = _array(value, f"{stem}-{key}", files) if isinstance(value, np.ndarray) else plain(value)
-        if isinstance(run.detector, Coincidence):
+        if run.data is None:
+            entry["shots"] = run.shots
+        elif isinstance(run.detector, Coincidence):
             entry["count"] = run.data.total
         elif isinstance(run.detector, Homodyne):
             files[f"{stem}.csv"], entry["file"] = _table(run.data, ["phase", "x"][-run.data.detectors :]), f"{stem}.csv"
@@ -99,6 +114,24 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
             files[f"{stem}.csv"], entry["histogram_file"] = _table(run.data), f"{stem}.csv"
         document["run"].append(entry)
     return {key: value for key, value in document.items() if value != {}}
+
+
+def _truth(truth: Truth, files: Files) -> dict[str, Any]:
+    def given(part: Any, *skipped: str) -> dict[str, Any]:
+        """The numbers that are not zero."""
+        values = {key: plain(value) for key, value in vars(part).items() if key not in skipped}
+        return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None and np.any(value)}
+
+    states = {}
+    for number, (name, own) in enumerate(truth.states.items(), 1):
+        text = own.state.text if own.state.array is None else _array(own.state.array, f"truth-{number}", files)
+        states[name] = {"state": text} | given(own, "state")
+    readout = given(truth.readout, "transition", "values")
+    if (transition := truth.readout.transition) is not None:
+        values = truth.readout.values
+        axes = [-1] if values is None else [len(np.unique(column)) for column in values.T]
+        readout["transition"] = _array(transition.reshape(len(transition), *axes), "truth-transition", files)
+    return given(truth, "states", "readout") | {"states": states} | ({"readout": readout} if readout else {})
 
 
 def _array(array: np.ndarray, stem: str, files: Files) -> str:

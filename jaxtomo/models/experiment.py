@@ -141,6 +141,8 @@ class Experiment:
     inputs: tuple[Path, ...] = field(default=(), repr=False)
     variables: Path | None = None  # the MATLAB file whose variables bare names stand for
     cutoff_rule: str | None = None  # how the cutoff of a mode was chosen, if it was not given
+    # How far each trusted quantity may be off, or None for one that is fitted.
+    systematics: Mapping[str, float | None] = field(default_factory=dict)
 
     @property
     def is_direct(self) -> bool:

@@ -1,0 +1,152 @@
+"""Fits the errors that [systematics] marks as free, together with the states and the readout."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.estimators.likelihood import fit
+from jaxtomo.models.apparatus import ERRORS, AdjustableModel, adjustable_model, require_pulsed
+from jaxtomo.models.model import Point
+from jaxtomo.models.preparation import Prepared
+from jaxtomo.models.revision import corrected, revised, with_runs
+from jaxtomo.solvers.loop import Fit
+from jaxtomo.uncertainty.information import unit_scores, variances
+
+# With a larger standard deviation a fit says less than a lab knows without it, and its value would only add noise.
+POOR = 0.05
+_RANGES = {"pulse_area": (-0.5, 0.5), "pulse_phase": (-np.pi, np.pi), "impurity": (0.0, 1.0)}
+_TRIALS = ("R(3pi/2, 0)", "", "R(pi, 0)", "R(pi/2, 0)", "R(pi/2, pi/2)", "R(2pi, 0)", "R(5pi/2, 0)", "R(7pi/2, 0)")
+_REMEDIES = {
+    "pulse_area": "Add runs on a known state, with pulses longer than pi",
+    "pulse_phase": "Only a known state with a coherence, such as |+>, sets the phase. Add runs on one",
+    "impurity": 'A free readout absorbs it. Use noise = "poisson" or a calibrated `transition`, with references',
+}
+_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """One free error. Unless it is ``fitted``, it is held at zero."""
+
+    value: float
+    sd: float  # infinite where the data do not determine it
+    fitted: bool
+    converged: bool = True
+    suggestion: dict[str, Any] | None = None
+
+
+def self_calibrated(prepared: Prepared) -> tuple[Prepared, dict[str, Calibrated]]:
+    """The experiment with the pulses and known states that fit best, and what was found for each free error."""
+    experiment = prepared.experiment
+    if experiment.systematics:
+        require_pulsed(experiment, prepared.model, "[systematics]")
+    free = tuple(name for name, size in experiment.systematics.items() if size is None)
+    if not free:
+        return prepared, {}
+    with jax.enable_x64(True):
+        model = adjustable_model(experiment, prepared.model)
+        nominal = fit(model, prepared.counts, _TOLERANCE)
+        if not nominal.converged:
+            warning = f"There is no self-calibration of {' and '.join(free)}: its first fit did not converge."
+            failed = Calibrated(0.0, np.nan, False, False)
+            return replace(prepared, warnings=(*prepared.warnings, warning)), dict.fromkeys(free, failed)
+        spreads = _Spreads.of(prepared, nominal.point, free)
+        held = {name: spreads.held(name) for name in free if not spreads.sd(free)[name] < POOR}
+        names = tuple(name for name in free if name not in held)
+        warnings = [_warning(name, own) for name, own in held.items()]
+        if names:
+            values, best, converged = _maximise(model, prepared.counts, spreads.sd(names))
+            prepared = revised(prepared, corrected(experiment, values))
+            sds = _Spreads.of(prepared, best.point, free).sd(names)
+            held |= {name: Calibrated(values[name], sds[name], True, converged) for name in names}
+            if not converged:
+                warnings.append(f"The self-calibration of {' and '.join(names)} did not converge. Check the pulses.")
+    return replace(prepared, warnings=(*prepared.warnings, *warnings)), {name: held[name] for name in free}
+
+
+@jax.jit
+def _height_and_slope(model: AdjustableModel, counts: Array, errors: Array, point: Point) -> tuple[Array, Array]:
+    """At a maximum over the rest, this is also the slope of the profile likelihood."""
+    return jax.value_and_grad(
+        lambda own: model.sampling.shortfall(counts, model.with_errors(own).probabilities(point)).sum()
+    )(errors)
+
+
+_with_errors = jax.jit(AdjustableModel.with_errors)
+
+
+def _maximise(model: AdjustableModel, counts: np.ndarray, sds: dict[str, float]) -> tuple[dict[str, float], Fit, bool]:
+    """Over the profile likelihood, in units of each error's standard deviation."""
+    from scipy.optimize import minimize
+
+    units = np.array([[sd * (name == own) for own in ERRORS] for name, sd in sds.items()])
+    limits = np.array([np.divide(_RANGES[name], sd) for name, sd in sds.items()])
+
+    def refit(scaled: np.ndarray) -> Fit:
+        return fit(_with_errors(model, scaled @ units), counts, _TOLERANCE)
+
+    def shortfall(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = _height_and_slope(model, counts, scaled @ units, refit(scaled).point)
+        return float(value), units @ np.asarray(slope)
+
+    found = minimize(shortfall, np.zeros(len(sds)), jac=True, method="L-BFGS-B", bounds=limits, options={"gtol": 1e-3})
+    # The profile has a corner where a pulse area passes pi, so it is judged by its neighbours and not by its slope.
+    around = np.clip(found.x + 0.3 * np.concatenate([np.eye(len(sds)), -np.eye(len(sds))]), *limits.T)
+    best, at_limit = refit(found.x), (np.abs(found.x[:, None] - limits) < 1e-6) & (limits != 0)
+    converged = bool(best.converged) and all(shortfall(own)[0] > found.fun - 0.01 for own in around)
+    values = {name: float(value * sd) for (name, sd), value in zip(sds.items(), found.x, strict=True)}
+    return values, best, converged and not at_limit.any()
+
+
+@dataclass(frozen=True, eq=False)
+class _Spreads:
+    """The Fisher information of the runs that were taken, and of further references that could be."""
+
+    scores: Array
+    shots: np.ndarray  # zero for the further references
+    trials: list[tuple[str, str]]
+    free: tuple[str, ...]
+    states: int  # how many coordinates are the states'
+
+    @classmethod
+    def of(cls, prepared: Prepared, point: Point, free: tuple[str, ...]) -> "_Spreads":
+        experiment, space = prepared.experiment, prepared.model.space
+        trials = [(name, own) for own in _TRIALS for name in list(experiment.known)[:4] if experiment.space.qubits]
+        more = revised(prepared, with_runs(experiment, trials))
+        scores = unit_scores(adjustable_model(more.experiment, more.model), point, free)
+        shots = np.pad(prepared.counts.sum(1), (0, len(trials)))
+        return cls(scores, shots, trials, free, space.count * (space.dimension**2 - 1))
+
+    def sd(self, names: tuple[str, ...], extra: np.ndarray | float = 0.0) -> dict[str, float]:
+        """With ``names`` fitted, the other errors held, and ``extra`` shots."""
+        size, count = self.scores.shape[-1], len(self.free)
+        used = np.append(np.ones(size - count), [name in names for name in self.free])
+        weights = np.sqrt(self.shots + extra)[:, None, None] * used
+        spread, determined = variances(self.scores * weights, jnp.eye(size)[-count:], self.states)
+        sds = np.where(determined, np.sqrt(spread), np.inf)
+        return {name: float(sd) for name, sd in zip(self.free, sds, strict=True) if name in names}
+
+    def held(self, name: str) -> Calibrated:
+        """With the first further reference that would determine this error."""
+        shots, suggestion = round(np.median(self.shots[self.shots > 0])), None
+        for index, (state, pulses) in enumerate(self.trials, len(self.shots) - len(self.trials)):
+            if (sd := self.sd(self.free, shots * (np.arange(len(self.shots)) == index))[name]) < POOR / 2:
+                suggestion = {"state": state, "pulses": pulses, "shots": shots, "sd": sd}
+                break
+        return Calibrated(0.0, self.sd(self.free)[name], False, True, suggestion)
+
+
+def _warning(name: str, found: Calibrated) -> str:
+    problem = f"determine {name} poorly (sd {found.sd:.2g})" if found.sd < 100 else f"do not determine {name}"
+    remedy = f"{_REMEDIES[name]}, or take more shots" if found.sd < 10 * POOR else _REMEDIES[name]
+    if run := found.suggestion:
+        pulses = f'pulses = "{run["pulses"]}"' if run["pulses"] else "no pulse"
+        remedy = (
+            f'Add a run of state = "{run["state"]}" with {pulses}: '
+            f"{run['shots']:,} shots would bring its sd to {run['sd']:.2g}"
+        )
+    return f"The data {problem}, so it is held at 0 and no interval allows for it. {remedy}."
