@@ -1,0 +1,93 @@
+"""Fisher scoring for states that are a function of a few real parameters, with any readout.
+
+As in Newton's method, the readout has log barriers and is eliminated from each step. The likelihood need not be
+concave in the parameters, so the certificate is local: what the quadratic model can still gain.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtomo.algebra.hermitian import cholesky, identity_like
+from jaxtomo.models.model import Model, Point
+from jaxtomo.models.readout import curvature_blocks
+
+MAX_ITERATIONS = 300
+_DAMPING = 1e-3  # keeps a parameter that the data do not see where it is
+_LENGTHS = 16
+
+
+class _State(NamedTuple):
+    parameters: Array
+    readout: Array
+    barrier: Array
+    gap: Array
+    iterations: Array
+
+
+def fit_parameters(
+    model: Model,
+    states_of: Callable[[Array], Array],
+    counts: Array,
+    parameters: Array,
+    readout: Array,
+    tolerance: float,
+) -> dict[str, Array]:
+    """From these ``parameters`` and this ``readout``. ``states_of`` gives (unknown states, d, d)."""
+    floor, zero = 0.03 * tolerance / max(readout.size, 1), jnp.zeros((), counts.dtype)
+
+    def probabilities(parameters: Array, readout: Array) -> Array:
+        return model.probabilities(Point(states_of(parameters), readout))
+
+    def step(state: _State) -> _State:
+        own, readout, barrier = state.parameters, state.readout, state.barrier
+        point = Point(states_of(own), readout)
+        local = model.evaluate(counts, point)
+        weights = model.information(counts, local)
+        jacobian = jnp.moveaxis(jax.jacfwd(probabilities)(own, readout), -1, 0)
+        gradient = jnp.einsum("irc,rc->i", jacobian, local.slope)
+        _, pull = jax.vjp(lambda readout: model.readout.apply(readout, local.populations), readout)
+        (coupling,) = jax.vmap(pull)(jacobian * weights)
+        respond = model.readout.response(readout, curvature_blocks(local.populations, weights), barrier / readout**2)
+        followers = respond(coupling).reshape(own.size, readout.size)
+        curvature = jnp.einsum("irc,jrc->ij", jacobian * weights, jacobian)
+        curvature -= coupling.reshape(followers.shape) @ followers.T
+        _, root = cholesky(curvature + _DAMPING * identity_like(curvature))
+
+        force = local.gradient.readout + barrier / readout
+        move = root.T @ root @ (gradient - followers @ force.ravel())
+        change = respond(force[None])[0] - (move @ followers).reshape(readout.shape)
+        decrement = 0.5 * (gradient @ move + (force * change).sum())
+        longest = 0.95 / jnp.maximum((-change / readout).max(initial=0), 0.95)
+        lengths = jnp.append(longest * 0.4 ** jnp.arange(_LENGTHS), 0)
+
+        def loss(length: Array) -> Array:
+            moved = readout + length * change
+            shortfall = model.sampling.shortfall(counts, probabilities(own + length * move, moved)).sum()
+            return shortfall - barrier * jnp.log(moved).sum()
+
+        length = lengths[jnp.nanargmin(jax.vmap(loss)(lengths))]
+        return _State(
+            parameters=own + length * move,
+            readout=model.readout.interior(readout + length * change, zero),
+            barrier=jnp.where(decrement < barrier * max(readout.size, 1), jnp.maximum(0.1 * barrier, floor), barrier),
+            gap=jnp.abs(decrement) + barrier * readout.size,
+            iterations=state.iterations + 1,
+        )
+
+    with jax.default_matmul_precision("highest"):
+        inside = model.readout.interior(readout, 1 / counts.sum())
+        first = _State(parameters, inside, zero + 0.1, zero + jnp.inf, jnp.zeros((), jnp.int32))
+        last = lax.while_loop(lambda own: (own.gap > tolerance) & (own.iterations < MAX_ITERATIONS), step, first)
+        fitted = probabilities(last.parameters, last.readout)
+    return {
+        "parameters": last.parameters,
+        "states": states_of(last.parameters),
+        "readout": last.readout,
+        "probabilities": fitted,
+        "statistic": -model.sampling.shortfall(counts, fitted).sum(),
+        "converged": (last.gap <= tolerance) & jnp.isfinite(fitted).all(),
+    }
