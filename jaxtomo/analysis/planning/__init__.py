@@ -1,0 +1,1 @@
+"""``design``: better pulses and a better split of the shots for a scenario."""

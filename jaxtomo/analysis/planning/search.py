@@ -1,0 +1,134 @@
+"""The design with the least Cramér–Rao variance that still identifies the observable and the readout."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtomo.analysis.planning.pool import GRIDS, pool_of, rounded
+from jaxtomo.errors import InputError
+from jaxtomo.models import references
+from jaxtomo.models.apparatus import adjustable_model, operator_basis
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.model import Point
+from jaxtomo.models.preparation import Prepared
+from jaxtomo.models.revision import revised
+from jaxtomo.uncertainty.allocation import Shares, optimised_angles
+from jaxtomo.uncertainty.information import boundary_margin, unit_scores, variances
+from jaxtomo.uncertainty.quantities import Quantity, quantities_of
+
+_ROUNDING_LOSS = 1.01
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Runs to share shots over, of which the first ``given`` are the scenario's own. It has one observable."""
+
+    prepared: Prepared
+    truth: Point
+    given: int
+    least: float  # the smallest share of a run that is used
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return tuple(name for name, size in self.prepared.experiment.systematics.items() if size is None)
+
+    @property
+    def states(self) -> int:
+        """How many coordinates are the states'."""
+        return self.truth.states.size - len(self.truth.states)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        model = adjustable_model(self.prepared.experiment, self.prepared.model)
+        return np.asarray(unit_scores(model, self.truth, self.free))
+
+    def quantities(self, shares: np.ndarray) -> list[Quantity]:
+        """The observable on each unknown state, as the runs with a share see it."""
+        design = replace(self.prepared.design, shots=shares)
+        transition = np.asarray(self.prepared.model.readout.transition(self.truth.readout))
+        return quantities_of(self.prepared.experiment, design.bases(transition))
+
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        """Of the observable on each state, in the coordinates of the scores."""
+        states = np.asarray(self.truth.states)
+        steps = 1e-6 * operator_basis(states.shape[-1])[1:, None]
+        gradients = np.zeros((len(states), self.scores.shape[-1]))
+        for index, quantity in enumerate(self.quantities(self.prepared.design.shots)):
+            slopes = (quantity.values(states + steps) - quantity.values(states - steps)) / 2e-6
+            gradients[index, index * len(steps) :][: len(steps)] = slopes
+        return gradients
+
+    @cached_property
+    def shares(self) -> Shares:
+        return Shares(self.scores, self.gradients, self.states, self.least)
+
+    def admissible(self, shares: np.ndarray) -> bool:
+        """Whether ``analyze`` would take these runs, and find the observable identifiable."""
+        experiment, design = self.prepared.experiment, replace(self.prepared.design, shots=shares)
+        if not (shares[design.probes] @ design.owners).all():
+            return False
+        if experiment.readout.noise == "free":
+            try:
+                if references.check_free(experiment, design) and not self._poor_references:
+                    return False
+            except InputError:
+                return False
+        elif experiment.readout.noise not in ("none", "fixed") and (~design.probes & (shares == 0))[: self.given].any():
+            return False
+        return all(own.identifiable for own in self.quantities(shares)) and self.sd(shares) < np.inf
+
+    @cached_property
+    def _poor_references(self) -> bool:
+        given = np.arange(len(self.scores)) < self.given
+        return bool(references.check_free(self.prepared.experiment, replace(self.prepared.design, shots=given)))
+
+    def sd(self, shots: np.ndarray) -> float:
+        """The Cramér–Rao bound, as the root mean square over the unknown states."""
+        spread, determined = variances(self.scores * np.sqrt(shots)[:, None, None], self.gradients, self.states)
+        return float(np.sqrt(np.mean(np.asarray(spread)))) if np.asarray(determined).all() else np.inf
+
+    def margin(self, shots: np.ndarray) -> float:
+        scores, states = jnp.asarray(self.scores * np.sqrt(shots)[:, None, None]), self.truth.states
+        return min(float(boundary_margin(scores, states, index)) for index in range(len(states)))
+
+    def merged(self, shares: np.ndarray) -> np.ndarray:
+        """With each share moved to the first run that has the same statistics."""
+        flat, merged = self.scores.reshape(len(shares), -1), np.zeros_like(shares)
+        names = np.array([run.state for run in self.prepared.experiment.runs])
+        for run in np.flatnonzero(shares):
+            same = np.isclose(flat, flat[run], 1e-8, 1e-8).all(1) & (names == names[run])
+            merged[same.argmax()] += shares[run]
+        return merged
+
+    def among(self, experiment: Experiment) -> "Choices":
+        return replace(self, prepared=revised(self.prepared, experiment))
+
+
+def optimal(start: Choices) -> tuple[Choices, np.ndarray]:
+    """The best runs and their shares. ``start`` holds the scenario's runs, which stay the first of the result's."""
+    scenario = start.prepared.experiment
+    pool = start.among(pool_of(scenario))
+    runs, name = pool.prepared.experiment.runs, next(iter(scenario.observables))
+    if not pool.admissible(np.ones(len(runs))):
+        raise InputError(
+            f"{scenario.source}: no pulses of the kind that its runs use make '{name}' identifiable. "
+            "Address single qubits in some run, use a detector for each, or choose another observable."
+        )
+    if not np.abs(pool.gradients).max() > 1e-7:
+        raise InputError(
+            f"{scenario.source}: '{name}' does not change to first order at the true state, so Fisher information "
+            "cannot rank designs. Choose another observable or state."
+        )
+    if len(runs) == start.given:
+        return pool, pool.shares.pruned(pool.admissible)
+    model, movable = adjustable_model(pool.prepared.experiment, pool.prepared.model), np.arange(len(runs)) >= pool.given
+    angles = np.asarray(optimised_angles(model, pool.truth, pool.gradients, movable, pool.free, pool.states))
+    options = [pool.among(rounded(pool.prepared.experiment, angles, pool.given, grid)) for grid in GRIDS]
+    options = [own for own in options if own.admissible(np.ones(len(runs)))] or [pool]
+    found = [(own, own.shares.pruned(own.admissible)) for own in options]
+    spreads = np.array([own.sd(shares) ** 2 for own, shares in found])
+    choices, shares = found[int(np.argmax(spreads <= _ROUNDING_LOSS * spreads.min()))]
+    return choices, choices.merged(shares)

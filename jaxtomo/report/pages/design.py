@@ -1,0 +1,56 @@
+"""The result of ``design``: the new runs, and their error beside the scenario's own."""
+
+from jaxtomo.report import text
+from jaxtomo.report.blocks import Arrays, Block, Document, Folded, Section, Table
+
+TITLE = "Experiment design"
+
+
+def _errors(document: Document) -> Table:
+    rows = []
+    for key in ("input", "designed"):
+        own = document[key]
+        simulated = "–" if own["rmse"] is None else f"{own['rmse']:#.3g} ± {own['rmse_se']:.1g}"
+        rows.append([key, str(len(own["runs"])), text.number(own["cramer_rao"], "#.3g", "not identifiable"), simulated])
+    return Table(["", "runs", "Cramér–Rao sd", "simulated RMSE"], rows, [3 if document["criterion"] == "rmse" else 2])
+
+
+def _runs(entry: Document) -> Table:
+    rows = [[run["state"], run["setting"] or "no pulse", f"{run['shots']:,}"] for run in entry["runs"]]
+    return Table(["state", "setting", "shots"], rows)
+
+
+def _verdict(document: Document) -> list[str]:
+    criterion, notes = document["criterion"], []
+    if criterion == "rmse":
+        notes.append(
+            f"The state is {document['margin']:.2g} sd from the boundary, where the Cramér–Rao bound misleads, "
+            "so candidates were compared by simulation."
+        )
+    before, after = (document[key][criterion] for key in ("input", "designed"))
+    if not document["improved"]:
+        notes.append("No candidate was clearly better than the input, so its runs are kept.")
+    elif before and after:
+        notes.append(
+            f"The design reaches the input's error with about {100 * (after / before) ** 2:.0f} % of the shots."
+        )
+    if (wanted := document["wanted"]) and wanted["shots"]:
+        notes.append(f"An error of {wanted['error']:g} needs about {float(format(wanted['shots'], '.2g')):,.0f} shots.")
+    return notes
+
+
+def _heading(document: Document) -> str:
+    return f"The error of {document['observable']} with {document['shots']:,} shots:"
+
+
+def summary(document: Document) -> list[str]:
+    runs, errors = (text.columns([own.header, *own.rows]) for own in (_runs(document["designed"]), _errors(document)))
+    return [*runs, "", _heading(document), *errors, "", *_verdict(document)]
+
+
+def sections(document: Document, arrays: Arrays) -> list[Section | None]:
+    runs: list[Block] = [_runs(document["designed"]), Folded("The input's runs", [_runs(document["input"])])]
+    return [
+        Section("Error", [_heading(document), _errors(document), *_verdict(document)]),
+        Section("The designed runs", runs),
+    ]
