@@ -8,13 +8,13 @@ there, with the duals of the positive eigenvalues set to zero, so no barrier is 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like
+from jaxtomo.algebra.hermitian import dagger, eigensystem, hermitian_part, identity_like
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import AdjustableModel
 from jaxtomo.models.model import Model, Point
@@ -30,6 +30,15 @@ _KINK = (1e-3, 0.995)
 
 def is_double(array: Array) -> bool:
     return jnp.finfo(array.dtype).bits == 64
+
+
+def unbatched(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """A LAPACK routine that a user's ``vmap`` runs in a loop on a CPU, for the reason given at ``one_at_a_time``."""
+    return jax.custom_batching.sequential_vmap(routine) if jax.default_backend() == "cpu" else routine
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    return unbatched(lambda own: tuple(jnp.linalg.svd(own, full_matrices=False)))(matrix)
 
 
 def require_differentiable(model: Model, counts: Array) -> None:
@@ -67,7 +76,7 @@ class Chart(NamedTuple):
 
     @classmethod
     def around(cls, point: Point) -> "Chart":
-        values, vectors = jnp.linalg.eigh(point.states)
+        values, vectors = unbatched(eigensystem)(point.states)
         return cls(jnp.maximum(values, 8 * jnp.finfo(values.dtype).eps), vectors, point.readout)
 
     @property
@@ -147,7 +156,7 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
     products = (chart.values[:, :, None] * chart.values[:, None]).ravel()
     least = jnp.concatenate([0.01 * counts.sum() * products, 1e-6 * problem.tolerance[0] + 0 * on_readout])
     scale = lax.rsqrt(face.curvature + jnp.abs(jnp.diag(held)) + least)
-    values, vectors = jnp.linalg.eigh(scale[:, None] * (held - jax.vmap(bend)(identity)) * scale)
+    values, vectors = unbatched(eigensystem)(scale[:, None] * (held - jax.vmap(bend)(identity)) * scale)
     cutoff = 1e-10 if is_double(counts) else 2e-5
     flat, steps = values < cutoff, scale[:, None] * vectors
 
@@ -155,7 +164,7 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
     free = jnp.concatenate([(~face.held[:, :, None] & ~face.held[:, None]).ravel(), 0 * on_readout > 0])
     level = steps * flat
     seen = level * free[:, None] * jnp.sqrt(counts.sum())
-    shares = jnp.linalg.solve(seen.T @ seen + 100 * cutoff * identity, seen.T @ (steps * free[:, None]))
+    shares = unbatched(jnp.linalg.solve)(seen.T @ seen + 100 * cutoff * identity, seen.T @ (steps * free[:, None]))
     steps -= jnp.sqrt(counts.sum()) * level @ shares
     compliance = (steps * jnp.where(flat, 0, 1 / values)) @ steps.T
     share = chart.diagonal(jnp.diag(compliance) * jnp.diag(held))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
@@ -83,7 +83,7 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
         units = as_matrices(jnp.diag(block.astype(values.dtype)).reshape(-1, *vectors.shape))
         rows = jax.vmap(lambda unit: seen(problem.model, point.readout, vectors @ unit @ dagger(vectors)))(units)
         # The extra columns make the held part count as seen, so that only directions on the support are left.
-        directions, sizes, mixing = jnp.linalg.svd(jnp.hstack([rows, jnp.diag(~block * 1.0)]), full_matrices=False)
+        directions, sizes, mixing = implicit.thin_svd(jnp.hstack([rows, jnp.diag(~block * 1.0)]))
         unseen = sizes < (1e-6 if implicit.is_double(counts) else 1e-3)
         flat = as_matrices((directions * unseen * block[:, None]).T.reshape(units.shape))
         centre = jnp.diag(jnp.where(free, values, 1)).astype(vectors.dtype)
@@ -121,6 +121,12 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
     return Bounds(ends[0], -ends[1], found.converged & converged.all())
 
 
+def _whitening(columns: Array) -> Array:
+    """W with Wᵀ W = (CᵀC)⁻¹, without squaring the condition number."""
+    upper = jnp.linalg.qr(columns, mode="r")
+    return solve_triangular(upper, identity_like(upper), trans=1)
+
+
 def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array, Array, Array]:
     """Minimise Tr(O (centre + Σ t · flat)) over positive matrices, by damped Newton steps along the central path.
 
@@ -134,13 +140,13 @@ def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array,
         root = cholesky(centre + shift)[1]
         scaled = root @ flat @ dagger(root)
         columns = jnp.vstack([as_coordinates(scaled).reshape(len(flat), -1).T, padding])
-        return root, scaled, jnp.linalg.qr(columns, mode="r")
+        return root, scaled, implicit.unbatched(_whitening)(columns)
 
     def step(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
         shift, _, barrier, _, steps = carry
-        root, scaled, upper = whitened(shift)
-        move = cho_solve((upper, False), inner(scaled, identity_like(root)) - slopes / barrier)
-        length = jnp.linalg.norm(upper @ move)
+        root, scaled, whitening = whitened(shift)
+        half = whitening @ (inner(scaled, identity_like(root)) - slopes / barrier)
+        move, length = half @ whitening, jnp.linalg.norm(half)
         dual = barrier * dagger(root) @ (identity_like(root) - jnp.tensordot(move, scaled, 1)) @ root
         shift += jnp.tensordot(move, flat, 1) / (1 + length)
         done = (barrier <= last) & (length < (1e-3 if implicit.is_double(norm) else 0.1))
@@ -148,5 +154,4 @@ def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array,
 
     first = (0 * centre, 0 * centre, 0.01 * norm, jnp.asarray(False), jnp.zeros((), jnp.int32))
     shift, dual, _, done, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MOST_STEPS), step, first)
-    units = solve_triangular(whitened(shift)[2] * jnp.sqrt(last), identity_like(padding), trans=1)
-    return shift, operator - dual, jnp.tensordot(units, flat, 1), done
+    return shift, operator - dual, jnp.tensordot(whitened(shift)[2] / jnp.sqrt(last), flat, 1), done

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtomo.algebra.hermitian import inner
+from jaxtomo.algebra.hermitian import eigensystem, inner
 from jaxtomo.estimators import implicit
 from jaxtomo.estimators.likelihood import checked_counts, fit
 from jaxtomo.models.apparatus import ERRORS, AdjustableModel, operator_basis
@@ -65,7 +65,7 @@ def variances(scores: Array, gradients: Array, states: int) -> tuple[Array, Arra
     """gᵀ F⁺ g for each row of ``gradients``, and whether the data determine that function of the coordinates."""
     rows = scores.reshape(-1, scores.shape[-1])
     scales = column_scales(rows, states)
-    _, sizes, directions = jnp.linalg.svd(rows * scales, full_matrices=False)
+    _, sizes, directions = implicit.thin_svd(rows * scales)
     cutoff, slack = (1e-9, 1e-6) if implicit.is_double(rows) else (3e-6, 1e-2)
     along = (gradients * scales) @ directions.T * (sizes > cutoff)
     rest = jnp.linalg.norm(gradients * scales - along @ directions, axis=-1)
@@ -81,7 +81,7 @@ def placed(operators: Array, state: int, size: int) -> Array:
 
 def boundary_margin(scores: Array, states: Array, state: int) -> Array:
     """The smallest eigenvalue of a state in units of its standard deviation, as far as that is measured."""
-    (count, size, _), (values, vectors) = states.shape, jnp.linalg.eigh(states[state])
+    (count, size, _), (values, vectors) = states.shape, implicit.unbatched(eigensystem)(states[state])
     projectors = vectors.T[:, :, None] * vectors.T[:, None].conj()
     spread, _ = variances(scores, placed(projectors, state, scores.shape[-1]), count * (size**2 - 1))
     return (jnp.maximum(values, 0) / jnp.sqrt(spread + 1e-30)).min()
