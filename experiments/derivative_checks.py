@@ -16,7 +16,8 @@ from jaxtomo.io import from_document
 
 jax.config.update("jax_enable_x64", True)
 BELL = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
-HALF_PULSES = np.array([1, 3, 5, 7])
+# With these too, the fidelity stays identifiable when the angles move. Without them its estimate would be arbitrary.
+MORE = ("R(1, 0.7)", "R(2, 2)", "R(0.7, 4)", "R(2.2, 5.5)")
 
 
 def fidelity(model, counts, angles, tolerance=None):
@@ -51,10 +52,12 @@ if __name__ == "__main__":
     count, rng = int(sys.argv[1]) if len(sys.argv) > 1 else 100, np.random.default_rng(0)
     print("white noise  by      NaN  median error  within 1e-4")
     for noise in (0.3, 0.01, 0):
-        model, expected = jt.prepare(from_document(paper(noise), ".", "paper"), adjustable=True)
-        counts = rng.multinomial(5000, np.array(expected) / np.sum(expected, 1)[:, None], (count, 8)).astype(float)
-        angles, turn = np.repeat(model.angles[None], count, 0), np.zeros((count, *model.angles.shape))
-        turn[:, HALF_PULSES] = 0.01 * rng.normal(size=turn[:, HALF_PULSES].shape)
+        document = paper(noise)
+        document["run"] += [{"state": "bell", "pulses": pulses, "shots": 5000} for pulses in MORE]
+        model, expected = jt.prepare(from_document(document, ".", "paper"), adjustable=True)
+        counts = rng.multinomial(5000, np.array(expected) / np.sum(expected, 1)[:, None], (count, 12)).astype(float)
+        angles = np.repeat(model.angles[None], count, 0)
+        turn = 0.01 * rng.normal(size=angles.shape)
         change, gradient = rng.normal(size=counts.shape) * np.sqrt(counts), gradients(model, counts, angles)
         for name, moves in (("counts", (change, 0 * turn)), ("angles", (0 * change, turn))):
             errors = relative_errors(model, counts, angles, gradient, moves)

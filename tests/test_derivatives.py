@@ -126,7 +126,7 @@ def test_one_qubit_in_closed_form_in_both_modes():
     expected = difference(lambda h: np.trace(Z @ jt.fit(model, batch[2] + h * change, 1e-9).states[0]).real, 0.05)
     assert (forward * change).sum() == pytest.approx(expected, rel=1e-5)
 
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
         single = jax.grad(qubit_z, 1)(*in_precision((model, batch[2]), np.float32))
     np.testing.assert_allclose(single, forward, atol=2e-3 * np.abs(forward).max())
     with pytest.raises(jt.InputError, match="first derivatives only"):

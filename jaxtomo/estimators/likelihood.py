@@ -1,5 +1,6 @@
 """The maximum-likelihood fit, as a pure function."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -141,6 +142,12 @@ def tightened(
 
 def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
     implicit.require_differentiable(*primals[:2])
+    if not implicit.is_double(primals[1]):
+        warnings.warn(
+            "in float32 the derivative of a fit is rough, and can be wrong for a nearly pure state. "
+            'Call jax.config.update("jax_enable_x64", True) before preparing the model.',
+            stacklevel=1,
+        )
     model, counts = implicit.first_order_only(primals[:2])
     found, reached = tightened(model, counts, *primals[2:], solver, restarts)  # type: ignore[call-arg]
 
