@@ -11,15 +11,15 @@ T = TypeVar("T")
 Leaf = Any
 
 
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields are pytree children, unless marked ``static()``."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
 def static(**options: Any) -> Any:
     """A field that is part of the compiled program and not one of its inputs."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields are pytree children, unless marked ``static()``."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

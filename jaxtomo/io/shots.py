@@ -55,7 +55,7 @@ def read_shots(source: Any, columns: Sequence[int | str] | None, inputs: Inputs,
         weights = count_column(table)
         others = [column for column in range(len(table.columns)) if column != weights]
         chosen = [table.column(key) for key in columns or (named if "x" in named else others)]
-        values = np.array([table.numbers(column) for column in chosen] or [[]]).T
+        values = np.array([table.numbers(column) for column in chosen] or [np.zeros(0)]).T
         return Shots.of(values, None if weights is None else table.counts(weights))
     if signed and columns is None:
         return Shots.of(_without_matlab_axis(inputs.array(source), source) if isinstance(source, str) else source)

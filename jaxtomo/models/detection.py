@@ -78,7 +78,7 @@ def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[
     # With one detector, a bin for each peak and one for each overlap of two.
     bins = spec.bins or ((2 * outcomes[0] - 1,) if len(outcomes) == 1 and spec.noise != "none" else outcomes)
     check_bins(experiment, math.prod(bins))
-    used = np.flatnonzero(design.references)
+    used = np.flatnonzero(design.references).tolist()
     if not any(training[index][1].sum() for index in used):
         raise InputError(f"{experiment.source}: the references have too few shots to choose bins. Give `edges`.")
     if spec.noise == "product":
@@ -86,7 +86,8 @@ def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[
     if spec.noise not in ("poisson", "convolution"):
         return choose_edges([training[index] for index in used], design.known[used], bins, spec.binning)
     # References that are all bright or all dark do not show the peaks between them, but the model does.
-    guess, edges = _poisson_guess(experiment, design, training), []
+    guess = _poisson_guess(experiment, design, training)
+    edges: list[tuple[float, ...]] = []
     for size, count, background, bright in zip(outcomes, bins, *guess, strict=True):
         values = count_limit(background + (size - 1) * bright)
         fine = binned_transition((size - 1,), _one_bin_a_value([values]), background, bright, *[_FIRST_FLIPS] * 2)
@@ -146,7 +147,7 @@ def _poisson_guess(experiment: Experiment, design: BaseDesign, samples: Sequence
             f"{experiment.source}: the Poisson model needs references of different brightness on every detector. "
             'Add reference runs of state = "bright" and state = "dark", with both listed in [known] or as kets.'
         )
-    used = [samples[index] for index in np.flatnonzero(design.references)]
+    used = [samples[index] for index in np.flatnonzero(design.references).tolist()]
     root = np.sqrt([counts.sum() for _, counts in used])
     guess = []
     for detector, own in enumerate(ions.T):

@@ -78,7 +78,8 @@ def observed_counts(experiment: Experiment, effects: np.ndarray) -> np.ndarray:
 def true_densities(scenario: Experiment) -> Iterator[np.ndarray]:
     """What each run's detector receives, after the setting."""
     assert scenario.truth is not None
-    densities = {name: state.density() for name, state in {**scenario.known, **scenario.truth.states}.items()}
+    densities = {name: state.density() for name, state in scenario.known.items()}
+    densities |= {name: true.density() for name, true in scenario.truth.states.items()}
     for run in scenario.runs:
         unitary = run.setting.over_rotated(scenario.truth.over_rotation).unitary()
         yield unitary @ densities[run.state] @ unitary.conj().T

@@ -103,7 +103,7 @@ class ProductReadout(FreeReadout):
 
     def describe(self, parameters: Array) -> dict[str, float | list[float]]:
         # What the outer ions would do with a bright neighbour on their open side is not a figure.
-        return {"factors": np.where(np.asarray(self.contexts).any(1)[..., None], parameters, np.nan).tolist()}
+        return {"factors": np.where(np.asarray(self.contexts).sum(1)[..., None] > 0, parameters, np.nan).tolist()}
 
 
 def _reference_contexts(experiment: Experiment, design: BaseDesign) -> tuple[np.ndarray, np.ndarray]:
