@@ -69,8 +69,11 @@ STUDIES = {
         | {"scenario": THREE_IONS, "calibration_replicates": 39, "interval_experiments": 4}
         | {"sweep": sweep("psi", [0.1, 0.01, 0])}
     ],
-    # With no replicates a study skips the bootstrap, and the linear profile is the default here either way.
-    "pauli": [{"scenario": pauli(n), "replicates": 0, "sweep": {"qubits": [n], "shots": [100, 1000]}} for n in (4, 5)],
+    # The default here is the linear profile, which needs neither a bootstrap nor a tight fit.
+    "pauli": [
+        {"scenario": pauli(n), "replicates": 0, "tolerance": 1, "sweep": {"qubits": [n], "shots": [100, 1000]}}
+        for n in (4, 5)
+    ],
 }
 
 

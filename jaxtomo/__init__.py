@@ -13,6 +13,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "analysis.result",
     "analyze": "analysis.pipeline",
+    "convert_channel": "analysis.channel_forms",
     "errorbars": "analysis.errorbars",
     "estimate": "estimators.catalogue",
     "experiment": "io",
@@ -21,7 +22,9 @@ _HOMES = {
     "linear_gram": "estimators.gram.linear",
     "load": "io",
     "load_result": "analysis.result",
+    "next_input": "analysis.adaptive",
     "prepare": "analysis.arrays",
+    "process": "analysis.process",
     "profile_interval": "uncertainty.profile",
     "simulate": "analysis.arrays",
     "simulate_gram": "models.gram_simulation",
@@ -30,11 +33,14 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxtomo.analysis.adaptive import next_input as next_input
     from jaxtomo.analysis.arrays import prepare as prepare
     from jaxtomo.analysis.arrays import simulate as simulate
+    from jaxtomo.analysis.channel_forms import convert_channel as convert_channel
     from jaxtomo.analysis.errorbars import errorbars as errorbars
     from jaxtomo.analysis.gram.pipeline import gram as gram
     from jaxtomo.analysis.pipeline import analyze as analyze
+    from jaxtomo.analysis.process import process as process
     from jaxtomo.analysis.result import Result as Result
     from jaxtomo.analysis.result import load_result as load_result
     from jaxtomo.errors import InputError as InputError

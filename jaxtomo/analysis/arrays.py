@@ -13,8 +13,9 @@ from jaxtomo.analysis.pipeline import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.model import Model
-from jaxtomo.models.preparation import Prepared, in_precision, prepare_data
-from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.models.preparation import Prepared, in_precision
+from jaxtomo.models.process import prepare_any
+from jaxtomo.models.scenario import truth_of
 
 _MAX_BATCH_ENTRIES = 10**9
 _DRAWS_AT_ONCE = 1024
@@ -37,8 +38,7 @@ def prepare(
     ``model.adjusted(angles=..., known=...)`` is the model with other ones.
     """
     experiment = io.override(as_experiment(experiment, config), **model)
-    prepared = prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed)
-    return _on_device(prepared, adjustable)
+    return _on_device(prepare_any(experiment, seed), adjustable)
 
 
 def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -> tuple[Model, Array]:
@@ -49,7 +49,8 @@ def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -
     """
     if not (hasattr(key, "dtype") and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,))):
         raise InputError(f"`key` is {key!r}. Make one with jax.random.key(0).")
-    built, expected = _on_device(prepare_scenario(io.override(as_experiment(scenario), **model)))
+    truth_of(loaded := io.override(as_experiment(scenario), **model))
+    built, expected = _on_device(prepare_any(loaded))
     experiments = whole_number("the number of experiments", experiments, 1, _MAX_BATCH_ENTRIES // expected.size)
     return built, _draw(built, expected, key, experiments)
 

@@ -20,6 +20,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
 from jaxtomo.estimators.parameters import Given
+from jaxtomo.models import process
 from jaxtomo.models.block_design import uses_blocks
 from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
@@ -108,7 +109,7 @@ def analyze(
         calibration_replicates, interval, confidence, side, seed, chunk, parameter,
     )  # fmt: skip
     experiment = io.override(
-        as_experiment(experiment, config), observable, kind, noise, bins, edges, binning,
+        process.of_states(as_experiment(experiment, config)), observable, kind, noise, bins, edges, binning,
         cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
     )  # fmt: skip
     experiment, options, choice = estimation.chosen(experiment, options)

@@ -13,6 +13,8 @@ def configure_jax() -> None:
     from platformdirs import user_cache_path
 
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # The work is already spread over the cores, and BLAS threads that spin beside it only slow it down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     # An entry that cannot be read or written only costs a compilation.

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
-from jaxtomo.estimators import bayes, entropy, factored, inversion, variational
+from jaxtomo.estimators import bayes, channels, entropy, factored, inversion, variational
 from jaxtomo.estimators.diluted import diluted
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, fit, tolerances
 from jaxtomo.estimators.parameters import EFFECTS, STATE, Given, Parameter, by_name, one_of, positive, whole
 from jaxtomo.estimators.sequential import calibrate_then_fit, missing_references
+from jaxtomo.models.channels import Channels
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.rates import RatedStates
@@ -123,6 +124,8 @@ class Choice:
         return ESTIMATORS[self.name]
 
     def obstacle(self, model: Model, counts: Any) -> str | None:
+        if isinstance(model.space, Channels) and self.name != "ml":
+            return channels.obstacle(self.name, model)
         if not self.entry.shared_solver and type(model.space) not in (DensityMatrices, RatedStates):
             return "it works on plain density matrices, and this model's states have more structure"
         return self.entry.obstacle(model, counts)
@@ -203,7 +206,8 @@ def _run(shared: tuple, job: tuple[Array, Point], name: str, solver: str, settin
         states = entry.function(model, counts, tolerance=tolerance, solver=solver)
         return Estimate(states, jnp.isfinite(states).all(), {})
     with jax.default_matmul_precision("highest"):
-        found = entry.function(model, counts, best, tolerance, **dict(settings), **values)
+        function = channels.ESTIMATORS[name] if isinstance(model.space, Channels) else entry.function
+        found = function(model, counts, best, tolerance, **dict(settings), **values)
     return found._replace(converged=found.converged & jnp.isfinite(found.states).all())
 
 

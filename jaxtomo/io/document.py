@@ -29,6 +29,10 @@ def from_document(
     """
     with at(source):
         mapping = plain(mapping)
+    from jaxtomo.io import process_document  # It builds on this module.
+
+    if process_document.is_process(mapping):
+        return process_document.from_process_document(mapping, folder, source, inputs)
     version = mapping.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise InputError(f"{source} has format {version}, and this jaxtomo reads format {FORMAT}. Upgrade jaxtomo.")

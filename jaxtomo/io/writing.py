@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.atomic import cannot_write, write_atomically
+from jaxtomo.io.process_document import with_process_keys
 from jaxtomo.io.readout import readout_keys
 from jaxtomo.io.runs import is_ket
 from jaxtomo.io.schema import FORMAT, plain
 from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
 from jaxtomo.models.homodyne import Homodyne
+from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
 
@@ -113,6 +115,8 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         else:
             files[f"{stem}.csv"], entry["histogram_file"] = _table(run.data), f"{stem}.csv"
         document["run"].append(entry)
+    if isinstance(experiment, ProcessExperiment):
+        document = with_process_keys(document, experiment, lambda array, stem: _array(array, stem, files))
     return {key: value for key, value in document.items() if value != {}}
 
 

@@ -19,10 +19,12 @@ from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.scenario import prepare_scenario, true_states
+from jaxtomo.models.process import PreparedProcess, prepare_any
+from jaxtomo.models.scenario import true_states, truth_of
 from jaxtomo.solvers.batching import source_digest
 from jaxtomo.studies.estimators import Contender, Function
 from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.channels import studied_quantities
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.large import engine_for
@@ -100,13 +102,18 @@ def build_cell(
     methods: Sequence[str],
 ) -> tuple[Cell, list[str], dict[str, str]]:
     """The cell, its warnings, and for each method that does not apply everywhere in it, the reason."""
-    prepared = prepare_scenario(scenario)
-    if not scenario.observables:
+    truth_of(scenario)
+    prepared = prepare_any(scenario)
+    if not scenario.observables and not isinstance(prepared, PreparedProcess):
         raise InputError(f"{scenario.source} has no observables to study. Add one under [observables].")
     with jax.enable_x64(True):
         transition = np.asarray(_first_transition(prepared.model, prepared.counts))
-    quantities = quantities_of(scenario, prepared.measured(transition))
-    cell = Cell(labels, prepared.model, prepared.counts, true_states(scenario), quantities, options, *sizes)
+    if isinstance(prepared, PreparedProcess):
+        quantities = studied_quantities(prepared, prepared.measured(transition)[0])
+        truth = prepared.experiment.true_state
+    else:
+        quantities, truth = quantities_of(scenario, prepared.measured(transition)), true_states(scenario)
+    cell = Cell(labels, prepared.model, prepared.counts, truth, quantities, options, *sizes)
     engine, nothing = cell.engine(), Fitted(prepared.counts[:0], {}, np.zeros(0, int))
     judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates)
     tasks = []

@@ -19,9 +19,9 @@ def command(
     with working(out):
         from jaxtomo import io
         from jaxtomo.analysis.options import whole_number
-        from jaxtomo.models.scenario import draw_experiment
+        from jaxtomo.models.process import draw_process
 
-        experiment = draw_experiment(io.load(scenario), whole_number("seed", seed, 0, 2**63 - 1))
+        experiment = draw_process(io.load(scenario), whole_number("seed", seed, 0, 2**63 - 1))
         path = io.write_experiment(experiment, out)
     runs, shots = len(experiment.runs), sum(run.shots for run in experiment.runs)
     if json:
