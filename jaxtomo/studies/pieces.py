@@ -57,7 +57,9 @@ def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
     for ends, count in ((False, cell.experiments), (True, cell.interval_experiments)):
         if fits := _fits_each(cell, task, ends):
             affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * fit_cost(cell.model))))
-            size = int(np.clip(affordable, 32, 16 * _LARGEST_BLOCK) if fits == 1 else np.clip(affordable, 1, _LARGEST_BLOCK))
+            size = int(
+                np.clip(affordable, 32, 16 * _LARGEST_BLOCK) if fits == 1 else np.clip(affordable, 1, _LARGEST_BLOCK)
+            )
             # A piece carries only its own task to a worker.
             alone = replace(cell, tasks=())
             for start in range(0, count, size):
