@@ -18,7 +18,8 @@ class CustomReadout(ParametricReadout):
     guess: Leaf
 
     def transition(self, parameters: Array) -> Array:
-        return jnp.asarray(self.function(parameters), parameters.dtype)
+        # A tail that rounds to zero but keeps its slope would look infinitely informative, and freeze a parameter.
+        return jnp.asarray(self.function(parameters), parameters.dtype) + 16 * jnp.finfo(parameters.dtype).eps
 
     def start(self, counts: Array) -> Array:
         return jnp.asarray(self.guess, counts.dtype)

@@ -46,7 +46,7 @@ def fit_parameters(
         own, readout, barrier = state.parameters, state.readout, state.barrier
         point = Point(states_of(own), readout)
         local = model.evaluate(counts, point)
-        weights = model.information(counts, local)
+        weights = model.sampling.exposure(counts) / jnp.maximum(local.probabilities, jnp.finfo(counts.dtype).eps)
         jacobian = jnp.moveaxis(jax.jacfwd(probabilities)(own, readout), -1, 0)
         gradient = jnp.einsum("irc,rc->i", jacobian, local.slope)
         _, pull = jax.vjp(lambda readout: model.readout.apply(readout, local.populations), readout)

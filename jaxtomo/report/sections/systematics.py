@@ -10,7 +10,7 @@ _EXPLANATION = (
     "fitted without it. For a bounded observable it is that of the bound that moves more. The derivative is the "
     "estimate's at the observed counts, for each unit of the error; near a pure state it can be far from the shifts. "
     "The total adds the larger shift of each line in quadrature, and is not part of the interval. "
-    "A fitted error is: its line is taken at the ends of its own interval."
+    "A fitted error is already in the interval, and its line is taken at the ends of its own interval."
 )
 
 
