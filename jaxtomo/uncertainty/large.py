@@ -42,7 +42,7 @@ def engine_for(model: Model, counts: np.ndarray, **options: Any) -> Engine:
 
 
 def for_replicates(engine: Engine) -> Engine:
-    """With the tolerance that replicates need: a gap of 1 gives their likelihood ratios to a few percent."""
+    """With the tolerance that replicates need: a gap of 1 gives their likelihood ratios to a few percent or better."""
     if not is_large(engine.model):
         return engine
     return replace(engine, tolerance=np.maximum(engine.tolerance, np.minimum(_LOOSER * engine.tolerance, _LOOSEST)))
