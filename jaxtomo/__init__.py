@@ -13,10 +13,14 @@ _HOMES = {
     "InputError": "errors",
     "Result": "analysis.result",
     "analyze": "analysis.pipeline",
+    "bounds": "uncertainty.extremes",
     "convert_channel": "analysis.channel_forms",
+    "custom_fit": "analysis.custom",
+    "design": "analysis.planning.pipeline",
     "errorbars": "analysis.errorbars",
     "estimate": "estimators.catalogue",
     "experiment": "io",
+    "fisher": "uncertainty.information",
     "fit": "estimators.likelihood",
     "gram": "analysis.gram.pipeline",
     "linear_gram": "estimators.gram.linear",
@@ -37,9 +41,11 @@ if TYPE_CHECKING:
     from jaxtomo.analysis.arrays import prepare as prepare
     from jaxtomo.analysis.arrays import simulate as simulate
     from jaxtomo.analysis.channel_forms import convert_channel as convert_channel
+    from jaxtomo.analysis.custom import custom_fit as custom_fit
     from jaxtomo.analysis.errorbars import errorbars as errorbars
     from jaxtomo.analysis.gram.pipeline import gram as gram
     from jaxtomo.analysis.pipeline import analyze as analyze
+    from jaxtomo.analysis.planning.pipeline import design as design
     from jaxtomo.analysis.process import process as process
     from jaxtomo.analysis.result import Result as Result
     from jaxtomo.analysis.result import load_result as load_result
@@ -54,6 +60,8 @@ if TYPE_CHECKING:
     from jaxtomo.models.gram_simulation import simulate_gram as simulate_gram
     from jaxtomo.solvers.loop import Fit as Fit
     from jaxtomo.studies.runner import study as study
+    from jaxtomo.uncertainty.extremes import bounds as bounds
+    from jaxtomo.uncertainty.information import fisher as fisher
     from jaxtomo.uncertainty.profile import profile_interval as profile_interval
 
 

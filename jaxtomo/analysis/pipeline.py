@@ -12,10 +12,12 @@ import numpy as np
 
 from jaxtomo import __version__, io
 from jaxtomo.analysis import diagnostics, estimation, separate, spin_blocks, visibility
+from jaxtomo.analysis.budget import systematics_entry
 from jaxtomo.analysis.detector import analyze_detector
 from jaxtomo.analysis.observables import check_interval, observable_entry
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.self_calibration import self_calibrated
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE, Tolerance
@@ -133,6 +135,7 @@ def analyze(
 
 
 def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Progress | None) -> Result:
+    prepared, calibrated = self_calibrated(prepared)
     experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
     if unbinned := _is_unbinned(experiment):
         options = replace(options, replicates=0)
@@ -184,6 +187,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         observable_entry(inference, quantity, states[None], converged, options, warnings)
         for quantity in inference.quantities
     ]
+    systematics = systematics_entry(prepared, calibrated, inference, observables, warnings)
     arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
     if converged and options.replicates:
         bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
@@ -198,7 +202,9 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
 
     document = {
         "format": FORMAT,
-        "converged": converged and not any(map(_is_unfinished, observables)),
+        "converged": converged
+        and not any(map(_is_unfinished, observables))
+        and (not systematics or systematics["converged"]),
         "log_likelihood": fit["log_likelihood"],
         "gap": (np.add if experiment.has_unknown_rate else np.maximum)(fit["state_gap"], fit["readout_gap"]),
         "representation": "dense",
@@ -212,6 +218,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         "design": None if blocks else visibility.design_entries(prepared, bases, states, fit["transition"]),
         "mode": visibility.mode_entry(experiment, states, warnings),
         "observables": observables,
+        "systematics": systematics,
         "confidence": options.confidence,
         "side": options.side,
         "bootstrap": bootstrap,

@@ -15,7 +15,7 @@ from jaxtomo.models.experiment import Experiment
 
 def is_separable(experiment: Experiment) -> bool:
     """Only where each part has the same bins, and keeps its runs as they are."""
-    plain = not (experiment.is_direct or experiment.is_scenario or experiment.readout.bins)
+    plain = not (experiment.is_direct or experiment.is_scenario or experiment.readout.bins or experiment.systematics)
     references = any(run.state in experiment.known for run in experiment.runs)
     return plain and len(experiment.unknown) > 1 and experiment.readout.noise in ("none", "fixed") and not references
 
