@@ -60,7 +60,7 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Ar
 
     def link(left: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, flipped, stream = inputs
-        count = _binomial(_mix(_mix(stream ^ seed[0]) + seed[1]), seed[0], left, p)
+        count = _binomial(mix_bits(mix_bits(stream ^ seed[0]) + seed[1]), seed[0], left, p)
         count = jnp.where(flipped, left - count, count)
         return left - count, count
 
@@ -68,14 +68,14 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Ar
     return jnp.concatenate([counts, last[None]]).T
 
 
-def _mix(words: jax.Array) -> jax.Array:
+def mix_bits(words: jax.Array) -> jax.Array:
     _, rounds, last_shift = _MIXERS[8 * words.dtype.itemsize]
     for shift, multiplier in rounds:
         words = (words ^ words >> shift) * words.dtype.type(multiplier)
     return words ^ words >> last_shift
 
 
-def _uniform(stream: jax.Array, salt: jax.Array, position: jax.Array | int) -> jax.Array:
+def uniform_from_bits(stream: jax.Array, salt: jax.Array, position: jax.Array | int) -> jax.Array:
     """The number at ``position`` in each stream, uniform on the open interval (0, 1).
 
     On a CPU this costs a small part of what JAX's own generator does, which therefore only seeds the streams.
@@ -83,14 +83,14 @@ def _uniform(stream: jax.Array, salt: jax.Array, position: jax.Array | int) -> j
     bits = 8 * stream.dtype.itemsize
     info = np.finfo(f"float{bits}")
     step = jnp.asarray(position, stream.dtype) * stream.dtype.type(_MIXERS[bits][0])
-    words = _mix(_mix(stream + step) ^ salt)
+    words = mix_bits(mix_bits(stream + step) ^ salt)
     return ((words >> (bits - info.nmant)).astype(info.dtype) + 0.5) * info.eps
 
 
 def _binomial(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """Binomial(n, p) for p ≤ 1/2."""
     small = ~(n * p >= _SMALL_MEAN)
-    return jnp.where(small, _invert(_uniform(stream, salt, 0), n, p), _reject(stream, salt, n, p, small))
+    return jnp.where(small, _invert(uniform_from_bits(stream, salt, 0), n, p), _reject(stream, salt, n, p, small))
 
 
 def _invert(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
@@ -119,7 +119,7 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
 
     def propose(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         attempt, count = state
-        u, v = _uniform(stream, salt, 2 * attempt + 1) - 0.5, _uniform(stream, salt, 2 * attempt + 2)
+        u, v = uniform_from_bits(stream, salt, 2 * attempt + 1) - 0.5, uniform_from_bits(stream, salt, 2 * attempt + 2)
         rim = 0.5 - jnp.abs(u)
         d = jnp.floor((2 * a / rim + b) * u + centre)
         # ln(P(mode + d) / P(mode)), arranged so that its terms are of the size of d and not of n.

@@ -8,7 +8,7 @@ from jaxtomo.algebra.hermitian import hermitian_part
 from jaxtomo.estimators.held import Estimate, held
 from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers import diluted as method
-from jaxtomo.solvers.loop import _certified
+from jaxtomo.solvers.loop import is_certified
 from jaxtomo.solvers.problem import Problem
 
 
@@ -30,7 +30,7 @@ def diluted(
     def advance(carry: tuple) -> tuple:
         state, _, steps, record = carry
         state = method.step(problem, state, step, epsilon, jax.random.fold_in(key, steps))
-        return state, _certified(problem, state), steps + 1, noted(record, steps + 1, state) if history else record
+        return state, is_certified(problem, state), steps + 1, noted(record, steps + 1, state) if history else record
 
     state = method.init(problem, model.start(counts))
     record = noted(jnp.full(history + 1, jnp.nan, counts.dtype), 0, state)

@@ -20,7 +20,7 @@ from jaxtomo.estimators.entropy import operator_basis
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.span import as_vectors, in_span, spanning_basis
-from jaxtomo.solvers.convex import LARGEST_DIMENSION, _real
+from jaxtomo.solvers.convex import LARGEST_DIMENSION, real_form
 
 
 def obstacle(model: Model, counts: np.ndarray) -> str | None:
@@ -58,9 +58,9 @@ def _solve(
     flat = cp.vec(variable, order="C")
     # Slack in units of probability, and a cost of order one, keep the program well scaled.
     costs = 1 / widths
-    objective = costs @ cp.abs(_real(effects) @ flat - wanted)
+    objective = costs @ cp.abs(real_form(effects) @ flat - wanted)
     if len(unmeasured):
-        objective += (cp.max if largest else cp.sum)(_real(unmeasured) @ flat)
+        objective += (cp.max if largest else cp.sum)(real_form(unmeasured) @ flat)
     problem = cp.Problem(cp.Minimize(objective / costs.mean()), [cp.trace(variable) == 2])
     for accuracy in (1e-7, 1e-6):
         with warnings.catch_warnings(), suppress(cp.SolverError):

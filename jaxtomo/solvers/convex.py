@@ -47,10 +47,11 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
     variable = cp.Variable((2 * size, 2 * size), PSD=True)
     flat, direction = cp.vec(variable, order="C"), cp.Parameter(4 * size**2)
     problem = cp.Problem(
-        cp.Minimize(direction @ flat), [_real(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))]
+        cp.Minimize(direction @ flat),
+        [real_form(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))],
     )
     found = np.full((len(operators), 2), np.nan)
-    for index, objective in enumerate(_real(factor.conj().T @ operators @ factor)):
+    for index, objective in enumerate(real_form(factor.conj().T @ operators @ factor)):
         for end, sign in enumerate((1, -1)):
             direction.value = sign * objective
             try:
@@ -64,7 +65,7 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
     return found
 
 
-def _real(operators: np.ndarray) -> np.ndarray:
+def real_form(operators: np.ndarray) -> np.ndarray:
     """Rows whose dot product with the real form of X is Tr(operator X)."""
     return 0.5 * np.block([[operators.real, -operators.imag], [operators.imag, operators.real]]).reshape(
         len(operators), -1

@@ -67,7 +67,7 @@ def _tilted(problem: Problem, state: Any) -> tuple[Array, Array]:
     return gradient - state.multiplier * operator, worth
 
 
-def _certified(problem: Problem, state: Any) -> Array:
+def is_certified(problem: Problem, state: Any) -> Array:
     model, (gradient, violation) = problem.model, _tilted(problem, state)
     states_done = model.space.gap_is_below(state.point.states, gradient, problem.tolerance[0] - violation)
     return states_done & (model.readout_gap(problem.counts, state.point, state.local) <= problem.tolerance[1])
@@ -92,13 +92,13 @@ def solve(
 
     def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         state = method.step(problem, carry[0])
-        return state, _certified(problem, state), carry[2] + 1
+        return state, is_certified(problem, state), carry[2] + 1
 
     with jax.default_matmul_precision("highest"):
         first = (method.init(problem, start, jnp.asarray(warm)), jnp.asarray(False), jnp.zeros((), jnp.int32))
         state, converged, iterations = lax.while_loop(going, step, first)
         if polish is not False:
-            converged |= _certified(problem._replace(tolerance=asked), state)
+            converged |= is_certified(problem._replace(tolerance=asked), state)
         gradient, violation = _tilted(problem, state)
         state_gap = jnp.maximum(model.space.gap(state.point.states, gradient), 0) + violation
         readout_gap = model.readout_gap(counts, state.point, state.local)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, eigensystem, from_real, inner, to_real
-from jaxtomo.algebra.multinomial import _mix, _uniform
+from jaxtomo.algebra.multinomial import mix_bits, uniform_from_bits
 from jaxtomo.algebra.pytree import Leaf, select
 from jaxtomo.solvers.sampling.posterior import Posterior, input_marginal, on_input
 
@@ -35,8 +35,8 @@ class Chain(NamedTuple):
 
 
 def _uniforms(seed: Array, index: Array, count: int) -> Array:
-    streams = _mix(jnp.arange(count, dtype=jnp.uint32) ^ seed[0]) + seed[1]
-    return _uniform(_mix(streams), seed[0], index)
+    streams = mix_bits(jnp.arange(count, dtype=jnp.uint32) ^ seed[0]) + seed[1]
+    return uniform_from_bits(mix_bits(streams), seed[0], index)
 
 
 def _normals(uniforms: Array, real_type: Any) -> Array:
