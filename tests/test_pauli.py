@@ -10,7 +10,8 @@ from examples import expectation, random_state
 
 import jaxtomo as jt
 from jaxtomo.models.design import Design
-from jaxtomo.models.pauli_design import PauliDesign, local_populations
+from jaxtomo.models.local import local_populations
+from jaxtomo.models.pauli_design import PauliDesign
 from jaxtomo.models.scenario import draw_experiment, true_populations
 from jaxtomo.models.span import as_matrices, measured_entries, unmeasured_part
 from jaxtomo.notation import parse_pulses

@@ -131,7 +131,7 @@ def _prepared(experiment: Experiment, seed: int) -> Prepared:
     return (
         prepare_process(experiment, seed)
         if isinstance(experiment, ProcessExperiment)
-        else prepare_data(experiment, seed)
+        else prepare_data(experiment, seed, "dense")
     )
 
 

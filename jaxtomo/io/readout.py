@@ -11,6 +11,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
+from jaxtomo.io.quadratures import along_discriminants, has_quadratures
 from jaxtomo.io.schema import ReadoutSection
 from jaxtomo.models.experiment import Experiment, ReadoutSpec
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
@@ -86,6 +87,8 @@ def read_transition(value: Any) -> np.ndarray:
 
 def fit_readout(experiment: Experiment) -> Experiment:
     """Check the readout against the detectors and the data, and give each detector its number of bins."""
+    if has_quadratures(experiment):
+        experiment = along_discriminants(experiment)
     readout, detectors, groups = experiment.readout, experiment.detectors, detector_groups(experiment)
     with at(f"{experiment.source}, readout"):
         if groups is not None and len(groups) != detectors:

@@ -17,6 +17,7 @@ from jaxtomo.models.detection import Sample
 from jaxtomo.models.direct import direct_model, with_split_phases
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.generating import LongPoissonReadout
+from jaxtomo.models.local_design import LocalDesign
 from jaxtomo.models.model import Model
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.pauli_design import PauliDesign
@@ -109,7 +110,7 @@ def checked_design(experiment: Experiment, representation: str = "auto") -> tupl
     if uses_blocks(experiment, representation):
         design = BlockDesign.of(experiment)
     else:
-        design = PauliDesign.of(experiment) or Design.of(experiment)
+        design = PauliDesign.of(experiment) or LocalDesign.of(experiment) or Design.of(experiment)
     for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
         if not shots:
             raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")

@@ -16,8 +16,8 @@ from jaxtomo.models.blocks import joined
 from jaxtomo.models.design import populations
 from jaxtomo.models.direct import draw_runs
 from jaxtomo.models.experiment import Experiment, Run, Shots
+from jaxtomo.models.local import local_populations, reads_each_qubit
 from jaxtomo.models.outcomes import outcome_shape, underlying_povm
-from jaxtomo.models.pauli_design import local_populations, reads_each_qubit
 from jaxtomo.models.photon_shots import binned_transition, draw_photons
 from jaxtomo.models.preparation import Prepared, assemble, checked_design, prepare_direct
 from jaxtomo.models.truth import TrueReadout, TrueState, Truth

@@ -1,0 +1,82 @@
+"""Any single-qubit pulses with a detector a qubit, such as a parity scan, at sizes where effects do not fit."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from jaxtomo.algebra.operators import PAULIS
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.local import LocalMeasurement, contract, expand, projectors_of, reads_each_qubit
+from jaxtomo.models.pauli import walsh
+from jaxtomo.models.pauli_design import QubitDesign
+from jaxtomo.models.span import Basis, StructuredBasis
+
+FEWEST_QUBITS = 6
+_LARGEST_GRAMS = 2**26  # entries
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBasis(StructuredBasis):
+    """A run measures the product of its spin directions over each subset of the qubits.
+
+    Products over different subsets are orthogonal, so the Gram matrix is one small block a subset.
+    """
+
+    projectors: np.ndarray  # (runs, qubits, 2, 2, 2)
+
+    @cached_property
+    def _orthonormal(self) -> np.ndarray:
+        """(subsets, runs, runs): each column combines the runs' products into a unit operator, or is zero."""
+        spins = self.projectors[:, :, 0] - self.projectors[:, :, 1]
+        directions = np.einsum("rqab,xba->qrx", spins, [PAULIS[name] for name in "XYZ"]).real / 2
+        factors = [np.stack([np.full((len(own),) * 2, 2.0), 2 * own @ own.T]) for own in directions]
+        values, vectors = np.linalg.eigh(reduce(lambda a, b: (a[:, None] * b).reshape(-1, *b.shape[1:]), factors))
+        kept = values > 1e-12 * values[:, -1:]
+        return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        return int(self._orthonormal.any(1).sum()), len(self._orthonormal), len(self._orthonormal)
+
+    def _combined(self, weights: np.ndarray) -> np.ndarray:
+        """From (runs, subsets)."""
+        return reduce(np.add, map(expand, self.projectors, walsh(weights)))
+
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
+        if operator.ndim > 2:
+            return np.array([self.unmeasured_part(own) for own in operator])
+        overlaps = walsh(np.array([contract(own, operator) for own in self.projectors]))
+        along = np.einsum("srj,rs->sj", self._orthonormal, overlaps)
+        return operator - self._combined(np.einsum("srj,sj->rs", self._orthonormal, along))
+
+    def matrices(self) -> np.ndarray:
+        subsets, places = np.eye(self.shape[1]), np.argwhere(self._orthonormal.any(1))
+        return np.array([self._combined(np.outer(self._orthonormal[s, :, j], subsets[s])) for s, j in places])
+
+    def measured_entries(self) -> np.ndarray:
+        """An entry is in the span exactly when the unmeasured part of a generic operator is zero there."""
+        generic = np.random.default_rng(0).normal(size=(*self.shape[1:], 2)) @ [1, 1j]
+        rest = self.unmeasured_part(generic + generic.conj().T)
+        return np.abs([rest.real, rest.imag]) < 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign(QubitDesign):
+    projectors: np.ndarray  # (probes, qubits, 2, 2, 2)
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "LocalDesign | None":
+        qubits = experiment.space.sites
+        if qubits < FEWEST_QUBITS or len(experiment.runs) ** 2 << qubits > _LARGEST_GRAMS:
+            return None
+        if not reads_each_qubit(experiment) or (fields := cls.shared_fields(experiment)) is None:
+            return None
+        return cls(*fields, np.array([projectors_of(run.setting) for run in experiment.runs])[fields[1]])
+
+    def measurement(self) -> LocalMeasurement:
+        rows = np.eye(len(self.probes))[:, self.probes]
+        return LocalMeasurement(self.projectors, self.owners.argmax(1).astype(np.int32), self.owners, rows, self.known)
+
+    def basis(self, used: np.ndarray) -> Basis:
+        return LocalBasis(self.projectors[used])
