@@ -9,7 +9,7 @@ from scipy.stats import nbinom, poisson
 
 import jaxtomo as jt
 from jaxtomo import io
-from jaxtomo.models.generating import LongPoissonReadout
+from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.photons import bin_weights
 from jaxtomo.models.preparation import prepare_data
@@ -76,7 +76,7 @@ def test_the_convolution_readout_is_a_convolution_of_any_shape():
 @pytest.mark.parametrize("rates", [(2, 20, 0, 0), (0.5, 90, 0.3, 0.05)])
 def test_the_poisson_readout_of_many_ions(rates):
     edges = tuple(np.linspace(0, 3000, 60).round())
-    readout = LongPoissonReadout((bin_weights(edges, 3000),), np.zeros(4), (30,))
+    readout = PoissonReadout((bin_weights(edges, 3000),), np.zeros(4), (30,))
     found = jax.jit(type(readout).transition)(readout, np.array(rates, float))
     assert np.abs(found - binned_transition((30,), (edges,), *rates)).max() < 1e-9
 

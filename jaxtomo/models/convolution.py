@@ -17,10 +17,9 @@ from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.errors import InputError
 from jaxtomo.models.binning import Edges
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.generating import binned, powers
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import ParametricReadout
-from jaxtomo.models.photons import bin_weights
+from jaxtomo.models.photons import bin_weights, binned, powers
 from jaxtomo.models.readout import Response, curvature_blocks
 
 Sample = tuple[np.ndarray, np.ndarray]

@@ -11,6 +11,8 @@ from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.models.photons import detector_transition
 from jaxtomo.models.readout import Readout, Response, curvature_blocks
 
+_MOST_FLIPS = 4
+
 
 class ParametricReadout(Readout):
     """A subclass gives ``transition`` and ``start``, for a vector of parameters. Autodiff does the rest.
@@ -76,7 +78,14 @@ class PoissonReadout(ParametricReadout):
     guess: Leaf
     ions: tuple[int, ...] = static()
 
+    def ceiling(self) -> Array:
+        """The ``weights`` hold only for counts near the guess, and bins that say little must not let a fit leave."""
+        return jnp.append(1.75 * jnp.asarray(self.guess)[:-2] + 0.5, jnp.full(2, _MOST_FLIPS, self.guess.dtype))
+
     def transition(self, parameters: Array) -> Array:
+        return _transition(self, parameters)
+
+    def evaluated(self, parameters: Array) -> Array:
         count = len(self.ions)
         joint = jnp.ones((1, 1), parameters.dtype)
         for index, (ions, weights) in enumerate(zip(self.ions, self.weights, strict=True)):
@@ -90,3 +99,20 @@ class PoissonReadout(ParametricReadout):
     def describe(self, parameters: Array) -> dict[str, float | list[float]]:
         values, count = parameters.tolist(), len(self.ions)
         return {"background": values[:count], "bright": values[count:-2], "depump": values[-2], "repump": values[-1]}
+
+
+@jax.jit
+def _with_jacobian(readout: PoissonReadout, parameters: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda own: (readout.evaluated(own),) * 2, has_aux=True)(parameters)
+
+
+@jax.custom_jvp
+def _transition(readout: PoissonReadout, parameters: Array) -> Array:
+    """Every derivative in a solver's step goes through one Jacobian, which is then computed and compiled once."""
+    return _with_jacobian(readout, parameters)[1]
+
+
+@_transition.defjvp
+def _transition_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    jacobian, transition = _with_jacobian(*primals)
+    return transition, jacobian @ tangents[1]

@@ -8,7 +8,7 @@ The generating function E[z^count] of one ion that starts dark or bright is
 
 and that of a detector is a product of these. Its values at N points of the unit circle give the probabilities
 of the counts below N by a Fourier sum. The points are the roots of z^N = −1, which come in conjugate pairs,
-so half of them are enough.
+so half of them are enough. The work is done in short loops and real arithmetic, which the compiler vectorises.
 """
 
 import math
@@ -16,12 +16,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 _ROOM = 1.5  # A fit may raise the largest mean by this factor,
 _ACCURACY = 1e-13  # and the probabilities are still this accurate.
-_SERIES_BELOW = 0.1
-_SERIES_TERMS = 7
+_TERMS, _SQUARINGS = 7, 12
+
+Pair = tuple[Array, Array]  # a real and an imaginary part
 
 
 def count_limit(mean: float) -> int:
@@ -65,47 +67,51 @@ def detector_transition(
     background, bright, depump, repump, weights = (
         jnp.asarray(value, dtype) for value in (background, bright, depump, repump, weights)
     )
-    size = len(weights)
-    step = jnp.asarray(np.expm1(1j * np.pi * np.arange(1, size, 2) / size), jnp.result_type(dtype, 1j))
-    from_dark, from_bright = _one_ion(bright * step, depump, repump)
-    generating = jnp.exp(background * step) * _powers(from_bright, ions) * _powers(from_dark, ions)[::-1]
-    exact = jnp.matmul(jnp.concatenate([generating.real, generating.imag], 1), weights, precision="highest")
-    floored = exact + jax.lax.stop_gradient(jnp.sqrt(exact**2 + (4 * jnp.finfo(dtype).eps) ** 2) - exact)
+    step = np.expm1(1j * np.pi * np.arange(1, len(weights), 2) / len(weights))
+    along, across = step.real.astype(dtype), step.imag.astype(dtype)
+    from_dark, from_bright = _one_ion((bright * along, bright * across), depump, repump)
+    size = jnp.exp(background * along)
+    dark = powers((size * jnp.cos(background * across), size * jnp.sin(background * across)), from_dark, ions)
+    lit = powers((jnp.ones_like(size), jnp.zeros_like(size)), from_bright, ions)
+    return binned(_times((dark[0][::-1], dark[1][::-1]), lit), weights)
+
+
+def _times(left: Pair, right: Pair) -> Pair:
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
+
+
+def powers(first: Pair, base: Pair, highest: int) -> Pair:
+    """first · base^k for k = 0 … highest, along a new first axis."""
+    return lax.scan(lambda power, _: (_times(power, base), power), first, length=highest + 1)[1]
+
+
+def binned(generating: Pair, weights: Array) -> Array:
+    """Rows of probabilities, with ``weights`` from ``photons.bin_weights``. Derivatives pass through their floor."""
+    exact = jnp.matmul(jnp.concatenate(generating, 1), weights, precision="highest")
+    floored = exact + lax.stop_gradient(jnp.sqrt(exact**2 + (4 * jnp.finfo(exact.dtype).eps) ** 2) - exact)
     return floored / floored.sum(1, keepdims=True)
 
 
-def _one_ion(light: jax.Array, depump: jax.Array, repump: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """(g_dark, g_bright) for ``light`` = bright · (z − 1).
+def _one_ion(light: Pair, depump: Array, repump: Array) -> tuple[Pair, Pair]:
+    """(g_dark, g_bright) = exp(M) · (1, 1), by scaling and squaring.
 
-    A 2 × 2 matrix M with eigenvalues m ± s has exp(M) = e^m (cosh s + (M − m) sinh(s)/s). Where the eigenvalues
-    meet, s has no derivative, and a series in s² takes over.
+    Any function of the 2 × 2 matrix M is a + b M, and M² = trace · M − determinant.
     """
-    half = (light - depump + repump) / 2
-    square = half * half + depump * repump
-    close = square.real**2 + square.imag**2 < _SERIES_BELOW**2
+    scale = 0.5**_SQUARINGS
+    trace = (scale * (light[0] - depump - repump), scale * light[1])
+    less_determinant = (scale**2 * repump * light[0], scale**2 * repump * light[1])
 
-    small = jnp.where(close, square, 0)
-    cosh, sinhc = jnp.ones_like(small), jnp.ones_like(small)
-    for n in range(2 * _SERIES_TERMS - 2, 0, -2):
-        cosh, sinhc = 1 + cosh * small * (1 / (n * (n - 1))), 1 + sinhc * small * (1 / (n * (n + 1)))
-    scale = jnp.exp(half - repump)
+    def step(value: tuple[Pair, Pair], plan: Array) -> tuple[tuple[Pair, Pair], None]:
+        # For E = exp(M) − 1: Horner's scheme, E ← M (1 + E) / n, and then the squarings, E ← E (2 + E).
+        (a, b), (share, squaring) = value, plan
+        left_a, left_b = (squaring * a[0], squaring * a[1]), (share + squaring * b[0], squaring * b[1])
+        right_a, both = (1 + squaring + a[0], a[1]), _times(left_b, b)
+        on_one = zip(_times(left_a, right_a), _times(both, less_determinant), strict=True)
+        on_matrix = zip(_times(left_a, b), _times(left_b, right_a), _times(both, trace), strict=True)
+        return (tuple(map(sum, on_one)), tuple(map(sum, on_matrix))), None  # type: ignore[return-value]
 
-    # Each eigenvalue is a diagonal entry of M plus a shift, which avoids the cancellation in m ± s.
-    root = jnp.sqrt(jnp.where(close, 1, square))
-    root = jnp.where(root.real * half.real + root.imag * half.imag < 0, -root, root)
-    shift = jnp.where(close, 0, depump * repump / (half + root))
-    plus, minus = jnp.exp(light - depump + shift), jnp.exp(-repump - shift)
-
-    even = jnp.where(close, scale * cosh, (plus + minus) / 2)
-    odd = jnp.where(close, scale * sinhc, (plus - minus) / (2 * root))
-    return even + (repump - half) * odd, even + (depump + half) * odd
-
-
-def _powers(base: jax.Array, highest: int) -> jax.Array:
-    """base^k for k = 0 … highest, along a new first axis. Repeated squaring keeps derivatives finite at zero."""
-    exponents = np.arange(highest + 1)[:, None]
-    powers = jnp.where(exponents & 1, base, 1)
-    for bit in range(1, int(highest).bit_length()):
-        base = base * base
-        powers = powers * jnp.where(exponents >> bit & 1, base, 1)
-    return powers
+    plans = [(1 / n, 0) for n in range(_TERMS, 0, -1)] + [(0, 1)] * _SQUARINGS
+    zero = (jnp.zeros_like(light[0]),) * 2
+    (a, b), _ = lax.scan(step, (zero, zero), jnp.asarray(plans, depump.dtype))
+    extra = _times(b, light)
+    return (1 + a[0], a[1]), (1 + a[0] + scale * extra[0], a[1] + scale * extra[1])

@@ -11,12 +11,11 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection, references
 from jaxtomo.models.binning import Edges, bin_counts, split_training
-from jaxtomo.models.block_design import LARGEST_WRITTEN, BlockDesign, uses_blocks
+from jaxtomo.models.block_design import BlockDesign, uses_blocks
 from jaxtomo.models.design import BaseDesign, Design
 from jaxtomo.models.detection import Sample
 from jaxtomo.models.direct import direct_model, with_split_phases
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.generating import LongPoissonReadout
 from jaxtomo.models.local_design import LocalDesign
 from jaxtomo.models.model import Model
 from jaxtomo.models.parametric import PoissonReadout
@@ -126,8 +125,6 @@ def assemble(
     warnings: Sequence[str],
 ) -> Prepared:
     readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
-    if isinstance(design, BlockDesign) and isinstance(readout, PoissonReadout) and readout.ions[0] > LARGEST_WRITTEN:
-        readout = LongPoissonReadout(readout.weights, readout.guess, readout.ions)
     model = Model(
         design.space(), design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
     )
@@ -137,6 +134,8 @@ def assemble(
             f"{counts.shape[1]} bins cannot tell {design.outcomes} underlying outcomes apart, so less of the state "
             "is seen, and which part depends on the fitted readout. Use more bins.",
         ]
+    if isinstance(readout, PoissonReadout) and min(map(len, edges)) < 2:
+        warnings = [*warnings, "Two bins a detector do not determine the Poisson model's parameters. Use more bins."]
     training = round(design.shots.sum() - counts.sum())
     return Prepared(experiment, design, model, counts, edges, bases, training, (*experiment.warnings, *warnings))
 

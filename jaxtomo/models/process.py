@@ -122,8 +122,8 @@ def _binned(experiment: ProcessExperiment, seed: int) -> Prepared:
     name, outputs = next(iter(experiment.prepared)), experiment.outputs
     runs = tuple(replace(run, state=name) if run.state in experiment.prepared else run for run in outputs.runs)
     if not experiment.is_scenario:
-        return prepare_data(replace(outputs, runs=runs), seed)
-    plain, readout = prepare_scenario(replace(outputs, runs=runs)), truth_of(outputs).readout
+        return prepare_data(replace(outputs, runs=runs), seed, "dense")
+    plain, readout = prepare_scenario(replace(outputs, runs=runs), "dense"), truth_of(outputs).readout
     readouts = [readout.during(index, len(runs)) for index in range(len(runs))] if readout.drift else [readout]
     transitions = np.array([true_transition(outputs, own, plain.edges) for own in readouts])
     chances = (true_populations(outputs)[:, None] @ transitions)[:, 0]

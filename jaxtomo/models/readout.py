@@ -34,6 +34,10 @@ class Readout:
         """The probabilities (runs, bins). A readout with structure does this without forming Q."""
         return populations @ self.transition(parameters)
 
+    def ceiling(self) -> Array | None:
+        """Upper limits on the parameters, for a readout whose barrier could otherwise push them out for ever."""
+        return None
+
     def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
         """Roughly the inverse curvature. Stiffening by |gradient| / parameter keeps a step from passing zero."""
         return self.response(parameters, curvature_blocks(populations, information), jnp.abs(gradient) / parameters)

@@ -64,17 +64,19 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
 
 def step(problem: Problem, state: State) -> State:
     model, counts, cone, readout = problem.model, problem.counts, state.cone, state.point.readout
-    solve = _linearise(problem, state)
+    ceiling = model.readout.ceiling()
+    headroom = None if ceiling is None else jnp.maximum(ceiling - readout, 1e-6 * ceiling)
+    solve = _linearise(problem, state, headroom)
     pairs = model.space.count * model.space.dimension + readout.size
     barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
     floor = 0.3 * largest_barrier(problem, readout)
 
     predicted = solve(jnp.zeros_like(barrier), None)
-    reach = jnp.minimum(*_step_lengths(state, predicted, 1.0))
+    reach = jnp.minimum(*_step_lengths(state, predicted, 1.0, headroom))
     target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
     # At the floor only centring is left, which the correction for a step to zero would spoil.
     direction = solve(target, select(barrier > 3 * floor, predicted, jax.tree.map(jnp.zeros_like, predicted)))
-    primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach)
+    primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach, headroom)
 
     # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
     usable = jnp.isfinite(primal + dual)
@@ -96,15 +98,21 @@ def step(problem: Problem, state: State) -> State:
     )
 
 
-def _step_lengths(state: State, direction: _Direction, fraction: Array | float) -> tuple[Array, Array]:
+def _step_lengths(
+    state: State, direction: _Direction, fraction: Array | float, headroom: Array | None
+) -> tuple[Array, Array]:
     """The primal and the dual step, each at most one and ``fraction`` of the way to the boundary."""
     falls = cones.steepest_fall(direction.cone).max(-1)
     primal = jnp.maximum(falls[0], (-direction.readout / state.point.readout).max(initial=0))
+    if headroom is not None:
+        primal = jnp.maximum(primal, (2 * direction.readout / headroom).max())
     dual = jnp.maximum(falls[1], (-direction.slack / state.slack).max(initial=0))
     return fraction / jnp.maximum(primal, fraction), fraction / jnp.maximum(dual, fraction)
 
 
-def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | None], _Direction]:
+def _linearise(
+    problem: Problem, state: State, headroom: Array | None
+) -> Callable[[Array, _Direction | None], _Direction]:
     """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
     model, local, cone, readout = problem.model, state.local, state.cone, state.point.readout
     (rows, span), shape = _dense(model), cone.scale.shape[:2]
@@ -121,7 +129,10 @@ def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | 
     coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ local.populations)
     coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(state.exact, slope, 0))
     (coupling,) = jax.vmap(pull)(coupling)
-    respond = model.readout.response(readout, curvature_blocks(local.populations, weights), state.slack / readout)
+    stiffness = state.slack / readout
+    if headroom is not None:  # A log barrier at the ceiling, as strong as the one at zero.
+        stiffness += state.slack * readout / headroom**2
+    respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)
     followers = respond(coupling).reshape(len(coupling), readout.size)
     curvature -= coupling.reshape(followers.shape) @ followers.T
 
@@ -146,7 +157,7 @@ def _linearise(problem: Problem, state: State) -> Callable[[Array, _Direction | 
     def solve(barrier: Array, predicted: _Direction | None) -> _Direction:
         aim = cones.aim(cone, barrier, None if predicted is None else predicted.cone)
         centring = (barrier - (0 if predicted is None else predicted.readout * predicted.slack)) / readout
-        force = local.gradient.readout + centring
+        force = local.gradient.readout + centring - (0 if headroom is None else barrier / headroom)
         wanted = cones.components(cone, aim)
         half = root @ ((wanted * free).ravel() + along_frame(gradient - followers @ force.ravel()))
         multiplier = jnp.zeros_like(barrier)

@@ -21,7 +21,7 @@ from jaxtomo.solvers import sdp
 from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
 from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
 from jaxtomo.solvers.loop import SOLVERS, solve
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.solvers.problem import Problem, resolution
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.profile import Search, find_end
 
@@ -118,8 +118,10 @@ class Engine:
             chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
         fallback = second_solver(model, chosen) if solver == "auto" else None
         fallback = "gradient" if fallback == "rhor" and isinstance(model.space, Channels) else fallback
-        fallback = None if fallback == chosen else fallback
-        return cls(model, chosen, fallback, tolerances(tolerance, counts), seed, chunk, progress or (lambda *_: None))
+        accepted = tolerances(tolerance, counts)
+        if fallback == chosen or accepted.min() < 0.1 * resolution(counts):  # No solver gets below the rounding.
+            fallback = None
+        return cls(model, chosen, fallback, accepted, seed, chunk, progress or (lambda *_: None))
 
     @property
     def real_type(self) -> np.dtype:
