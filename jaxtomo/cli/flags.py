@@ -25,12 +25,13 @@ Observable = Annotated[
     list[str] | None, option("NAME=TEXT", "Report this too, such as 'f=|00> + |11>' or zz=ZZ. Repeatable.")
 ]
 Kind = Annotated[str | None, option("NAME", "collective (one detector) or individual (one a qubit).")]
-Noise = Annotated[str | None, option("NAME", "The readout model, such as free, poisson or none.")]
+Noise = Annotated[str | None, option("NAME", "The readout model: free, poisson, convolution, product or none.")]
 Bins = Annotated[str | None, option("N[,N]", "Bins a detector, found on a training split of the references.")]
 Edges = Annotated[
     str | None, option("LIST", "Bin edges in place of --bins: '[8,16]', or '[[6],[7]]' for two detectors.")
 ]
 Binning = Annotated[str | None, option("NAME", "How edges are found: best or greedy.")]
+Representation = Annotated[str, option("NAME", "How many ions on one detector are held: auto, dense or blocks.")]
 Cutoff = Annotated[str | None, option("N", "The highest photon number of a mode of light, or auto, or complete.")]
 Efficiency = Annotated[float | None, option("SHARE", "The efficiency of the homodyne detector or photon counter.")]
 VacuumVariance = Annotated[float | None, option("VARIANCE", "The vacuum's variance in the units of x. Usually 0.5.")]

@@ -5,18 +5,17 @@ One detector and global pulses see only the part of a state that no permutation 
 of size about N²/4, and an operator as ⊕ O_j, so an expectation is the usual trace.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtomo.algebra.hermitian import dagger, identity_like, inner
+from jaxtomo.algebra.hermitian import dagger, eigenvalues, identity_like, inner, one_at_a_time
 from jaxtomo.algebra.pytree import pytree, static
 from jaxtomo.algebra.spin import block_sizes
 from jaxtomo.models.states import DensityMatrices
@@ -76,17 +75,6 @@ def unpack(packed: Array, ions: int) -> Array:
     return flat.at[:, places].set(values, unique_indices=True).reshape(-1, size, size)
 
 
-def in_turn(function: Callable[[Array], Any], matrices: Array) -> Any:
-    """A factorisation of packed states, one matrix at a time, and of other states at once.
-
-    Given a stack, JAX's LAPACK calls wait on the thread pool that they run in. Fits side by side then lock up.
-    """
-    if matrices.ndim < 4:
-        return function(matrices)
-    results = jax.lax.map(function, matrices.reshape(-1, *matrices.shape[2:]))
-    return jax.tree.map(lambda own: own.reshape(*matrices.shape[:2], *own.shape[1:]), results)
-
-
 @pytree
 class SpinBlocks(DensityMatrices):
     """``count`` block-diagonal density matrices (count, d, d), or the same ``packed`` for the gradient solver."""
@@ -126,8 +114,10 @@ class SpinBlocks(DensityMatrices):
         return (gradient - level * identity_like(gradient)) * layout(self.ions).mask
 
     def gap(self, states: Array, gradient: Array) -> Array:
-        return in_turn(jnp.linalg.eigvalsh, self._excess(states, gradient)).max((1, 2)).sum()
+        return eigenvalues(self._excess(states, gradient)).max((1, 2)).sum()
 
     def gap_is_below(self, states: Array, gradient: Array, tolerance: Array) -> Array:
         excess = self._excess(states, gradient)
-        return jnp.isfinite(in_turn(jnp.linalg.cholesky, tolerance / self.count * identity_like(excess) - excess)).all()
+        return jnp.isfinite(
+            one_at_a_time(jnp.linalg.cholesky, tolerance / self.count * identity_like(excess) - excess)
+        ).all()

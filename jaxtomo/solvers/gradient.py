@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import dagger, identity_like, inner
+from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, inner, lapack_cholesky, one_at_a_time
 from jaxtomo.algebra.pytree import select
-from jaxtomo.models.blocks import SpinBlocks, in_turn, pack, unpack
+from jaxtomo.models.blocks import SpinBlocks, pack, unpack
 from jaxtomo.models.model import Local, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
@@ -99,28 +99,23 @@ def _point(problem: Problem, above: Array | None, factor: Array, roots: Array) -
     return Point(factor @ dagger(factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype)))
 
 
-def _factorised(matrices: Array) -> tuple[Array, Array]:
-    """The Cholesky factor and its inverse."""
-    lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.broadcast_to(identity_like(lower), lower.shape)
-    return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+def _barrier(problem: Problem, point: Point) -> tuple[Array, Point]:
+    """The weak log barrier on the states and the readout, and its gradient."""
+    weight, identity = 0.3 * largest_barrier(problem, point.readout), identity_like(point.states)
+    shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
+    padding = identity - problem.model.space.restricted(identity)
+    lower, root = one_at_a_time(lapack_cholesky, point.states + shift * identity + padding)
+    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(point.readout).sum()
+    return weight * logarithms, Point(weight * dagger(root) @ root, weight / point.readout)
 
 
 def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """L(frequencies) − L, less the barriers, and its gradient."""
     model, counts = problem.model, problem.counts
-    barrier = 0.3 * largest_barrier(problem, like.readout)
     point, pull_back = jax.vjp(lambda own: _point(problem, above, *_unpack(own, like)), place)
-    local = model.evaluate(counts, point)
-    shift = jnp.maximum(barrier / (1 + counts.sum()), 4 * jnp.finfo(counts.dtype).eps)
-    identity = identity_like(point.states)
-    padding = identity - model.space.restricted(identity)
-    lower, root = in_turn(_factorised, point.states + shift * identity + padding)
-    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(point.readout).sum()
-    gradient = Point(
-        (local.gradient.states + barrier * dagger(root) @ root).conj(), local.gradient.readout + barrier / point.readout
-    )
-    return model.sampling.shortfall(counts, local.probabilities).sum() - barrier * logarithms, -pull_back(gradient)[0]
+    local, (barrier, push) = model.evaluate(counts, point), _barrier(problem, point)
+    gradient = Point((local.gradient.states + push.states).conj(), local.gradient.readout + push.readout)
+    return model.sampling.shortfall(counts, local.probabilities).sum() - barrier, -pull_back(gradient)[0]
 
 
 def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -> State:
@@ -130,9 +125,7 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
         # At the maximum (G − multiplier · O) ρ is a multiple of ρ, where G includes the barrier's gradient.
         operator, value = problem.constraint
         excess = operator @ point.states - value * (_total(operator, operator) > 0) * point.states
-        barrier = 0.3 * largest_barrier(problem, like.readout)
-        shift = jnp.maximum(barrier / (1 + problem.counts.sum()), 4 * jnp.finfo(barrier.dtype).eps)
-        pushed = local.gradient.states + barrier * jnp.linalg.inv(point.states + shift * identity_like(excess))
+        pushed = local.gradient.states + _barrier(problem, point)[1].states
         multiplier = inner(pushed, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
     return State(point, local, multiplier, walk, above)
 
@@ -140,12 +133,12 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
 def init(problem: Problem, start: Point, warm: Array) -> State:
     problem, start = _packed(problem, start)
     point, above = interior_start(problem, start, 3.0), None
-    values, vectors = in_turn(jnp.linalg.eigh, point.states)
+    values, vectors = eigensystem(point.states)
     factor = problem.model.space.restricted(
         (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]) @ dagger(vectors)
     )
     if problem.constraint is not None:
-        values, vectors = in_turn(jnp.linalg.eigh, problem.constraint.operator)
+        values, vectors = eigensystem(problem.constraint.operator)
         above = problem.model.space.restricted(
             (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
         )
@@ -173,8 +166,8 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     tiny = jnp.finfo(counts.dtype).tiny ** 0.5
     curvature = 0.3 * (bends.reshape(norm.shape) + tiny) / (_total(probe, probe) + tiny)
 
-    _, left = in_turn(jnp.linalg.eigh, curvature * point.states - gradient)
-    weights, right = in_turn(jnp.linalg.eigh, dagger(factor) @ factor / norm)
+    _, left = eigensystem(curvature * point.states - gradient)
+    weights, right = eigensystem(dagger(factor) @ factor / norm)
     falls = jnp.abs((left.conj() * (gradient @ left)).real.sum(-2))
     floor = problem.tolerance[0] + 0.01 * falls.reshape(len(falls), -1).max(1).reshape(norm.shape)
     scale = norm / (2 * falls[..., :, None] + 4 * curvature * jnp.maximum(weights, 0)[..., None, :] + floor)

@@ -20,6 +20,7 @@ def command(
     vacuum_variance: flags.VacuumVariance = None,
     unbinned: flags.Unbinned = False,
     config: flags.Config = None,
+    representation: flags.Representation = "auto",
     estimator: flags.Estimator = "ml",
     parameter: flags.Parameter = None,
     solver: flags.Solver = "auto",
