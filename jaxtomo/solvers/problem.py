@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.models.model import Model, Point
 
 
@@ -22,7 +23,7 @@ class Problem(NamedTuple):
     constraint: Constraint | None = None
 
 
-def resolution(counts: Array) -> Array:
+def resolution(counts: Leaf) -> Leaf:
     """The smallest gap that rounding lets one certify: a gap is a difference of sums the size of the counts."""
     return 8 * jnp.finfo(counts.dtype).eps * counts.sum((-2, -1))
 
