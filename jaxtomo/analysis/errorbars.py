@@ -13,7 +13,7 @@ from jaxtomo.analysis import separate
 from jaxtomo.analysis.distribution import Choices, describe
 from jaxtomo.analysis.merits import Merit, read_request
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.pipeline import Source, _provenance, as_experiment
+from jaxtomo.analysis.pipeline import Source, as_experiment, provenance_entry
 from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
@@ -202,6 +202,6 @@ def _sample(posterior: Posterior, merit: Merit, index: int, choices: Choices, pr
 
 def _own_provenance(experiment: Experiment, choices: Choices, merit: Merit) -> dict[str, Any]:
     analysis = Options(seed=choices.seed)
-    provenance = _provenance(experiment, analysis)
+    provenance = provenance_entry(experiment, analysis)
     of_model = {name: value for name, value in provenance["options"].items() if name not in asdict(analysis)}
     return provenance | {"options": {"merit": merit.name, "target": merit.target} | asdict(choices) | of_model}

@@ -60,3 +60,8 @@ class Options:
             self.interval = None if self.interval == "auto" else method_named(self.interval)
         if self.interval in BOOTSTRAP_METHODS and not self.replicates:
             raise InputError(f"the {self.interval} interval needs a bootstrap. Set replicates above 0.")
+
+    @property
+    def for_engine(self) -> dict[str, Any]:
+        """The choices that an ``Engine`` takes, as its keywords."""
+        return {name: getattr(self, name) for name in ("solver", "tolerance", "seed", "chunk", "float32")}

@@ -124,12 +124,12 @@ def analyze(
     with jax.enable_x64(not float32):
         if experiment.has_unknown_detector:
             document, arrays = analyze_detector(experiment, options, progress)
-            document |= {"system": asdict(experiment.space), "provenance": _provenance(experiment, options)}
+            document |= {"system": asdict(experiment.space), "provenance": provenance_entry(experiment, options)}
             return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
         if not uses_blocks(experiment, representation) and separate.is_separable(experiment):
             result = separate.analyze_separately(experiment, options, of_states)
             result.document["estimator"] = estimation.merged([part.document["estimator"] for part in parts])
-            result.document["provenance"] = jsonable(_provenance(experiment, options))
+            result.document["provenance"] = jsonable(provenance_entry(experiment, options))
             return result
         return of_states(experiment, options)
 
@@ -143,21 +143,12 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     if blocks := isinstance(prepared.model.space, SpinBlocks):
         spin_blocks.check_estimator(choice.name)
         options = spin_blocks.affordable(options, prepared.model, warnings)
-    engine = engine_for(
-        prepared.model,
-        prepared.counts,
-        solver=options.solver,
-        tolerance=options.tolerance,
-        seed=options.seed,
-        chunk=options.chunk,
-        float32=options.float32,
-        progress=progress,
-    )
+    engine = engine_for(prepared.model, prepared.counts, progress=progress, **options.for_engine)
     choice.check(engine.model, prepared.counts)
-    fits, restarts = _best_fit(engine, counts, options.restarts, warnings)
+    fits, restarts = best_fit(engine, counts, options.restarts, warnings)
     fit = take(fits | engine.assess(counts, fits), 0)
     converged = bool(fit["converged"])
-    _warn_of_fit(engine, fit, options, warnings)
+    warn_of_fit(engine, fit, options, warnings)
 
     bases = (
         prepared.measured(fit["transition"].astype(float), fit["probabilities"].astype(float))
@@ -190,7 +181,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     systematics = systematics_entry(prepared, calibrated, inference, observables, warnings)
     arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
     if converged and options.replicates:
-        bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
+        bootstrap = bootstrap_entry(inference, options, arrays, warnings)
         p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
     expected = prepared.model.sampling.exposure(prepared.counts) * fit["probabilities"]  # type: ignore[arg-type]
     runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
@@ -203,7 +194,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     document = {
         "format": FORMAT,
         "converged": converged
-        and not any(map(_is_unfinished, observables))
+        and not any(map(is_unfinished, observables))
         and (not systematics or systematics["converged"]),
         "log_likelihood": fit["log_likelihood"],
         "gap": (np.add if experiment.has_unknown_rate else np.maximum)(fit["state_gap"], fit["readout_gap"]),
@@ -214,7 +205,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
             "ranks": dict(zip(experiment.unknown, map(len, bases), strict=True)),
         },
         "states": dict(zip(experiment.unknown, states, strict=True)),
-        "readout": _readout_entry(prepared, fit),
+        "readout": readout_entry(prepared, fit),
         "design": None if blocks else visibility.design_entries(prepared, bases, states, fit["transition"]),
         "mode": visibility.mode_entry(experiment, states, warnings),
         "observables": observables,
@@ -236,7 +227,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
         },
         "system": asdict(experiment.space),
         "runs": [] if unbinned else runs,
-        "provenance": _provenance(experiment, options),
+        "provenance": provenance_entry(experiment, options),
         "warnings": warnings,
     }
     if blocks:
@@ -246,7 +237,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, progress: Pro
     return Result(jsonable(document), arrays, experiment.inputs)
 
 
-def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
+def readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
     """Runs with their own detectors have neither bin edges nor a transition matrix."""
     experiment, direct = prepared.experiment, prepared.experiment.is_direct
     edges = [[int(edge) if edge == int(edge) else edge for edge in own] for own in prepared.edges]
@@ -260,7 +251,7 @@ def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
     }
 
 
-def _best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[str]) -> tuple[Arrays, dict[str, Any]]:
+def best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[str]) -> tuple[Arrays, dict[str, Any]]:
     """The best of the fit from the pseudo-inverse start and those from random starts."""
     fits = engine.fit(counts, polish=True)
     if not restarts:
@@ -278,7 +269,7 @@ def _best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[
     return take(fits, np.array([heights.argmax()])), entry
 
 
-def _warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[str]) -> None:
+def warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[str]) -> None:
     if not fit["converged"]:
         remedy = "leave out --float32" if options.float32 else "try the other solver"
         warnings.append(
@@ -292,7 +283,7 @@ def _warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[s
         )
 
 
-def _bootstrap_entry(inference: Inference, options: Options, arrays: Arrays, warnings: list[str]) -> dict[str, int]:
+def bootstrap_entry(inference: Inference, options: Options, arrays: Arrays, warnings: list[str]) -> dict[str, int]:
     arrays |= {"bounds": inference.parametric.bounds[0], "statistic": inference.parametric.statistic[0]}
     failed = int(inference.parametric.failed[0])
     if options.interval == "nonparametric":
@@ -306,7 +297,7 @@ def _bootstrap_entry(inference: Inference, options: Options, arrays: Arrays, war
     return {"replicates": options.replicates, "failed": failed}
 
 
-def _is_unfinished(entry: dict[str, Any]) -> bool:
+def is_unfinished(entry: dict[str, Any]) -> bool:
     no_bounds = entry["bounds"] is not None and not np.isfinite(entry["bounds"]).all()
     return no_bounds or (entry["method"] is not None and entry["interval"] is None)
 
@@ -320,7 +311,7 @@ def _optics(experiment: Experiment) -> dict[str, Any]:
     return {"cutoff": experiment.space.levels - 1, "unbinned": _is_unbinned(experiment)} | found
 
 
-def _provenance(experiment: Experiment, options: Options) -> dict[str, Any]:
+def provenance_entry(experiment: Experiment, options: Options) -> dict[str, Any]:
     spec = experiment.readout
     return {
         "source": experiment.source,

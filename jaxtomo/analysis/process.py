@@ -130,12 +130,11 @@ def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | 
 
 def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
     experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
-    chosen = {name: getattr(options, name) for name in ("solver", "tolerance", "seed", "chunk", "float32")}
-    engine = Engine.of(prepared.model, prepared.counts, progress=progress, **chosen)
+    engine = Engine.of(prepared.model, prepared.counts, progress=progress, **options.for_engine)
     estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
-    fits, restarts = pipeline._best_fit(engine, counts, options.restarts, warnings)
+    fits, restarts = pipeline.best_fit(engine, counts, options.restarts, warnings)
     fit = take(fits | engine.assess(counts, fits), 0)
-    pipeline._warn_of_fit(engine, fit, options, warnings)
+    pipeline.warn_of_fit(engine, fit, options, warnings)
     states, converged = fits["states"], bool(fit["converged"])
     (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
     if estimator is not None and converged:
@@ -159,7 +158,7 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
     entries = [_entry(inference, own, states, converged, options, warnings) for own in inference.quantities]
     arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
     if converged and options.replicates:
-        bootstrap = pipeline._bootstrap_entry(inference, options, arrays, warnings)
+        bootstrap = pipeline.bootstrap_entry(inference, options, arrays, warnings)
         p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
     expected = prepared.counts.sum(1, keepdims=True) * fit["probabilities"]
     runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
@@ -188,7 +187,7 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
     document = {
         "format": FORMAT,
         "kind": "process",
-        "converged": converged and not any(map(pipeline._is_unfinished, entries)),
+        "converged": converged and not any(map(pipeline.is_unfinished, entries)),
         "log_likelihood": fit["log_likelihood"],
         "gap": np.maximum(fit["state_gap"], fit["readout_gap"]),
         "span": {"rank": len(basis), "of": prepared.channel.full_rank},
@@ -215,7 +214,7 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
         },
         "system": asdict(experiment.space),
         "runs": runs,
-        "provenance": pipeline._provenance(experiment, options),
+        "provenance": pipeline.provenance_entry(experiment, options),
         "warnings": warnings,
     }
     return Result(jsonable(document), arrays, experiment.inputs)
@@ -231,7 +230,7 @@ def _entry(
 
 def _readout_entry(prepared: PreparedProcess, fit: dict[str, np.ndarray]) -> dict[str, Any]:
     """Without the row and the column for loss: a row then sums to the efficiency of its outcome."""
-    entry, experiment = pipeline._readout_entry(prepared, fit), prepared.experiment
+    entry, experiment = pipeline.readout_entry(prepared, fit), prepared.experiment
     rows, columns = entry["transition"].shape
     kept = entry["transition"][: rows - experiment.lossy, : columns - (experiment.lost is not None)]
     noise = "postselected" if isinstance(prepared.model.readout, PostselectedReadout) else entry["noise"]

@@ -63,16 +63,7 @@ class Cell:
     tasks: tuple[Task, ...] = ()
 
     def engine(self) -> Engine:
-        own = self.options
-        return engine_for(
-            self.model,
-            self.expected,
-            solver=own.solver,
-            tolerance=own.tolerance,
-            seed=own.seed,
-            chunk=own.chunk,
-            float32=own.float32,
-        )
+        return engine_for(self.model, self.expected, **self.options.for_engine)
 
     @cached_property
     def truths(self) -> np.ndarray:
