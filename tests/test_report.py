@@ -147,7 +147,7 @@ def test_a_large_experiment_gives_a_small_page():
 def test_new_files_add_a_section_and_a_kind_of_page(tmp_path, monkeypatch):
     for package, name, source in (
         (sections, "added", "ORDER = 0\nlines = lambda d: ['new line']\nsection = lambda d, a: Section('New', ['x'])"),
-        (pages, "other", "TITLE = 'Other'\nsummary = lambda d: ['short']\nsections = lambda d, a: [None]"),
+        (pages, "other", "TITLE = 'Other'\noverview = lambda d: ['short']\nsections = lambda d, a: []"),
     ):
         (tmp_path / name).mkdir()
         (tmp_path / name / f"{name}.py").write_text(f"from jaxtomo.report.blocks import Section\n{source}")

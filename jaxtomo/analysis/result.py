@@ -76,7 +76,7 @@ class Result:
     def _repr_html_(self) -> str:
         from jaxtomo.report.rendering import fragment
 
-        return fragment(self.document)
+        return fragment(self.document, self.arrays)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write result.json, report.html and replicates.npz into ``folder``, and return the report's path.

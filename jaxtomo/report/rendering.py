@@ -10,8 +10,8 @@ from markupsafe import Markup
 
 from jaxtomo.errors import InputError
 from jaxtomo.report import pages
-from jaxtomo.report.blocks import Arrays, Document
-from jaxtomo.report.text import printable
+from jaxtomo.report.blocks import Arrays, Document, Figure, Table
+from jaxtomo.report.text import columns, printable
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -38,30 +38,39 @@ def _templates() -> "Environment":
     )
 
 
+def _render(template: str, document: Document, **parts: object) -> str:
+    verdict = {"converged": document.get("converged", True), "warnings": document.get("warnings", [])}
+    return _templates().get_template(template).render(**verdict, **parts)
+
+
 def summary(document: Document) -> str:
     """The text for the terminal, without the warnings."""
-    return "\n".join(map(printable, _page_module(document).summary(document)))
+    lines = []
+    for block in _page_module(document).overview(document):
+        if not isinstance(block, Table):
+            lines.append(printable(block))
+        elif block.header:
+            lines += columns([block.header, *block.rows])
+        else:  # The line above is its heading.
+            lines += [f"  {line}" for line in columns(block.rows)]
+    return "\n".join(lines)
 
 
 def page(document: Document, arrays: Arrays) -> str:
     """One self-contained HTML file."""
     module = _page_module(document)
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(
-            title=module.TITLE,
-            source=(document.get("provenance") or {}).get("source"),
-            converged=document.get("converged", True),
-            warnings=document.get("warnings", []),
-            sections=[section for section in module.sections(document, arrays) if section],
-        )
-    )
+    source = (document.get("provenance") or {}).get("source")
+    sections = [section for section in module.sections(document, arrays) if section]
+    return _render("page.html", document, title=module.TITLE, source=source, sections=sections)
 
 
-def fragment(document: Document) -> str:
-    """The warnings and the summary, unstyled so that they take the notebook's theme."""
+def fragment(document: Document, arrays: Arrays) -> str:
+    """For a notebook: the warnings, the overview and one figure.
+
+    Plots are images here, so that neither the notebook's styles nor its mathematics reach their text.
+    """
     module = _page_module(document)
-    blocks = module.overview(document) if hasattr(module, "overview") else None
-    template = _templates().get_template("fragment.html")
-    return template.render(warnings=document.get("warnings", []), blocks=blocks, lines=module.summary(document))
+    previews = module.preview(document, arrays) if hasattr(module, "preview") else ()
+    figures = (block for section in previews if section for block in section.blocks if isinstance(block, Figure))
+    blocks = [block for block in module.overview(document) if block]
+    return _render("fragment.html", document, blocks=blocks, figure=next(figures, None))

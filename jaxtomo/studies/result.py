@@ -54,7 +54,7 @@ class StudyResult:
         return rendering.summary(self.to_dict())
 
     def _repr_html_(self) -> str:
-        return rendering.fragment(self.to_dict())
+        return rendering.fragment(self.to_dict(), {})
 
 
 def results_csv(result: StudyResult) -> bytes:

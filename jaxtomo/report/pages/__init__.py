@@ -2,9 +2,9 @@
 
 A module defines
 - ``TITLE``;
-- ``summary(document)``, the lines for the terminal;
+- ``overview(document)``, the lines and tables that the terminal and a notebook show;
 - ``sections(document, arrays)``, a list of ``blocks.Section`` in which None is skipped;
-- optionally ``overview(document)``, the blocks that a notebook shows in place of the summary.
+- optionally ``preview(document, arrays)``, sections whose first figure a notebook shows too.
 
 The page puts the warnings first by itself. Modules of ``report.sections`` can be reused, such as ``provenance``.
 """

@@ -1,12 +1,13 @@
 """The result of ``analyze``: every module of ``report.sections``, in its order."""
 
 import pkgutil
+from collections.abc import Iterator
 from importlib import import_module
 from types import ModuleType
 
 from jaxtomo.report import sections as package
 from jaxtomo.report.blocks import Arrays, Block, Document, Section
-from jaxtomo.report.sections import results
+from jaxtomo.report.sections import detector, light, spin_blocks, states
 
 TITLE = "Tomography report"
 
@@ -16,16 +17,12 @@ def _modules() -> list[ModuleType]:
     return sorted(found, key=lambda module: module.ORDER)
 
 
-def _lines(document: Document, modules: list[ModuleType]) -> list[str]:
-    return [line for module in modules if hasattr(module, "lines") for line in module.lines(document) or ()]
-
-
-def summary(document: Document) -> list[str]:
-    return _lines(document, _modules())
-
-
 def overview(document: Document) -> list[Block]:
-    return [*results.overview(document), *_lines(document, [module for module in _modules() if module is not results])]
+    return [line for module in _modules() if hasattr(module, "lines") for line in module.lines(document) or ()]
+
+
+def preview(document: Document, arrays: Arrays) -> Iterator[Section | None]:
+    return (module.section(document, arrays) for module in (light, detector, spin_blocks, states))
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

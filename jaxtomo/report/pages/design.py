@@ -43,9 +43,8 @@ def _heading(document: Document) -> str:
     return f"The error of {document['observable']} with {document['shots']:,} shots:"
 
 
-def summary(document: Document) -> list[str]:
-    runs, errors = (text.columns([own.header, *own.rows]) for own in (_runs(document["designed"]), _errors(document)))
-    return [*runs, "", _heading(document), *errors, "", *_verdict(document)]
+def overview(document: Document) -> list[Block]:
+    return [_runs(document["designed"]), "", _heading(document), _errors(document), "", *_verdict(document)]
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

@@ -83,19 +83,9 @@ def _fit_line(fit: Document) -> str:
     )
 
 
-def summary(document: Document) -> list[str]:
-    fit = [_fit_line(document["fit"])] if document["fit"] else []
-    return [
-        _subject(document),
-        *(f"  {line}" for line in text.columns(_rows(document))),
-        "",
-        *fit,
-        _chains_line(document),
-    ]
-
-
 def overview(document: Document) -> list[Block]:
-    return [_subject(document), Table([], _rows(document), [1]), _chains_line(document)]
+    fit = [_fit_line(document["fit"])] if document["fit"] else []
+    return [_subject(document), Table([], _rows(document), [1]), "", *fit, _chains_line(document)]
 
 
 def _histogram(document: Document) -> Section:
@@ -157,6 +147,12 @@ def _chains(document: Document, arrays: Arrays) -> Section:
     )
     caption = "Chains that have mixed agree with each other, and the error levels off as the blocks grow."
     return Section("Chains", [f"{_chains_line(document)} {tuning}", Figure(plots, caption)])
+
+
+def preview(document: Document, arrays: Arrays) -> list[Section]:
+    figure = _histogram(document).blocks[0]
+    assert isinstance(figure, Figure)
+    return [Section("Histogram", [Figure(figure.plots[:1])])]
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

@@ -1,13 +1,14 @@
 """The result of ``gram``."""
 
+from dataclasses import replace
 from itertools import combinations, islice
 
 import numpy as np
 
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table, folded_after
-from jaxtomo.report.plots import BLUE, GREY, HeatMap, Plot
+from jaxtomo.report.plots import BLUE, GREY, HeatMap, Plot, complex_maps
 from jaxtomo.report.sections import provenance
-from jaxtomo.report.text import UNDETERMINED, columns, counted, decimals, interval, number, percent
+from jaxtomo.report.text import UNDETERMINED, counted, decimals, interval, number, percent
 
 TITLE = "Gram-matrix tomography"
 _TERMINAL_ROWS, _PAIRS, _MATRICES = 12, 300, 12
@@ -55,13 +56,13 @@ def _purities(document: Document) -> Table | None:
     return Table(["state", "bounds on the purity"], rows, [1])
 
 
-def summary(document: Document) -> list[str]:
-    lines, table = _verdict(document), _purities(document)
-    if table:
-        lines += ["", *columns([table.header, *table.rows[:_TERMINAL_ROWS]])]
+def overview(document: Document) -> list[Block]:
+    blocks: list[Block] = [*_verdict(document)]
+    if table := _purities(document):
+        blocks += ["", replace(table, rows=table.rows[:_TERMINAL_ROWS])]
         if len(table.rows) > _TERMINAL_ROWS:
-            lines.append(f"… and {len(table.rows) - _TERMINAL_ROWS:,} more. --json and --out give everything.")
-    return lines
+            blocks.append(f"… and {len(table.rows) - _TERMINAL_ROWS:,} more. --json and --out give everything.")
+    return blocks
 
 
 def _matrix(document: Document) -> Section:
@@ -127,11 +128,14 @@ def _explicit(document: Document) -> Section | None:
     ]
     for kind in ("states", "effects"):
         figures: list[Block] = [
-            Figure([HeatMap(parts[part], f"{name}: {part}", limit=1) for part in ("real", "imag")])
-            for name, parts in islice(document[kind].items(), _MATRICES)
+            Figure(complex_maps(parts, name, limit=1)) for name, parts in islice(document[kind].items(), _MATRICES)
         ]
         blocks += folded_after(1, figures, f"More {kind}")
     return Section("Explicit states and effects", blocks)
+
+
+def preview(document: Document, arrays: Arrays) -> list[Section]:
+    return [_matrix(document)]
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

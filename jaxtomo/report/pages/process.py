@@ -6,7 +6,7 @@ from jaxtomo.algebra.channels import pauli_labels
 from jaxtomo.report import text
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table
 from jaxtomo.report.pages import analysis
-from jaxtomo.report.plots import HeatMap, Plot
+from jaxtomo.report.plots import HeatMap, Plot, complex_maps
 from jaxtomo.report.sections import results
 
 TITLE = "Process tomography report"
@@ -31,28 +31,14 @@ def _notes(document: Document) -> list[str]:
     return notes
 
 
-def summary(document: Document) -> list[str]:
-    return [*analysis.summary(_shared(document)), *_notes(document)]
-
-
 def overview(document: Document) -> list[Block]:
     return [*analysis.overview(_shared(document)), *_notes(document)]
-
-
-def _parts(matrix: Document, name: str, labels: list[str] | None) -> Figure:
-    parts = np.array([matrix["real"], matrix["imag"]], float)
-    return Figure(
-        [
-            HeatMap(part, f"{name}: {title} part", rows=labels, columns=labels, limit=float(np.abs(parts).max()))
-            for part, title in zip(parts, ("real", "imaginary"), strict=True)
-        ]
-    )
 
 
 def _channel(document: Document, arrays: Arrays) -> Section:
     if document["choi"] is None:
         return Section("Channel", ["The fit gave no estimate."])
-    choi = _parts(document["choi"], "Choi matrix", None)
+    choi = Figure(complex_maps(document["choi"], "Choi matrix"))
     if document["ptm"] is None:
         return Section("Channel", [*_notes(document), choi])
     ptm, measured = np.array(document["ptm"], float), arrays.get("measured_ptm")
@@ -69,7 +55,7 @@ def _channel(document: Document, arrays: Arrays) -> Section:
         caption += " The difference has a colour scale of its own."
     if document["span"]["rank"] < document["span"]["of"]:
         caption += " The data are incomplete." + " Hatched entries are not determined." * (measured is not None)
-    others = [_parts(document["chi"], "chi", rows)] if document["chi"] else []
+    others = [Figure(complex_maps(document["chi"], "chi", labels=rows))] if document["chi"] else []
     return Section("Channel", [*_notes(document), Figure(plots, caption), Folded("Other forms", [*others, choi])])
 
 
@@ -98,6 +84,10 @@ def _errors(document: Document) -> Section | None:
             Figure([plot.bars([own["probability"] for own in errors])]),
         ],
     )
+
+
+def preview(document: Document, arrays: Arrays) -> list[Section]:
+    return [_channel(document, arrays)]
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

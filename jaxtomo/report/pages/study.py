@@ -71,13 +71,9 @@ def _notes(document: Document) -> list[str]:
     return ["In brackets: the Monte Carlo error of the last digits.", *[_BOUNDED] * bounded]
 
 
-def summary(document: Document) -> list[str]:
-    return [*text.columns(_table(document, document["rows"], _SHOWN)), "", *_notes(document)]
-
-
 def overview(document: Document) -> list[Block]:
     header, *lines = _table(document, document["rows"], _SHOWN)
-    return [Table(header, lines), *_notes(document)]
+    return [Table(header, lines), "", *_notes(document)]
 
 
 def _plot(title: str, name: str, across: str, values: list[Any], series: dict[str, list[Document]]) -> Plot:
@@ -121,6 +117,10 @@ def plots(document: Document) -> Iterator[tuple[str, list[Plot]]]:
             panels.append(_plot(", ".join(title), name, across, values.get(across, [""]), series))
         if panels:
             yield name, panels
+
+
+def preview(document: Document, arrays: Arrays) -> Iterator[Section]:
+    return (Section(name, [Figure(panels[:2], _FIGURES[name][1])]) for name, panels in plots(document))
 
 
 def sections(document: Document, arrays: Arrays) -> list[Section | None]:

@@ -8,7 +8,7 @@ Entries that are None or NaN are left out.
 """
 
 from jaxtomo.report.plots.chart import Plot
-from jaxtomo.report.plots.heatmap import HeatMap
+from jaxtomo.report.plots.heatmap import HeatMap, complex_maps
 from jaxtomo.report.plots.svg import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, Drawing
 
-__all__ = ["BLUE", "GREEN", "GREY", "INK", "ORANGE", "PALETTE", "Drawing", "HeatMap", "Plot"]
+__all__ = ["BLUE", "GREEN", "GREY", "INK", "ORANGE", "PALETTE", "Drawing", "HeatMap", "Plot", "complex_maps"]

@@ -4,7 +4,7 @@ import base64
 import math
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -130,3 +130,21 @@ class HeatMap(Drawing):
         low = -limit if signed else 0
         for value, name in round_ticks(low, limit, height / 45):
             yield text(x + 15, top + height * (limit - value) / (limit - low) + 4, name, "start", fill=GREY)
+
+
+def complex_maps(
+    matrix: Mapping[str, Any],
+    name: str,
+    *,
+    axis: str = "",
+    labels: Sequence[str] | None = None,
+    limit: float | None = None,
+    marked: np.ndarray | None = None,
+) -> list[HeatMap]:
+    """The ``real`` and ``imag`` parts of a square matrix, on one colour scale. ``marked`` has an entry for each."""
+    parts = np.array([matrix["real"], matrix["imag"]], float)
+    limit, marks = limit or float(np.abs(np.nan_to_num(parts)).max()), (None, None) if marked is None else marked
+    return [
+        HeatMap(part, f"{name}: {title} part", axis, axis, rows=labels, columns=labels, limit=limit, marked=own)
+        for part, title, own in zip(parts, ("real", "imaginary"), marks, strict=True)
+    ]

@@ -1,5 +1,6 @@
 """SVG elements, in which every text and attribute is escaped."""
 
+import base64
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -64,6 +65,10 @@ class Drawing(ABC):
             font_family="system-ui, Helvetica, Arial, sans-serif",
             font_size=11,
         )
+
+    def address(self) -> Markup:
+        """The drawing as the source of an image."""
+        return Markup("data:image/svg+xml;base64," + base64.b64encode(self.svg().encode()).decode())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_atomically(path, self.svg().encode())

@@ -1,9 +1,7 @@
 """What the measurements can see: the spectrum of their Gram matrix, and the parts of a state."""
 
-import numpy as np
-
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, folded_after
-from jaxtomo.report.plots import HeatMap, Plot
+from jaxtomo.report.plots import Plot, complex_maps
 
 ORDER = 65
 
@@ -22,13 +20,8 @@ def _blocks(name: str, entry: Document) -> list[Block]:
         )
         blocks.append(Figure([plot.points(range(1, len(values) + 1), values)], caption))
     if entry["measured"]:
-        parts = {key: np.array([entry[key]["real"], entry[key]["imag"]], float) for key in ("measured", "unmeasured")}
-        limit = float(np.abs(np.nan_to_num(parts["measured"])).max())
-        plots = [
-            HeatMap(part, f"{key}: {title} part", limit=limit)
-            for key, both in parts.items()
-            for part, title in zip(both, ("real", "imaginary"), strict=True)
-        ]
+        plots = complex_maps(entry["measured"], "measured")
+        plots += complex_maps(entry["unmeasured"], "unmeasured", limit=plots[0].limit)
         caption = "The estimate is the sum of the two. The unmeasured part is one choice among all that fit as well."
         blocks.append(Folded(f"The measured and unmeasured parts of {name}", [Figure(plots, caption)]))
     return blocks

@@ -1,10 +1,8 @@
 """The effects that detector tomography found, with their certificate."""
 
-import numpy as np
-
 from jaxtomo.report import text
 from jaxtomo.report.blocks import Arrays, Document, Figure, Section, folded_after
-from jaxtomo.report.plots import HeatMap
+from jaxtomo.report.plots import complex_maps
 
 ORDER = 16
 
@@ -28,12 +26,7 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         + ("." if span["rank"] == span["of"] else ", so other effects may fit equally well.")
     )
     figures = [
-        Figure(
-            [
-                HeatMap(np.array(effect[key], float), f"Outcome {outcome}: {title} part", limit=1)
-                for key, title in (("real", "real"), ("imag", "imaginary"))
-            ]
-        )
+        Figure(complex_maps(effect, f"Outcome {outcome}", limit=1))
         for outcome, effect in enumerate(detector["effects"])
     ]
     return Section("The detector", [introduction, *folded_after(4, figures, "The other outcomes")])

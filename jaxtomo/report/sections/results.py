@@ -76,7 +76,7 @@ def _notes(document: Document) -> list[str]:
     return notes
 
 
-def overview(document: Document) -> list[Block]:
+def _overview(document: Document) -> list[Block]:
     if "observables" not in document:
         return []
     if not document["observables"]:
@@ -84,11 +84,8 @@ def overview(document: Document) -> list[Block]:
     return [_table(document), *_notes(document)]
 
 
-def lines(document: Document) -> list[str]:
-    shown = []
-    for block in overview(document):
-        shown += text.columns([block.header, *block.rows]) if isinstance(block, Table) else [str(block)]
-    return [*shown, ""] if shown else []
+def lines(document: Document) -> list[Block]:
+    return [*blocks, ""] if (blocks := _overview(document)) else []
 
 
 def _comparison(document: Document) -> list[Block]:
@@ -116,7 +113,7 @@ def _comparison(document: Document) -> list[Block]:
 
 
 def section(document: Document, arrays: Arrays) -> Section | None:
-    if not (blocks := overview(document)):
+    if not (blocks := _overview(document)):
         return None
     entries = document["observables"]
     if any(entry.get("interval") for entry in entries):

@@ -2,10 +2,8 @@
 
 from fractions import Fraction
 
-import numpy as np
-
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table, folded_after
-from jaxtomo.report.plots import HeatMap, Plot
+from jaxtomo.report.plots import Plot, complex_maps
 
 ORDER = 31
 _SHOWN = 3
@@ -25,16 +23,8 @@ def lines(document: Document) -> list[str]:
 
 
 def _heat_maps(name: str, block: Document, ions: int) -> Figure:
-    parts = np.array([block["real"], block["imag"]], float)
-    bright = [str(round(ions / 2 - block["j"]) + row) for row in range(parts.shape[-1])]
-    limit = float(np.abs(parts).max())
-    titles = (f"{name}, j = {Fraction(block['j'])}: {own} part" for own in ("real", "imaginary"))
-    return Figure(
-        [
-            HeatMap(part, title, "bright ions", "bright ions", rows=bright, columns=bright, limit=limit)
-            for part, title in zip(parts, titles, strict=True)
-        ]
-    )
+    bright = [str(round(ions / 2 - block["j"]) + row) for row in range(len(block["real"]))]
+    return Figure(complex_maps(block, f"{name}, j = {Fraction(block['j'])}", axis="bright ions", labels=bright))
 
 
 def _state(document: Document, name: str) -> list[Block]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Section, folded_after
-from jaxtomo.report.plots import HeatMap
+from jaxtomo.report.plots import complex_maps
 
 ORDER = 30
 
@@ -20,17 +20,7 @@ def _figure(document: Document, name: str, measured: np.ndarray | None) -> Block
         return f"The fit gave no estimate of {name}."
     dimension, span = parts.shape[-1], document.get("span") or {}
     kets, rank = _kets(document.get("system"), dimension), span.get("ranks", {}).get(name, span.get("rank"))
-    plots = [
-        HeatMap(
-            part,
-            f"{name}: {title} part",
-            rows=kets,
-            columns=kets,
-            marked=None if measured is None else ~measured[index],
-            limit=float(np.abs(parts).max()),
-        )
-        for index, (part, title) in enumerate(zip(parts, ("real", "imaginary"), strict=True))
-    ]
+    plots = complex_maps(document["states"][name], name, labels=kets, marked=None if measured is None else ~measured)
     if rank is None:
         return Figure(plots)
     if rank >= dimension**2:

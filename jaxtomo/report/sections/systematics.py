@@ -47,11 +47,8 @@ def _blocks(document: Document) -> list[Block]:
     return [*blocks, _table(document)] if entry["budget"] else blocks
 
 
-def lines(document: Document) -> list[str]:
-    shown = []
-    for block in _blocks(document):
-        shown += text.columns([block.header, *block.rows]) if isinstance(block, Table) else [str(block)]
-    return [*shown, ""] if shown else []
+def lines(document: Document) -> list[Block]:
+    return [*blocks, ""] if (blocks := _blocks(document)) else []
 
 
 def section(document: Document, arrays: Arrays) -> Section | None:
