@@ -25,7 +25,7 @@ _HOMES = {
     "gram": "analysis.gram.pipeline",
     "linear_gram": "estimators.gram.linear",
     "load": "io",
-    "load_result": "analysis.result",
+    "load_result": "stored",
     "next_input": "analysis.adaptive",
     "prepare": "analysis.arrays",
     "process": "analysis.process",
@@ -48,7 +48,6 @@ if TYPE_CHECKING:
     from jaxtomo.analysis.planning.pipeline import design as design
     from jaxtomo.analysis.process import process as process
     from jaxtomo.analysis.result import Result as Result
-    from jaxtomo.analysis.result import load_result as load_result
     from jaxtomo.errors import InputError as InputError
     from jaxtomo.estimators.catalogue import estimate as estimate
     from jaxtomo.estimators.gram.linear import linear_gram as linear_gram
@@ -59,6 +58,7 @@ if TYPE_CHECKING:
     from jaxtomo.models.experiment import Experiment as Experiment
     from jaxtomo.models.gram_simulation import simulate_gram as simulate_gram
     from jaxtomo.solvers.loop import Fit as Fit
+    from jaxtomo.stored import load_result as load_result
     from jaxtomo.studies.runner import study as study
     from jaxtomo.uncertainty.extremes import bounds as bounds
     from jaxtomo.uncertainty.information import fisher as fisher

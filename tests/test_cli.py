@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 import jaxtomo
-from jaxtomo.analysis.result import Result, load_result
+from jaxtomo.analysis.result import Result
 from jaxtomo.cli import cache, running
 from jaxtomo.cli.app import execute
 from jaxtomo.cli.commands import analyze, example
+from jaxtomo.stored import load_result
 
 STORED = load_result(Path(__file__).parent / "fixtures" / "result-format-1")
 COMMAND = [sys.executable, "-m", "jaxtomo"]

@@ -9,12 +9,13 @@ from scipy.linalg import sqrtm
 
 from jaxtomo import InputError
 from jaxtomo.analysis.gram.pipeline import gram
-from jaxtomo.analysis.result import complex_array, load_result
+from jaxtomo.analysis.result import complex_array
 from jaxtomo.cli.app import execute
 from jaxtomo.estimators.gram.linear import linear_gram
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.models.gram_simulation import simulate_gram
+from jaxtomo.stored import load_result
 
 QUICK = {"replicates": 0, "explicit": False, "bounds": 0}
 

@@ -11,13 +11,14 @@ import pytest
 from jaxtomo.analysis.adaptive import next_input
 from jaxtomo.analysis.channel_forms import convert_channel
 from jaxtomo.analysis.process import as_process_experiment, process
-from jaxtomo.analysis.result import complex_array, load_result
+from jaxtomo.analysis.result import complex_array
 from jaxtomo.cli.app import execute
 from jaxtomo.errors import InputError
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models import channel_design
 from jaxtomo.models.process import draw_process, prepare_process
 from jaxtomo.solvers.diamond import diamond_distance
+from jaxtomo.stored import load_result
 from jaxtomo.uncertainty.channels import channel_quantities
 from jaxtomo.uncertainty.engine import Engine
 

@@ -7,8 +7,6 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
@@ -17,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.io.atomic import cannot_write, write_atomically
+from jaxtomo.io.atomic import together, write_atomically
+from jaxtomo.io.protection import check_targets
 
 FORMAT = 1
 DOCUMENT, PAGE, ARRAYS = "result.json", "report.html", "replicates.npz"
@@ -81,35 +80,23 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write result.json, report.html and replicates.npz into ``folder``, and return the report's path.
 
-        Each file is replaced whole or not at all, and an input of the analysis never is.
+        No file is replaced until all are on the disk, and an input of the analysis never is.
         """
         from jaxtomo.report.rendering import page
 
-        folder, document, archive = Path(folder), self.to_json().encode(), BytesIO()
-        check_targets(folder, self.inputs)
+        folder, archive = Path(folder), BytesIO()
+        check_targets(outputs(folder), self.inputs)
         arrays: dict[str, Any] = {**self.arrays, _STAMP: _stamp(self.document)}
         np.savez(archive, **arrays)
-        files = {
-            ARRAYS: archive.getvalue(),
-            PAGE: page(self.document, self.arrays).encode(),
-            DOCUMENT: document + b"\n",
-        }
-        # All three are on the disk before one is replaced, so a full disk leaves an earlier result whole.
-        staged = {name: folder / f".jaxtomo-{os.urandom(8).hex()}-{name}" for name in files}
-        try:
-            for name, content in files.items():
-                write_atomically(staged[name], content)
-            for name, path in staged.items():
-                os.replace(path, folder / name)
-        except InputError as error:
-            raise InputError(str(error).replace(staged[name].name, name)) from None
-        except OSError as error:
-            raise cannot_write(folder / name, error) from None
-        finally:
-            for path in staged.values():
-                with suppress(OSError):
-                    path.unlink()
+        with together():
+            write_atomically(folder / ARRAYS, archive.getvalue())
+            write_atomically(folder / PAGE, page(self.document, self.arrays).encode())
+            write_atomically(folder / DOCUMENT, self.to_json().encode() + b"\n")
         return folder / PAGE
+
+
+def outputs(folder: Path) -> list[Path]:
+    return [folder / name for name in (DOCUMENT, PAGE, ARRAYS)]
 
 
 def _stamp(document: dict[str, Any]) -> np.ndarray:
@@ -117,52 +104,14 @@ def _stamp(document: dict[str, Any]) -> np.ndarray:
     return np.array(hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest())
 
 
-def check_targets(folder: Path, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a folder in which a result would take the place of an input or of a folder."""
-    for target in (folder / name for name in (DOCUMENT, PAGE, ARRAYS)):
-        if os.path.isdir(target):
-            raise InputError(f"{target} is a folder, so the result cannot be written there. Choose another folder.")
-        for path in inputs:
-            with suppress(OSError):
-                if target.samefile(path):
-                    raise InputError(f"{target} is an input and would be overwritten. Choose another folder.")
-
-
-def load_result(path: str | os.PathLike[str]) -> Result:
-    """Reopen a result from its folder, its result.json, or a file that holds the output of ``--json``.
-
-    The replicates and raw histograms are read from replicates.npz, where that lies beside a result.json.
-    """
-    path = Path(path)
-    path = path / DOCUMENT if os.path.isdir(path) else path
-    document, archive = _read_document(path), path.with_name(ARRAYS)
-    arrays = _read_arrays(archive) if path.name == DOCUMENT and archive.exists() else {}
-    if arrays and str(arrays.pop(_STAMP, "")) != str(_stamp(document)):
-        raise InputError(f"{archive} was not saved with this {DOCUMENT}. Move it away, or run the analysis again.")
-    return Result(document, arrays)
-
-
-def _read_document(path: Path) -> dict[str, Any]:
-    remedy = "Give the folder that --out wrote, or its result.json."
-    try:
-        document = jsonable(json.loads(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it ({error.strerror}). {remedy}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not JSON ({error}). {remedy}") from None
-    version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"{path} has format {version}, and this jaxtomo reads up to {FORMAT}. Upgrade jaxtomo.")
-    if version != FORMAT or "converged" not in document or not isinstance(document.get("warnings"), list):
-        raise InputError(f"{path} is not a result of jaxtomo. {remedy}")
-    return document
-
-
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, document: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The arrays that were saved with ``document``."""
+    remedy = "Move it away, or run the analysis again."
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            return {name: archive[name] for name in archive.files}
+            arrays = {name: archive[name] for name in archive.files}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is not an archive of plain arrays ({error}). Move it away, or run the analysis again."
-        ) from None
+        raise InputError(f"{path} is not an archive of plain arrays ({error}). {remedy}") from None
+    if str(arrays.pop(_STAMP, "")) != str(_stamp(document)):
+        raise InputError(f"{path} was not saved with this {DOCUMENT}. {remedy}")
+    return arrays

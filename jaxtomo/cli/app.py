@@ -4,13 +4,12 @@ import os
 import pkgutil
 import sys
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
 from jaxtomo import __version__
 from jaxtomo.cli import commands
-from jaxtomo.cli.interrupt import prompt_interrupt
 from jaxtomo.cli.running import BAD_INPUT, tell
 from jaxtomo.errors import InputError
 
@@ -69,12 +68,3 @@ def execute(arguments: list[str]) -> int:
         tell(f"See '{getattr(getattr(error, 'ctx', None), 'command_path', 'jaxtomo')} --help'.")
         return BAD_INPUT
     return status if isinstance(status, int) else 0
-
-
-def main() -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    with prompt_interrupt():
-        status = execute(sys.argv[1:])
-    sys.exit(status)

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -15,6 +15,7 @@ from jaxtomo.report.text import printable
 
 if TYPE_CHECKING:
     from jaxtomo.analysis.result import Result
+    from jaxtomo.studies.result import StudyResult
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -47,27 +48,37 @@ def working(out: Path | None = None) -> Iterator[Progress]:
         yield progress
 
 
-def deliver(result: "Result", json: bool = False, out: Path | None = None) -> None:
-    """Save the result and print it, and exit with status 3 if it did not converge."""
-    try:
-        if out is not None:
-            result.save(out)
-    finally:  # A full disk must not cost the answer, nor a closed pipe the files.
-        for warning in result.warnings:
-            tell(f"warning: {warning}")
-        print(result.to_json() if json else result, flush=True)
+def show(result: "Result | StudyResult", json: bool) -> None:
+    for warning in result.warnings:
+        tell(f"warning: {warning}")
+    print(result.to_json() if json else result, flush=True)
+
+
+def conclude(result: "Result | StudyResult", out: Path | None, **written: str) -> None:
+    """Name the files in ``out``, and exit with status 3 if the result did not converge."""
     if out is not None:
-        tell(f"Report: {out / 'report.html'}")
+        for label, name in (written | {"report": "report.html"}).items():
+            tell(f"{label.title()}: {out / name}")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
-def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | None = None) -> None:
-    """The whole of a command whose work gives a ``Result``."""
+def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | None = None, **written: str) -> None:
+    """The whole of a command whose work gives a ``Result``. ``written`` names what it saves beside the usual files."""
     with working(out) as progress:
-        if out is not None:
-            from jaxtomo.analysis.result import check_targets
+        from jaxtomo.analysis.result import outputs
+        from jaxtomo.io.protection import reserving
 
-            check_targets(out)
-        result = work(progress)
-    deliver(result, json, out)
+        with reserving([] if out is None else [*outputs(out), *(out / name for name in written.values())]):
+            result = work(progress)
+    try:
+        if out is not None:
+            result.save(out)
+    finally:  # A full disk must not cost the answer, nor a closed pipe the files.
+        show(result, json)
+    conclude(result, out, **written)
+
+
+def keywords(flags: dict[str, Any], *others: str) -> dict[str, Any]:
+    """Of a command's ``locals()``, those that the library takes."""
+    return {name: value for name, value in flags.items() if name not in ("file", "json", "out", *others)}

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.arrays import read_array
+from jaxtomo.io.protection import check_unreserved
 from jaxtomo.io.table import Table, read_table
 from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
@@ -39,6 +40,7 @@ class Inputs:
         try:
             path = shown.absolute()
             if path not in self._contents:
+                check_unreserved(path)
                 if not path.is_file():
                     problem = "is not a file" if path.exists() else "does not exist"
                     raise InputError(f"{shown} {problem}. Check the name and the folder.")

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.io.atomic import cannot_write, write_atomically
+from jaxtomo.io.atomic import together, write_atomically
 from jaxtomo.io.process_document import with_process_keys
+from jaxtomo.io.protection import check_own, check_targets, sealed
 from jaxtomo.io.readout import readout_keys
 from jaxtomo.io.runs import is_ket
 from jaxtomo.io.schema import FORMAT, plain
@@ -49,31 +50,13 @@ def _write(experiment: Experiment, document: dict[str, Any], files: Files, folde
     runs = document.pop("run")
     # tomli_w would put short runs inline, which is harder to edit.
     sections = [tomli_w.dumps(document), *("[[run]]\n" + tomli_w.dumps(run) for run in runs)]
-    files[main] = "\n".join(sections).encode()
-    protect_inputs(experiment, [folder / name for name in files])
-    try:
-        # If writing stops part way, an earlier experiment file must not describe a mixture of old and new data.
-        (folder / main).unlink(missing_ok=True)
-    except OSError as error:
-        raise cannot_write(folder / main, error) from None
-    for name, content in files.items():
-        write_atomically(folder / name, content)
+    files[main] = sealed("\n".join(sections).encode(), files)
+    check_targets((folder / name for name in files), [*experiment.inputs, experiment.folder / experiment.source])
+    check_own(folder / main, files)
+    with together():
+        for name, content in files.items():
+            write_atomically(folder / name, content)
     return folder / main
-
-
-def protect_inputs(experiment: Experiment, targets: list[Path]) -> None:
-    def identity(path: Path) -> tuple[int, int] | None:
-        with suppress(OSError, ValueError):
-            status = path.stat()
-            return status.st_dev, status.st_ino
-        return None
-
-    inputs = set(map(identity, [*experiment.inputs, experiment.folder / experiment.source])) - {None}
-    for target in targets:
-        if identity(target) in inputs:
-            raise InputError(
-                f"{target} is an input of this experiment and would be overwritten. Choose another folder."
-            )
 
 
 def _document(experiment: Experiment, files: Files) -> dict[str, Any]:

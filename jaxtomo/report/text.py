@@ -10,9 +10,11 @@ _MOST_DECIMALS = 9
 
 def printable(text: object) -> str:
     """``text`` with control characters, line breaks and changes of direction written as escapes."""
+    if (text := str(text)).isprintable():
+        return text
     return "".join(
         own if own.isprintable() or unicodedata.category(own) == "Zs" else own.encode("unicode_escape").decode()
-        for own in str(text)
+        for own in text
     )
 
 

@@ -13,13 +13,14 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxtomo.analysis.result import PAGE
 from jaxtomo.errors import InputError
-from jaxtomo.io.atomic import cannot_write, write_atomically
+from jaxtomo.io.atomic import cannot_write, together, write_atomically
 from jaxtomo.solvers.batching import Arrays
 
 FORMAT = 1
-MARKER = "study.json"
-_OUTPUTS = (MARKER, "results.csv", "estimates.csv", "report.html", "plots", "pieces")
+MARKER, RESULTS, ESTIMATES = "study.json", "results.csv", "estimates.csv"
+_OUTPUTS = (MARKER, RESULTS, ESTIMATES, PAGE, "plots", "pieces")
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,13 @@ class Folder:
         np.savez(buffer, allow_pickle=False, **arrays)
         self._write(self._piece(key), hashlib.sha256(key.encode() + buffer.getvalue()).digest() + buffer.getvalue())
 
-    def write(self, name: str, content: bytes) -> None:
-        self._write(self.path / name, content)
-
-    def replace_plots(self, plots: dict[str, bytes]) -> None:
-        """Also removes those that an earlier study listed as its own, which would pass for this one's."""
-        for name, content in plots.items():
-            self.write(f"plots/{name}", content)
+    def replace_results(self, document: dict[str, Any], files: dict[str, bytes], plots: dict[str, bytes]) -> None:
+        """All at once. Plots that an earlier study listed as its own are removed, as they would pass for this one's."""
         earlier = _marker(self.path).get("plots")
+        with together():
+            for name, content in (files | {f"plots/{name}": content for name, content in plots.items()}).items():
+                self._write(self.path / name, content)
+            self.mark(**document, plots=list(plots))
         for path in self.path.glob("plots/*.svg"):
             if isinstance(earlier, list) and path.name in earlier and path.name not in plots:
                 with suppress(OSError):
@@ -60,7 +60,7 @@ class Folder:
 
     def mark(self, **entries: Any) -> None:
         content = {"format": FORMAT, "kind": "study"} | entries
-        self.write(MARKER, json.dumps(content, indent=1, allow_nan=False).encode())
+        self._write(self.path / MARKER, json.dumps(content, indent=1, allow_nan=False).encode())
 
     @staticmethod
     def _write(path: Path, content: bytes) -> None:
@@ -88,7 +88,7 @@ def opened(path: Path, inputs: Iterable[Path]) -> Iterator[Folder]:
         folder = Folder(path)
         if not (path / MARKER).exists():
             folder.mark()
-        for leftover in path.glob("pieces/.jaxtomo-*.tmp"):
+        for leftover in (*path.glob("pieces/.jaxtomo-*.tmp"), *path.glob("plots/.jaxtomo-*.tmp")):
             with suppress(OSError):
                 leftover.unlink()
         yield folder
@@ -98,7 +98,7 @@ def _marker(path: Path) -> dict[str, Any]:
     """Empty if it is missing or damaged, or is some other file of that name."""
     try:
         marker = json.loads((path / MARKER).read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return {}
     return marker if isinstance(marker, dict) and marker.get("kind") == "study" else {}
 

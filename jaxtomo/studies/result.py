@@ -1,20 +1,22 @@
-"""What a study returns, and its tables as CSV."""
+"""What a study returns."""
 
-import csv
-import io
-import math
-from collections.abc import Iterable, Iterator, Sequence
+import json
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxtomo import __version__
+from jaxtomo.analysis.result import PAGE
 from jaxtomo.report import rendering
+from jaxtomo.report.pages.study import plots
 from jaxtomo.solvers.batching import Arrays
+from jaxtomo.studies.folder import ESTIMATES, FORMAT, RESULTS, Folder, opened
 from jaxtomo.studies.summary import Row
+from jaxtomo.studies.tables import estimates_csv, results_csv
 
-_NAMES = ("state", "observable", "estimator", "method")
 _MOST_FAILURES = 0.05
 
 
@@ -33,6 +35,8 @@ class StudyResult:
     warnings: list[str]
     computed: int
     reused: int
+    inputs: frozenset[Path] = frozenset()  # files that must not be written over
+    versions: dict[str, str] = field(default_factory=lambda: {"jaxtomo": __version__, "jax": jax.__version__})
 
     @property
     def converged(self) -> bool:
@@ -41,14 +45,17 @@ class StudyResult:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "format": 1,
+            "format": FORMAT,
             "kind": "study",
-            "provenance": {"source": self.source, "versions": {"jaxtomo": __version__, "jax": jax.__version__}},
+            "provenance": {"source": self.source, "versions": self.versions},
             "converged": self.converged,
             "sweep": list(self.keys),
             "rows": self.rows,
             "warnings": self.warnings,
         }
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)
 
     def __repr__(self) -> str:
         return rendering.summary(self.to_dict())
@@ -56,35 +63,22 @@ class StudyResult:
     def _repr_html_(self) -> str:
         return rendering.fragment(self.to_dict(), {})
 
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the tables, the plots and the report into ``folder``, and return the report's path."""
+        with opened(Path(folder), self.inputs) as own:
+            self.write_into(own)
+        return Path(folder) / PAGE
 
-def results_csv(result: StudyResult) -> bytes:
-    return _csv(list(result.rows[0]), (row.values() for row in result.rows))
-
-
-def estimates_csv(result: StudyResult) -> bytes:
-    names = (*result.keys, *_NAMES)
-
-    def lines() -> Iterator[list]:
-        for row, singles in zip(result.rows, result.estimates, strict=True):
-            head = [row[name] for name in names]
-            for number, values in enumerate(zip(*(own.tolist() for own in singles.values()), strict=True)):
-                yield [*head, number, *values]
-
-    return _csv([*names, "experiment", *result.estimates[0]], lines())
-
-
-def _csv(header: Sequence[str], lines: Iterable[Iterable]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_entry, header))
-    writer.writerows(map(_entry, line) for line in lines)
-    return text.getvalue().encode(errors="replace")
-
-
-def _entry(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
-        return "'" + value
-    return str(value).lower() if isinstance(value, bool) else value
+    def write_into(self, folder: Folder) -> None:
+        document = self.to_dict()
+        files = {
+            ESTIMATES: estimates_csv(self.keys, self.rows, self.estimates),
+            RESULTS: results_csv(self.rows),
+            PAGE: rendering.page(document, {}).encode(),
+        }
+        drawn = {
+            f"{name}-{number}.svg": plot.svg().encode()
+            for name, panels in plots(document)
+            for number, plot in enumerate(panels, 1)
+        }
+        folder.replace_results(document, files, drawn)

@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.report import rendering
-from jaxtomo.report.pages.study import plots
 from jaxtomo.solvers.batching import Arrays
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.estimators import Function
 from jaxtomo.studies.folder import Folder, opened
 from jaxtomo.studies.pieces import Piece, compute, pieces_of
 from jaxtomo.studies.plan import Plan, StudySource, read_plan
-from jaxtomo.studies.result import StudyResult, estimates_csv, results_csv
+from jaxtomo.studies.result import StudyResult
 from jaxtomo.studies.summary import Row, rows_of
 from jaxtomo.uncertainty.engine import Progress
 
@@ -44,22 +42,8 @@ def study(
     with nullcontext() if out is None else opened(Path(out), plan.inputs) as folder:
         result = _run(plan, folder, scheduler, progress or (lambda *_: None))
         if folder is not None:
-            _save(result, folder)
+            result.write_into(folder)
     return result
-
-
-def _save(result: StudyResult, folder: Folder) -> None:
-    document = result.to_dict()
-    folder.write("estimates.csv", estimates_csv(result))
-    folder.write("results.csv", results_csv(result))
-    folder.write("report.html", rendering.page(document, {}).encode())
-    drawn = {
-        f"{name}-{number}.svg": plot.svg().encode()
-        for name, panels in plots(document)
-        for number, plot in enumerate(panels, 1)
-    }
-    folder.replace_plots(drawn)
-    folder.mark(**document, plots=list(drawn))
 
 
 def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) -> StudyResult:
@@ -79,7 +63,8 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
     table = [entry for cell, task, own in work for entry in rows_of(cell, task, _joined(own, found))]
     rows, estimates = [row for row, _ in table], [singles for _, singles in table]
     warnings = [*plan.warnings, *_failures(rows)]
-    return StudyResult(plan.source, plan.keys, rows, estimates, warnings, len(missing), len(pieces) - len(missing))
+    work_done = len(missing), len(pieces) - len(missing)
+    return StudyResult(plan.source, plan.keys, rows, estimates, warnings, *work_done, inputs=plan.inputs)
 
 
 def _joined(pieces: list[Piece], found: Mapping[str, Arrays]) -> Arrays:

@@ -16,9 +16,10 @@ from jaxtomo.analysis.pipeline import Source, as_experiment
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices, optimal
 from jaxtomo.analysis.planning.trials import Error, Trials, shots_by_scaling
-from jaxtomo.analysis.result import FORMAT, Result, check_targets, jsonable
+from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import fit
+from jaxtomo.io.atomic import together
 from jaxtomo.io.writing import write_scenario
 from jaxtomo.models.apparatus import require_pulsed
 from jaxtomo.models.experiment import Experiment
@@ -40,12 +41,14 @@ class DesignResult(Result):
     """A result with the designed ``scenario``."""
 
     scenario: Experiment = field(kw_only=True)
+    scenario_folder: Path | None = field(default=None, kw_only=True)  # where a reopened one's scenario lies already
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write scenario.toml beside the result and its report, and return the report's path."""
-        check_targets(Path(folder), self.inputs)
-        write_scenario(self.scenario, folder)
-        return super().save(folder)
+        with together():
+            if Path(folder).resolve() != self.scenario_folder:
+                write_scenario(self.scenario, folder)
+            return super().save(folder)
 
 
 def design(

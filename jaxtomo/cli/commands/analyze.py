@@ -2,7 +2,7 @@
 
 import jaxtomo
 from jaxtomo.cli import flags
-from jaxtomo.cli.running import run
+from jaxtomo.cli.running import keywords, run
 
 
 def command(
@@ -39,5 +39,5 @@ def command(
 
     Flags override what the file says.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out")}
-    run(lambda progress: jaxtomo.analyze(file, progress=progress, **keywords), json, out)
+    given = keywords(locals())
+    run(lambda progress: jaxtomo.analyze(file, progress=progress, **given), json, out)

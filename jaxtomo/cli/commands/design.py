@@ -1,15 +1,15 @@
 """``jaxtomo design``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import jaxtomo
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
 from jaxtomo.cli.progress import Progress
-from jaxtomo.cli.running import run, tell
+from jaxtomo.cli.running import keywords, run
 
-if TYPE_CHECKING:
-    from jaxtomo.analysis.result import Result
+_WRITTEN = "scenario.toml"
 
 
 def command(
@@ -25,24 +25,14 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Choose the pulses and the split of the shots that make an observable's error least."""
+    given = keywords(locals(), "scenario")
 
-    def work(progress: Progress) -> "Result":
-        from jaxtomo import io
-        from jaxtomo.analysis.planning.pipeline import design
-        from jaxtomo.io.writing import SCENARIO, protect_inputs
+    def work(progress: Progress) -> "jaxtomo.Result":
+        from jaxtomo.io.protection import check_own
 
-        loaded = io.load(scenario)
-        protect_inputs(loaded, [] if out is None else [out / SCENARIO])
-        return design(
-            loaded,
-            observable=observable,
-            shots=shots,
-            error=error,
-            experiments=experiments,
-            seed=seed,
-            progress=progress,
-        )
+        loaded = jaxtomo.load(scenario)
+        if out is not None:
+            check_own(out / _WRITTEN, {_WRITTEN: None})
+        return jaxtomo.design(loaded, progress=progress, **given)
 
-    run(work, json, out)
-    if out is not None:
-        tell(f"Scenario: {out / 'scenario.toml'}")
+    run(work, json, out, scenario=_WRITTEN)

@@ -1,14 +1,11 @@
 """``jaxtomo errorbars``."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import jaxtomo
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
-from jaxtomo.cli.progress import Progress
-from jaxtomo.cli.running import run
-
-if TYPE_CHECKING:
-    from jaxtomo.analysis.result import Result
+from jaxtomo.cli.running import keywords, run
 
 
 def command(
@@ -53,11 +50,5 @@ def command(
     States are sampled in proportion to their likelihood. With no target and no observable, the figure of merit is the
     file's first observable.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out")}
-
-    def work(progress: Progress) -> "Result":
-        from jaxtomo.analysis.errorbars import errorbars
-
-        return errorbars(file, progress=progress, **keywords)
-
-    run(work, json, out)
+    given = keywords(locals())
+    run(lambda progress: jaxtomo.errorbars(file, progress=progress, **given), json, out)

@@ -7,7 +7,6 @@ import jaxtomo
 from jaxtomo.cli import flags
 from jaxtomo.cli.progress import Progress
 from jaxtomo.cli.running import run, tell
-from jaxtomo.errors import InputError
 
 SCENARIO = Path(jaxtomo.__file__).parent / "examples" / "two-ions.toml"
 
@@ -34,18 +33,13 @@ def command(
 
 
 def _write_data(experiment: "jaxtomo.Experiment", folder: Path) -> Path:
-    """The files are there to be edited, so none that differs from the example's own is replaced."""
-    import tempfile
-
+    """The files are there to be edited, so none that was is replaced."""
     from jaxtomo import io
+    from jaxtomo.io.atomic import together
+    from jaxtomo.io.protection import check_own
 
-    with tempfile.TemporaryDirectory() as scratch:
-        name = io.write_experiment(experiment, scratch).name
-        files = {folder / path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-    files[folder / "scenario.toml"] = SCENARIO.read_bytes()
-    for path, content in files.items():
-        if path.is_file() and path.read_bytes() != content:
-            raise InputError(f"{path} is not the example's own, and would be overwritten. Choose another folder.")
-    for path, content in files.items():
-        io.write_atomically(path, content)
-    return folder / name
+    copy, content = folder / "scenario.toml", SCENARIO.read_bytes()
+    check_own(copy, {copy.name: content})
+    with together():
+        io.write_atomically(copy, content)
+        return io.write_experiment(experiment, folder)

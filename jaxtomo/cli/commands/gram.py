@@ -1,17 +1,14 @@
 """``jaxtomo gram``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import jaxtomo
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
-from jaxtomo.cli.progress import Progress
-from jaxtomo.cli.running import run
-
-if TYPE_CHECKING:
-    from jaxtomo.analysis.result import Result
+from jaxtomo.cli.running import keywords, run
 
 _FILE = "Rows of state,measurement,outcome,count; or a bare matrix, with a row for each state."
 
@@ -43,11 +40,5 @@ def command(
 
     Completes their Gram matrix from a table of outcomes, assuming only that the measurements are projective.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out")}
-
-    def work(progress: Progress) -> "Result":
-        from jaxtomo.analysis.gram.pipeline import gram
-
-        return gram(file, progress=progress, **keywords)
-
-    run(work, json, out)
+    given = keywords(locals())
+    run(lambda progress: jaxtomo.gram(file, progress=progress, **given), json, out)

@@ -1,6 +1,5 @@
 """``jaxtomo process``."""
 
-import os
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,7 +7,7 @@ import typer
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
 from jaxtomo.cli.progress import Progress
-from jaxtomo.cli.running import run
+from jaxtomo.cli.running import keywords, run
 
 if TYPE_CHECKING:
     from jaxtomo.analysis.result import Result
@@ -49,9 +48,7 @@ def command(
 
     With calibration runs, the readout is estimated too. Flags override what the file says.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("file", "json", "out", "next_input")}
-    # Threads inside LAPACK only slow matrices this small down. Replicates use the cores instead.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    given = keywords(locals(), "next_input")
 
     def work(progress: Progress) -> "Result":
         from jaxtomo import io
@@ -60,12 +57,12 @@ def command(
         from jaxtomo.analysis.result import jsonable
 
         if next_input is None:
-            return process(file, progress=progress, **keywords)
+            return process(file, progress=progress, **given)
         experiment = io.override(
             as_process_experiment(file, target, efficiency), None, kind, noise, bins, edges, binning
         )
         advice = adaptive.next_input(experiment, threshold=next_input)
-        result = process(file, progress=progress, **keywords)
+        result = process(file, progress=progress, **given)
         result.document["next_input"] = jsonable(vars(advice))
         result.document["converged"] &= advice.converged
         return result

@@ -1,13 +1,12 @@
 """``jaxtomo study``."""
 
-from json import dumps
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from jaxtomo.cli import flags
-from jaxtomo.cli.running import NOT_CONVERGED, tell, working
+from jaxtomo.cli.running import conclude, show, tell, working
 
 
 def command(
@@ -25,12 +24,7 @@ def command(
         from jaxtomo.studies import runner
 
         result = runner.study(study, out, scheduler=scheduler, progress=progress)
-    for warning in result.warnings:
-        tell(f"warning: {warning}")
-    print(dumps(result.to_dict(), allow_nan=False) if json else result, flush=True)
+    show(result, json)
     if result.reused:
         tell(f"Reused {result.reused} of {result.reused + result.computed} pieces of work.")
-    tell(f"Results: {out / 'results.csv'}")
-    tell(f"Report: {out / 'report.html'}")
-    if not result.converged:
-        raise typer.Exit(NOT_CONVERGED)
+    conclude(result, out, results="results.csv")

@@ -1,0 +1,73 @@
+"""A study's tables as CSV."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.report.text import printable
+from jaxtomo.solvers.batching import Arrays
+from jaxtomo.studies.summary import Row
+
+_NAMES = ("state", "observable", "estimator", "method")
+_NUMBER = "experiment"
+# Where the decimal mark is a comma, a spreadsheet starts a new cell at every semicolon, quoted or not.
+_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-+=@－＋＝＠])')
+
+
+def results_csv(rows: Sequence[Row]) -> bytes:
+    return _csv(list(rows[0]), (row.values() for row in rows))
+
+
+def estimates_csv(keys: Sequence[str], rows: Sequence[Row], estimates: Sequence[Arrays]) -> bytes:
+    names = (*keys, *_NAMES)
+
+    def lines() -> Iterator[list]:
+        for row, singles in zip(rows, estimates, strict=True):
+            head = [row[name] for name in names]
+            for number, values in enumerate(zip(*(own.tolist() for own in singles.values()), strict=True)):
+                yield [*head, number, *values]
+
+    return _csv([*names, _NUMBER, *estimates[0]], lines())
+
+
+def read_estimates(path: Path, rows: Sequence[Row]) -> list[Arrays]:
+    """What ``estimates_csv`` was given."""
+    estimates = []
+    try:
+        with path.open(newline="", encoding="utf-8") as file:
+            lines = csv.reader(file)
+            header = next(lines, [])
+            names = header[(first := header.index(_NUMBER) + 1) :]
+            for count in (row["experiments"] if names else 0 for row in rows):
+                values = [[float(cell or "nan") for cell in line[first:]] for line in islice(lines, count)]
+                estimates.append(dict(zip(names, np.reshape(values, (count, len(names))).T, strict=True)))
+            if not any(lines):
+                return estimates
+    except (OSError, ValueError, csv.Error):
+        pass
+    raise InputError(f"{path} does not hold this study's estimates. Move it away, or run the study again.")
+
+
+def _csv(header: Sequence[str], lines: Iterable[Iterable]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_entry, header))
+    writer.writerows(map(_entry, line) for line in lines)
+    return text.getvalue().encode()
+
+
+def _entry(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, str):
+        return _FORMULA.sub("'", printable(value))
+    return str(value).lower() if isinstance(value, bool) else value
