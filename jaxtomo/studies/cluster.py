@@ -23,7 +23,7 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece
     try:
         import distributed
     except ImportError:
-        raise InputError('a scheduler needs Dask. Install it with pip install "jaxtomo[cluster]".') from None
+        raise InputError('a scheduler needs Dask. In the folder of jaxtomo, run: pip install ".[cluster]"') from None
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(client, distributed.Client):
