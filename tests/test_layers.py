@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jaxtomo
 
-ORDER = ["errors", "algebra", "notation", "models", "io", "solvers", "estimators", "uncertainty", "analysis"]
+ORDER = ["errors", "limits", "algebra", "notation", "models", "io", "solvers", "estimators", "uncertainty", "analysis"]
 ORDER += ["report", "studies", "cli"]
 ROOT = Path(jaxtomo.__file__).parent
 

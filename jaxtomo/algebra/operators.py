@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
-
-MAX_DENSE_DIMENSION = 1024
+from jaxtomo.limits import MAX_DENSE_DIMENSION
 
 PAULIS = {
     "I": np.eye(2, dtype=complex),

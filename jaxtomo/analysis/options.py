@@ -9,10 +9,9 @@ from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import estimator_named
 from jaxtomo.estimators.likelihood import Tolerance, checked_tolerance
 from jaxtomo.estimators.parameters import Given
+from jaxtomo.limits import MAX_CALIBRATION_REPLICATES, MAX_CHUNK, MAX_REPLICATES, MAX_RESTARTS
 from jaxtomo.uncertainty.calibration import SIDES
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, method_named
-
-MAX_REPLICATES = 10**7
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
@@ -41,11 +40,11 @@ class Options:
         self.estimator = estimator_named(self.estimator)
         if self.tolerance is not None:
             self.tolerance = list(map(float, checked_tolerance(self.tolerance)))  # type: ignore[arg-type]
-        self.restarts = whole_number("restarts", self.restarts, 0, 10_000)
+        self.restarts = whole_number("restarts", self.restarts, 0, MAX_RESTARTS)
         self.replicates = whole_number("replicates", self.replicates, 0, MAX_REPLICATES)
         self.seed = whole_number("seed", self.seed, 0, 2**63 - 1)
         if self.chunk is not None:
-            self.chunk = whole_number("chunk", self.chunk, 1, 2**16)
+            self.chunk = whole_number("chunk", self.chunk, 1, MAX_CHUNK)
         if not isinstance(self.confidence, Real) or not 0.5 < self.confidence < 1:
             raise InputError(f"confidence is {self.confidence!r}. Give a number above 0.5 and below 1, such as 0.95.")
         self.confidence = float(self.confidence)
@@ -54,7 +53,7 @@ class Options:
         if self.calibration_replicates is not None:
             fewest = math.ceil(1 / (1 - self.confidence) - 1 - 1e-9)
             self.calibration_replicates = whole_number(
-                "calibration replicates", self.calibration_replicates, fewest, 10**6
+                "calibration replicates", self.calibration_replicates, fewest, MAX_CALIBRATION_REPLICATES
             )
         if self.interval is not None:
             self.interval = None if self.interval == "auto" else method_named(self.interval)

@@ -10,10 +10,10 @@ from jaxtomo.io.detectors import check_values, coincidence
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.optics import with_optics
 from jaxtomo.io.places import at
-from jaxtomo.io.schema import MAX_QUBITS
 from jaxtomo.io.shot_table import built_from, group_rows, labels, qubits_of
 from jaxtomo.io.shots import count_column
 from jaxtomo.io.table import Table
+from jaxtomo.limits import MAX_QUBITS
 from jaxtomo.models.detectors import UnknownDetector
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.models.homodyne import Homodyne

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.table import Table
+from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.models.gram_table import GramTable
 from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
 
-MAX_LABELS, MAX_SHOTS = 5000, 2**53
 _FREQUENCIES, _COUNTS = ("frequency", "probability"), ("count", "counts", "shots")
 _SUM_TOLERANCE = 0.02  # frequencies may be rounded to two decimals
 
@@ -222,8 +222,8 @@ def _normalised(
 
 
 def _check_size(name: str, count: int) -> None:
-    if count > MAX_LABELS:
-        raise InputError(f"{name} has {count:,} states and effects, above the limit of {MAX_LABELS:,}. Use fewer.")
+    if count > MAX_GRAM_LABELS:
+        raise InputError(f"{name} has {count:,} states and effects, above the limit of {MAX_GRAM_LABELS:,}. Use fewer.")
 
 
 def _listed(names: list[str], count: int = 0) -> str:

@@ -12,10 +12,9 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.arrays import read_array
 from jaxtomo.io.protection import check_unreserved
 from jaxtomo.io.table import Table, read_table
+from jaxtomo.limits import MAX_FILE_BYTES
 from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
-
-MAX_FILE_BYTES = 2**31
 
 
 class Inputs:

@@ -7,10 +7,11 @@ from typing import Any
 from jaxtomo.errors import InputError
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import OpticsSection, validate
+from jaxtomo.limits import MAX_CUTOFF
 from jaxtomo.models.detectors import Counter
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.subspace import MAX_CUTOFF, complete_cutoff, suggested_cutoff
+from jaxtomo.models.subspace import complete_cutoff, suggested_cutoff
 from jaxtomo.notation import State, parse_observable, parse_state
 
 _LARGEST_AUTOMATIC = 30

@@ -20,7 +20,8 @@ from jaxtomo.io import document as documents
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Probability, Section, plain, validate
-from jaxtomo.models.experiment import MAX_SHOTS, Experiment
+from jaxtomo.limits import MAX_SHOTS
+from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.process import LARGEST_CHOI, ProcessExperiment
 from jaxtomo.models.truth import TrueState
 from jaxtomo.notation import State

@@ -11,7 +11,7 @@ from jaxtomo.io.count_tables import pauli_experiment
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.process_document import as_process
-from jaxtomo.io.schema import MAX_QUBITS
+from jaxtomo.limits import MAX_QUBITS
 from jaxtomo.models.experiment import Experiment, Run, Shots
 from jaxtomo.notation import State, parse_basis
 from jaxtomo.notation.foreign import is_foreign

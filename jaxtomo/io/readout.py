@@ -13,14 +13,12 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.quadratures import along_discriminants, has_quadratures
 from jaxtomo.io.schema import ReadoutSection
+from jaxtomo.limits import MAX_BINS
 from jaxtomo.models.experiment import Experiment, ReadoutSpec
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.notation import matrices
 from jaxtomo.notation.matrices import TOLERANCE, numeric, read_only
 from jaxtomo.notation.tokens import quoted
-
-MAX_BINS = 4096
-"""On one detector."""
 
 
 def read_readout(section: ReadoutSection, space: Space, inputs: Inputs) -> ReadoutSpec:

@@ -17,6 +17,7 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import RunSection, ScanSection
 from jaxtomo.io.shots import read_histogram, read_shots
+from jaxtomo.limits import MAX_SCAN_RUNS
 from jaxtomo.models.experiment import Run, Shots
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.pulse_sets import complete_pulses
@@ -24,8 +25,6 @@ from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_st
 from jaxtomo.notation.matrices import ARRAY_TEXT
 from jaxtomo.notation.states import NAMED_STATES
 from jaxtomo.notation.tokens import quoted
-
-MAX_SCAN_RUNS = 20_000
 
 _VARIABLE = re.compile(r"(?<![A-Za-z_])(theta|phi)(?![A-Za-z_0-9])")
 

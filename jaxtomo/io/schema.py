@@ -8,13 +8,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jaxtomo.errors import InputError
-from jaxtomo.models.experiment import MAX_SHOTS
-from jaxtomo.models.subspace import MAX_CUTOFF
+from jaxtomo.limits import MAX_CUTOFF, MAX_DENSE_DIMENSION, MAX_DEPTH, MAX_QUBITS, MAX_SHOTS
 from jaxtomo.notation.foreign import as_array
 from jaxtomo.notation.tokens import quoted, suggestion
 
 FORMAT = 1
-MAX_QUBITS = 200
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0, le=1e9)]
@@ -118,7 +116,7 @@ class SystematicsSection(Section):
 class Document(Section):
     format: Annotated[int, Field(ge=1)] = FORMAT
     qubits: Annotated[int, Field(ge=1, le=MAX_QUBITS)] | None = None
-    dimension: Annotated[int, Field(ge=2, le=1024)] | None = None
+    dimension: Annotated[int, Field(ge=2, le=MAX_DENSE_DIMENSION)] | None = None
     cutoff: Annotated[int, Field(ge=1, le=MAX_CUTOFF)] | None = None
     levels: Literal[2, 3] | None = None
     readout: ReadoutSection | None = None
@@ -137,7 +135,7 @@ _LIST_KEYS = ("groups", "columns")
 
 def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """A copy with Python's values as TOML would give them, except that arrays stay arrays. None means absent."""
-    if depth > 64:
+    if depth > MAX_DEPTH:
         raise InputError("lists or tables nest too deeply. Check the brackets.")
     if isinstance(value, Mapping):
         return {name: plain(item, name, depth + 1) for name, item in value.items() if item is not None}

@@ -12,9 +12,9 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout
 from jaxtomo.io.runs import consistent, name_warnings, with_kets
-from jaxtomo.io.schema import MAX_QUBITS
 from jaxtomo.io.shots import count_column, detector_columns, detector_values
 from jaxtomo.io.table import Table
+from jaxtomo.limits import MAX_QUBITS
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_basis, parse_pulses
 from jaxtomo.notation.tokens import quoted, suggestion

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxtomo.errors import InputError
+from jaxtomo.limits import MAX_BINS
 from jaxtomo.models import references
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
 from jaxtomo.models.convolution import convolution_edges, convolution_readout
@@ -20,7 +21,6 @@ from jaxtomo.models.readout import FixedReadout, FreeReadout, PerfectReadout, Re
 
 Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
 
-MAX_BINS = 4096
 _LARGEST_MEAN = 5000
 _FIRST_FLIPS = 0.01
 

@@ -9,13 +9,11 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
+from jaxtomo.limits import MAX_SHOTS
 from jaxtomo.models.detectors import Coincidence, Detector, UnknownDetector
 from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, State
 from jaxtomo.notation.matrices import numeric, read_only
-
-MAX_SHOTS = 2**53
-"""Beyond this, a float no longer holds every count."""
 
 
 @dataclass(frozen=True, eq=False)

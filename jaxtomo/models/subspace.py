@@ -11,8 +11,6 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.span import spanning_basis
 
-MAX_CUTOFF = 60
-
 
 def suggested_cutoff(experiment: Experiment) -> int | None:
     """A cutoff that holds each state's energy: the mean photon number, plus four standard deviations, plus two.

@@ -10,10 +10,8 @@ import cmath
 import math
 from collections.abc import Callable, Mapping
 
+from jaxtomo.limits import MAX_NESTING, MAX_TERMS
 from jaxtomo.notation.tokens import Token, Tokens, quoted, suggestion
-
-MAX_NESTING = 32
-MAX_TERMS = 2048
 
 Combination = dict[str, complex]
 """The coefficient of each symbol. A plain number is the coefficient of ``NUMBER``."""

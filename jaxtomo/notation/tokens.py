@@ -6,8 +6,7 @@ from difflib import get_close_matches
 from typing import NamedTuple
 
 from jaxtomo.errors import InputError
-
-MAX_LENGTH = 100_000
+from jaxtomo.limits import MAX_LENGTH
 
 _TOKEN = re.compile(
     r"(?P<space>\s+)"

@@ -19,6 +19,7 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
 from jaxtomo.io.table import decode
+from jaxtomo.limits import MAX_EXPERIMENTS, MAX_SWEEP_CELLS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.scenario import truth_of
 from jaxtomo.notation.tokens import quoted
@@ -28,8 +29,6 @@ from jaxtomo.studies.estimators import Function
 from jaxtomo.uncertainty.inference import method_named
 
 FORMAT = 1
-MAX_CELLS = 10_000
-MAX_EXPERIMENTS = 10**7
 _INTERVAL_EXPERIMENTS = 100
 _DEFAULT_METHODS = (DEFAULT, "basic", "bias_corrected")
 
@@ -86,8 +85,8 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
         asked = [name if name == DEFAULT else method_named(name) for name in file.methods or ()]
     with at(f"{source}, sweep"):
         axes = sweep.axes_of(file.sweep, (*settings, *tunable))
-        if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
-            raise InputError(f"it has {count:,} cells, and the most is {MAX_CELLS:,}. Sweep fewer values.")
+        if (count := math.prod(map(len, axes.values()))) > MAX_SWEEP_CELLS:
+            raise InputError(f"it has {count:,} cells, and the most is {MAX_SWEEP_CELLS:,}. Sweep fewer values.")
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
     cells, warnings, arrays = [], [], Inputs(folder)
     obstacles: dict[str, str] = {}

@@ -25,8 +25,9 @@ from jaxtomo.estimators.gram.bounds import entry_bounds
 from jaxtomo.estimators.gram.linear import Completion, complete
 from jaxtomo.estimators.gram.trace import RANK_THRESHOLD, grow, least_trace
 from jaxtomo.io.gram_knowledge import read_known, read_ranks
-from jaxtomo.io.gram_table import MAX_LABELS, MAX_SHOTS, read_gram_table
+from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.models.gram_table import Entries
 from jaxtomo.uncertainty.gram import fidelity_bound, resample, state_intervals
 
@@ -52,8 +53,8 @@ class _Choices:
     def __post_init__(self) -> None:
         shared = Options(replicates=self.replicates, confidence=self.confidence, seed=self.seed)
         self.replicates, self.confidence, self.seed = shared.replicates, shared.confidence, shared.seed
-        limits = {"dimension": (2, MAX_DIMENSION), "shots": (1, MAX_SHOTS), "outcomes": (1, MAX_LABELS)}
-        for name, (lowest, highest) in (limits | {"bounds": (0, MAX_LABELS**2)}).items():
+        limits = {"dimension": (2, MAX_DIMENSION), "shots": (1, MAX_SHOTS), "outcomes": (1, MAX_GRAM_LABELS)}
+        for name, (lowest, highest) in (limits | {"bounds": (0, MAX_GRAM_LABELS**2)}).items():
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, whole_number(name, value, lowest, highest))
         for name, value in (("slack", self.slack), ("threshold", self.threshold)):
@@ -123,8 +124,8 @@ def gram(
         if callable(source):
             if not isinstance(start, Sequence) or len(start) != 2:
                 raise InputError(f"start is {start!r}. Give the numbers of states and measurements, such as (5, 5).")
-            first, second = (whole_number("start", count, 1, MAX_LABELS) for count in start)
-            additions = whole_number("additions", additions, 0, MAX_LABELS)
+            first, second = (whole_number("start", count, 1, MAX_GRAM_LABELS) for count in start)
+            additions = whole_number("additions", additions, 0, MAX_GRAM_LABELS)
             found = grow(lambda *n: estimate(source(*n)), lambda own: own.entries["unique"], (first, second), additions)
         else:
             found = estimate(source)
