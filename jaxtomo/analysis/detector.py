@@ -22,7 +22,7 @@ _ENTRIES_AT_ONCE = 2**19
 _POLISH = 1e-3
 
 
-def _data(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+def probes_and_counts(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
     """The states that reach the detector, (runs, d, d), and the counts, (runs, outcomes)."""
     data = [run.data for run in experiment.runs if run.data is not None]
     if len(data) < len(experiment.runs) or not any(own.total for own in data):
@@ -109,7 +109,7 @@ def analyze_detector(
     """The result's document and arrays. JAX's 64-bit mode must be on."""
     if (options.estimator, options.interval or "linear") != ("ml", "linear") or options.float32:
         raise InputError("detector tomography has the ml estimator and the linear interval, in double precision only.")
-    (states, counts), warnings = _data(experiment), list(experiment.warnings)
+    (states, counts), warnings = probes_and_counts(experiment), list(experiment.warnings)
     size, shots, tolerance = states.shape[-1], counts.sum(1), float(tolerances(options.tolerance, counts)[0])
     fit = fit_povm(states, counts[None], min(max(_POLISH * tolerance, 1e-11 * counts.sum()), tolerance))
     converged, shortfall = bool(fit.gap[0] <= tolerance), _shortfall(counts[None], fit)[0]

@@ -45,6 +45,11 @@ def as_process_experiment(source: pipeline.Source, target: Any = None, efficienc
         )
     if experiment.is_scenario:
         raise InputError(f"{experiment.source} is a scenario, with no data. Draw some first, with `jaxtomo simulate`.")
+    return with_target(experiment, target, efficiency)
+
+
+def with_target(experiment: ProcessExperiment, target: Any, efficiency: Any) -> ProcessExperiment:
+    """None keeps what the file says."""
     if target is not None:
         inputs = Inputs(Path())
         with at("target"):

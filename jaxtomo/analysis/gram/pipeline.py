@@ -37,18 +37,18 @@ _OPTIONAL = "needed", "bounds", "rank_test", "purities", "overlaps", "fidelity_b
 
 
 @dataclass
-class _Choices:
+class Choices:
     dimension: int | None
     shots: int | None
     outcomes: int | None
     threshold: float | None
-    method: str
-    slack: float | None
-    bounds: int | None
-    explicit: bool
-    replicates: int
-    confidence: float
-    seed: int
+    method: str = "linear"
+    slack: float | None = None
+    bounds: int | None = None
+    explicit: bool = True
+    replicates: int = 0
+    confidence: float = 0.95
+    seed: int = 0
 
     def __post_init__(self) -> None:
         shared = Options(replicates=self.replicates, confidence=self.confidence, seed=self.seed)
@@ -109,7 +109,7 @@ def gram(
     ``{"m": "free"}`` for no assumption, where the name ``"*"`` means all. ``known`` maps pairs of labels to their
     entries. The other keywords are the flags of ``jaxtomo gram``.
     """
-    choices = _Choices(
+    choices = Choices(
         dimension, shots, outcomes, threshold, method, slack, bounds, explicit, replicates, confidence, seed
     )
 
@@ -117,7 +117,7 @@ def gram(
         inputs = Inputs(Path())
         table = read_gram_table(data, inputs, choices.shots, choices.outcomes, before, after)
         prior = read_ranks(ranks, table), read_known(known, table, inputs)
-        found = _linear(pose(table, choices.dimension, *prior, threshold), inputs)
+        found = linear_estimate(pose(table, choices.dimension, *prior, threshold), inputs)
         return _by_trace(found, slack) if method == "sdp" else found
 
     with jax.enable_x64():
@@ -158,7 +158,7 @@ def gram(
     return Result(jsonable(document), arrays, found.inputs.paths)
 
 
-def _linear(problem: Problem, inputs: Inputs) -> _Estimate:
+def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
     """From the known entries among the effects or, if those fix less, among the states."""
     matrix, states = problem.table.matrix, len(problem.table.states)
     sides = [(problem.known.within(states, sum(matrix.shape)), False), (problem.known.within(0, states), True)]
@@ -216,7 +216,7 @@ def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
     return estimate
 
 
-def _conclude(estimate: _Estimate, choices: _Choices, progress: Progress) -> dict[str, np.ndarray]:
+def _conclude(estimate: _Estimate, choices: Choices, progress: Progress) -> dict[str, np.ndarray]:
     """Add to the entries all that follows from the Gram matrix, and return the replicates."""
     problem, table, entries, warnings = estimate.problem, estimate.problem.table, estimate.entries, estimate.warnings
     if entries.get("needed"):
@@ -252,7 +252,7 @@ def _conclude(estimate: _Estimate, choices: _Choices, progress: Progress) -> dic
     return {} if replicates is None else {"state_vectors": replicates.vectors, "misfits": replicates.misfits}
 
 
-def _bound(estimate: _Estimate, choices: _Choices) -> None:
+def _bound(estimate: _Estimate, choices: Choices) -> None:
     problem, entries = estimate.problem, estimate.entries
     found = entry_bounds(problem.table, problem.ranks, problem.known, problem.dimension, problem.spans, choices.bounds)
     entries["bounds"] = {name: getattr(found, name) for name in ("lower", "upper", "solved", "left", "slack")}
