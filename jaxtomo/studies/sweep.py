@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,8 @@ def edited(scenario: Experiment, values: Mapping[str, Any]) -> Experiment:
                 document["run"] = _with_pulses(_runs(document), scenario.unknown, values[key])
             else:
                 _assign(document, key, plain(values[key]))
-        scenario = io.from_document(document, scenario.folder, scenario.source)
+        built = io.from_document(document, scenario.folder, scenario.source)
+        scenario = replace(built, inputs=(*scenario.inputs, *built.inputs))  # Its own file is still an input.
     return io.override(scenario, **readout) if readout else scenario
 
 
