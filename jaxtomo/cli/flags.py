@@ -1,8 +1,10 @@
-"""The flags that commands share, as annotations. A flag takes its name from the parameter that it annotates.
+"""The flags that commands share, as annotations and in groups. A flag has the name of its parameter.
 
 Values are checked by the library, so that the command and Python give the same messages.
 """
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -37,6 +39,7 @@ Efficiency = Annotated[float | None, option("SHARE", "The efficiency of the homo
 VacuumVariance = Annotated[float | None, option("VARIANCE", "The vacuum's variance in the units of x. Usually 0.5.")]
 Unbinned = Annotated[bool, typer.Option("--unbinned", help="Fit each homodyne sample as it is, with no bootstrap.")]
 Config = Annotated[Path | None, option("FILE", "The separate configuration of a Kwiat-lab data file.")]
+Target = Annotated[str | None, option("GATE", "Such as cnot, h, 'cnot(1, 0)', pulses, or an array.")]
 
 Estimator = Annotated[
     str,
@@ -73,3 +76,64 @@ Confidence = Annotated[float, option("LEVEL", "The confidence level of the inter
 Side = Annotated[str, option("SIDE", "both, lower ('above x') or upper ('below x').")]
 Seed = Annotated[int, option("N", "The seed of all random draws.")]
 Chunk = Annotated[int | None, option("N", "Replicates fitted at once. Changes speed and memory, not the draws.")]
+
+
+def readout(
+    kind: Kind = None, noise: Noise = None, bins: Bins = None, edges: Edges = None, binning: Binning = None
+) -> None:
+    """How shots are binned and the readout is modelled."""
+
+
+def optics(
+    cutoff: Cutoff = None, efficiency: Efficiency = None, vacuum_variance: VacuumVariance = None, config: Config = None
+) -> None:
+    """What files of optical experiments leave open."""
+
+
+def inference(
+    tolerance: Tolerance = None,
+    restarts: Restarts = 0,
+    float32: Float32 = False,
+    calibration_replicates: CalibrationReplicates = None,
+    interval: Interval = None,
+    confidence: Confidence = 0.95,
+    side: Side = "both",
+    seed: Seed = 0,
+    chunk: Chunk = None,
+) -> None:
+    """How a likelihood is maximised and its intervals are found."""
+
+
+def gram_table(
+    dimension: Annotated[int | None, option("D", "The dimension. Usually found from the table's rank.")] = None,
+    shots: Annotated[int | None, option("N", "Shots behind each frequency. Without it they count as exact.")] = None,
+    outcomes: Annotated[int | None, option("K", "Columns of a bare matrix that make one measurement.")] = None,
+    before: Annotated[list[str] | None, option("GATES", "A sequence that prepares a state. Repeatable.")] = None,
+    after: Annotated[list[str] | None, option("GATES", "A sequence that precedes the readout. Repeatable.")] = None,
+    ranks: Annotated[
+        list[str] | None,
+        option("[NAME=]R,R", "Ranks of a measurement's projectors, or `free`. With no name, of all. Repeatable."),
+    ] = None,
+    known: Annotated[Path | None, option("FILE", "Known entries, as rows of row,column,value.")] = None,
+    threshold: Annotated[float | None, option("S", "Singular values up to this are noise. Usually shot noise.")] = None,
+) -> None:
+    """How a table of Gram tomography is read, and what is known beside it."""
+
+
+Command = Callable[..., None]
+
+
+def including(*groups: Command) -> Callable[[Command], Command]:
+    """Gives a command the parameters of these groups as flags too. It receives them as ``**shared``."""
+
+    def extended(command: Command) -> Command:
+        parameters: dict[str, inspect.Parameter] = {}
+        for function in (command, *groups):
+            for name, own in inspect.signature(function).parameters.items():
+                if own.kind is not own.VAR_KEYWORD:
+                    parameters.setdefault(name, own)  # A command's own wording of a flag comes first.
+        command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+        command.__annotations__ = {name: own.annotation for name, own in parameters.items()}
+        return command
+
+    return extended

@@ -12,7 +12,7 @@ _DELAY_SECONDS = 1.0
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
+def progress_bar(first_task: str) -> Iterator[Progress]:
     """Yields ``progress(task, done, total)``."""
     if not sys.stderr.isatty():
         yield lambda *_: None
@@ -30,7 +30,7 @@ def progress_bar() -> Iterator[Progress]:
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    row = bar.add_task("compiling and fitting", total=None)
+    row = bar.add_task(first_task, total=None)
 
     def advance(task: str, done: int, total: int) -> None:
         # Rich stops the clock of a finished row, but here the next task follows.

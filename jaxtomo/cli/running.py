@@ -15,6 +15,7 @@ from jaxtomo.report.text import printable
 
 if TYPE_CHECKING:
     from jaxtomo.analysis.result import Result
+    from jaxtomo.cli.checking.findings import Findings
     from jaxtomo.studies.result import StudyResult
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -39,16 +40,16 @@ def check_folder(folder: Path) -> None:
 
 
 @contextmanager
-def working(out: Path | None = None) -> Iterator[Progress]:
+def working(out: Path | None = None, task: str = "compiling and fitting") -> Iterator[Progress]:
     """Surrounds a command's work, which imports what it needs inside. Yields ``progress(task, done, total)``."""
     if out is not None:
         check_folder(out)
-    with progress_bar() as progress:
+    with progress_bar(task) as progress:
         configure_jax()
         yield progress
 
 
-def show(result: "Result | StudyResult", json: bool) -> None:
+def show(result: "Result | StudyResult | Findings", json: bool) -> None:
     for warning in result.warnings:
         tell(f"warning: {warning}")
     print(result.to_json() if json else result, flush=True)
@@ -81,4 +82,5 @@ def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | No
 
 def keywords(flags: dict[str, Any], *others: str) -> dict[str, Any]:
     """Of a command's ``locals()``, those that the library takes."""
-    return {name: value for name, value in flags.items() if name not in ("file", "json", "out", *others)}
+    own = {name: value for name, value in flags.items() if name not in ("file", "json", "out", "shared", *others)}
+    return own | flags.get("shared", {})

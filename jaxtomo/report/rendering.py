@@ -1,6 +1,7 @@
 """Draws a result's document as text, as a page, or as a fragment for a notebook."""
 
 import pkgutil
+from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -10,7 +11,7 @@ from markupsafe import Markup
 
 from jaxtomo.errors import InputError
 from jaxtomo.report import pages
-from jaxtomo.report.blocks import Arrays, Document, Figure, Table
+from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Table
 from jaxtomo.report.text import columns, printable
 
 if TYPE_CHECKING:
@@ -45,8 +46,12 @@ def _render(template: str, document: Document, **parts: object) -> str:
 
 def summary(document: Document) -> str:
     """The text for the terminal, without the warnings."""
+    return as_text(_page_module(document).overview(document))
+
+
+def as_text(blocks: Iterable[Block]) -> str:
     lines = []
-    for block in _page_module(document).overview(document):
+    for block in blocks:
         if not isinstance(block, Table):
             lines.append(printable(block))
         elif block.header:

@@ -1,6 +1,6 @@
 """``jaxtomo errorbars``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jaxtomo
 from jaxtomo.cli import flags
@@ -8,6 +8,7 @@ from jaxtomo.cli.flags import option
 from jaxtomo.cli.running import keywords, run
 
 
+@flags.including(flags.readout, flags.optics)
 def command(
     file: flags.File,
     json: flags.Json = False,
@@ -22,15 +23,6 @@ def command(
         list[str] | None, option("[NAME=]TEXT", "In place of a target: such as ZZ, or one that the file names.")
     ] = None,
     state: Annotated[str | None, option("NAME", "Which unknown state, if there are several.")] = None,
-    kind: flags.Kind = None,
-    noise: flags.Noise = None,
-    bins: flags.Bins = None,
-    edges: flags.Edges = None,
-    binning: flags.Binning = None,
-    cutoff: flags.Cutoff = None,
-    efficiency: flags.Efficiency = None,
-    vacuum_variance: flags.VacuumVariance = None,
-    config: flags.Config = None,
     calibration: Annotated[
         str, option("NAME", "sampled: draw the readout with the state. fixed: take the references' as exact.")
     ] = "sampled",
@@ -44,6 +36,7 @@ def command(
     confidence: flags.Confidence = 0.95,
     side: Annotated[str | None, option("SIDE", "both, lower or upper. Usually what suits the figure of merit.")] = None,
     seed: flags.Seed = 0,
+    **shared: Any,
 ) -> None:
     """Quantum error bars, a credible interval and a confidence region.
 

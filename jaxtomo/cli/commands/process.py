@@ -1,6 +1,6 @@
 """``jaxtomo process``."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,33 +16,21 @@ _DIAMOND = "Compute the diamond distance. Usually done up to two qubits."
 _NEXT = "Also say which input to send next, and whether to stop at this distance, such as 0.001."
 
 
+@flags.including(flags.readout, flags.inference)
 def command(
     file: flags.File,
     json: flags.Json = False,
     out: flags.Out = None,
-    target: Annotated[str | None, option("GATE", "Such as cnot, h, 'cnot(1, 0)', pulses, or an array.")] = None,
+    target: flags.Target = None,
     efficiency: Annotated[str | None, option("SHARE[,…]", "The chance of a detection: one, or one an outcome.")] = None,
     diamond: Annotated[bool | None, typer.Option(help=_DIAMOND, show_default=False)] = None,
     next_input: Annotated[float | None, option("DISTANCE", _NEXT)] = None,
-    kind: flags.Kind = None,
-    noise: flags.Noise = None,
-    bins: flags.Bins = None,
-    edges: flags.Edges = None,
-    binning: flags.Binning = None,
     estimator: Annotated[str, option("NAME", "ml, mlme, linear or projected.")] = "ml",
     solver: Annotated[str, option("NAME", "newton or gradient. auto chooses by size.")] = "auto",
-    tolerance: flags.Tolerance = None,
-    restarts: flags.Restarts = 0,
-    float32: flags.Float32 = False,
     replicates: Annotated[
         int | None, option("N", "Bootstrap replicates, or 0 for none. Usually chosen by size.")
     ] = None,
-    calibration_replicates: flags.CalibrationReplicates = None,
-    interval: flags.Interval = None,
-    confidence: flags.Confidence = 0.95,
-    side: flags.Side = "both",
-    seed: flags.Seed = 0,
-    chunk: flags.Chunk = None,
+    **shared: Any,
 ) -> None:
     """Estimate a gate or channel, with intervals and a model check.
 
@@ -58,9 +46,8 @@ def command(
 
         if next_input is None:
             return process(file, progress=progress, **given)
-        experiment = io.override(
-            as_process_experiment(file, target, efficiency), None, kind, noise, bins, edges, binning
-        )
+        readout = {name: shared[name] for name in ("kind", "noise", "bins", "edges", "binning")}
+        experiment = io.override(as_process_experiment(file, target, efficiency), **readout)
         advice = adaptive.next_input(experiment, threshold=next_input)
         result = process(file, progress=progress, **given)
         result.document["next_input"] = jsonable(vars(advice))

@@ -1,0 +1,1 @@
+"""What ``jaxtomo check`` finds out about a file without fitting. Each kind of file has a module."""

@@ -1,0 +1,76 @@
+"""Tells the kinds of file apart."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxtomo import io
+from jaxtomo.analysis.process import with_target
+from jaxtomo.cli.checking.findings import Findings
+from jaxtomo.cli.checking.gram import check_gram
+from jaxtomo.cli.checking.process import check_process
+from jaxtomo.cli.checking.states import check_detector, check_states
+from jaxtomo.cli.checking.study import check_study
+from jaxtomo.errors import InputError
+from jaxtomo.io.loading import FORMATS, open_source
+from jaxtomo.models.process import ProcessExperiment
+from jaxtomo.notation.tokens import quoted
+
+_STUDY = re.compile(r"^[ \t]*(scenario[ \t]*=|\[(sweep|scenario)\])", re.MULTILINE)
+_OF_GRAM = ("dimension", "shots", "outcomes", "before", "after", "ranks", "known", "threshold")
+_OF_READOUT = ("kind", "noise", "bins", "edges", "binning")
+_OF_STATES = (*_OF_READOUT, "observable", "cutoff", "efficiency", "vacuum_variance", "unbinned")
+
+
+def check(file: Path, flags: dict[str, Any]) -> Findings:
+    """``flags`` are those of the command, and None where they were not given."""
+    with jax.enable_x64(True):
+        found, taken = _check(file, flags)
+    for name in (name for name, value in flags.items() if value is not None and name not in taken):
+        flag = f"--{name.replace('_', '-')}"
+        raise InputError(f"{flag} does not apply to {found.source} ({found.content}). Leave it out.")
+    return found
+
+
+def _check(file: Path, flags: dict[str, Any]) -> tuple[Findings, tuple[str, ...]]:
+    """Also returns the flags that apply."""
+    try:
+        experiment = io.load(file, config=flags["config"])
+    except InputError as refusal:
+        return _check_other(file, flags, refusal)
+    if isinstance(experiment, ProcessExperiment):
+        experiment = with_target(experiment, flags["target"], flags["efficiency"])
+        experiment = io.override(experiment, **{name: flags[name] for name in _OF_READOUT})
+        assert isinstance(experiment, ProcessExperiment)
+        return check_process(experiment), (*_OF_READOUT, "target", "efficiency")
+    if flags["efficiency"] is not None:
+        flags = flags | {"efficiency": _share(flags["efficiency"])}
+    experiment, taken = io.override(experiment, **{name: flags[name] for name in _OF_STATES}), (*_OF_STATES, "config")
+    if experiment.has_unknown_detector:
+        return check_detector(experiment), taken
+    return check_states(experiment, flags["representation"] or "auto"), (*taken, "representation")
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--efficiency is {quoted(text)}. Give one number, such as 0.9.") from None
+
+
+def _check_other(file: Path, flags: dict[str, Any], refusal: InputError) -> tuple[Findings, tuple[str, ...]]:
+    """For a file that is no experiment: a study, a Gram table, or one that deserves the ``refusal``."""
+    source = open_source(file)
+    if _STUDY.search(source.head):
+        return check_study(file), ()
+    is_gram = any(flags[name] is not None for name in _OF_GRAM)
+    with suppress(InputError):
+        is_gram = is_gram or next(own for own in FORMATS if own.matches(source)).name == "Gram table"
+    if is_gram:
+        return check_gram(file, flags), _OF_GRAM
+    with suppress(InputError):  # A bare matrix has no header to tell it by.
+        return check_gram(file, flags), _OF_GRAM
+    raise refusal

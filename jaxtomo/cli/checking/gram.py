@@ -1,0 +1,43 @@
+"""Checks a table of Gram-matrix tomography."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtomo.analysis.gram.pipeline import Choices, linear_estimate
+from jaxtomo.analysis.gram.problem import pose
+from jaxtomo.cli.checking.findings import Findings, listed
+from jaxtomo.io.gram_knowledge import read_known, read_ranks
+from jaxtomo.io.gram_table import read_gram_table
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.report.text import UNDETERMINED
+
+
+def check_gram(file: str | os.PathLike[str], flags: dict[str, Any]) -> Findings:
+    """``flags`` are those of ``jaxtomo gram`` that describe the table."""
+    choices, inputs = Choices(flags["dimension"], flags["shots"], flags["outcomes"], flags["threshold"]), Inputs(Path())
+    table = read_gram_table(file, inputs, choices.shots, choices.outcomes, flags["before"], flags["after"])
+    found = Findings(table.name, "Gram-matrix tomography", "gram")
+    found.read["states"] = f"{len(table.states):,}: {listed(table.states)}"
+    found.read["measurements"] = f"{len(table.sizes):,}: {listed(list(table.outcomes))}"
+    found.read["effects"] = f"{sum(table.sizes):,}"
+    fewest, most = np.min(table.shots), np.max(table.shots)
+    shots = f"{fewest:,.0f}" + f" to {most:,.0f}" * bool(most > fewest)
+    found.read["shots"] = "none: the frequencies count as exact" if table.exact else f"{shots} for each pair"
+    with found.attempt():
+        prior = read_ranks(flags["ranks"], table), read_known(flags["known"], table, inputs)
+        problem = pose(table, choices.dimension, *prior, choices.threshold)
+        estimate, full = linear_estimate(problem, inputs), problem.dimension**2
+        found.representation, found.span = "gram", {"rank": problem.rank, "of": full}
+        found.determines = {
+            "representation": f"a {len(table.labels):,} × {len(table.labels):,} Gram matrix",
+            "dimension": str(problem.dimension),
+            "span": f"the table has rank {problem.rank} of {full}",
+            "Gram matrix": "unique" if estimate.entries["unique"] else UNDETERMINED,
+        }
+        found.warnings += estimate.warnings
+        if needed := estimate.entries.get("needed"):
+            found.missing.append(needed["text"])
+    return found

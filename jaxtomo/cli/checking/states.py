@@ -1,0 +1,125 @@
+"""Checks an experiment or scenario of state or detector tomography."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtomo.analysis import detector, separate
+from jaxtomo.cli.checking import contents
+from jaxtomo.cli.checking.additions import runs_to_add
+from jaxtomo.cli.checking.findings import Findings
+from jaxtomo.models.apparatus import require_pulsed
+from jaxtomo.models.block_design import uses_blocks
+from jaxtomo.models.block_span import BlockSpan, parameters
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.preparation import Prepared, checked_design, prepare_data
+from jaxtomo.models.readout import FixedReadout, PerfectReadout
+from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.models.span import Basis, extend_basis
+from jaxtomo.report.text import counted
+from jaxtomo.uncertainty.quantities import GhzFidelity, Linear, Quantity, quantities_of
+
+_MOST_ADVICE = 4  # states, and observables
+
+
+def check_states(experiment: Experiment, representation: str) -> Findings:
+    found, bases = contents.opened(experiment, "state tomography", "analyze"), []
+    with found.attempt():
+        bases = [basis for part in _parts(experiment, representation) for basis in _bases(found, part, representation)]
+    if not bases:
+        with found.attempt():  # What the pulses see does not depend on whether the readout can be found.
+            ideal = replace(experiment, readout=replace(experiment.readout, noise="none", transition=None))
+            bases = checked_design(ideal, representation)[0].bases()
+    if bases:
+        quantities = quantities_of(experiment, bases)
+        _describe_span(found, dict(zip(experiment.unknown, bases, strict=True)))
+        found.add_observables(quantities)
+        _advise(found, experiment, bases, quantities)
+    return found
+
+
+def _parts(experiment: Experiment, representation: str) -> list[Experiment]:
+    """As ``analyze`` divides it."""
+    if uses_blocks(experiment, representation) or not separate.is_separable(experiment):
+        return [experiment]
+    runs = experiment.runs
+    return [replace(experiment, runs=tuple(run for run in runs if run.state == name)) for name in experiment.unknown]
+
+
+def _bases(found: Findings, experiment: Experiment, representation: str) -> list[Basis]:
+    if experiment.is_scenario:
+        prepared = prepare_scenario(experiment, representation)
+    else:
+        prepared = prepare_data(experiment, representation=representation)
+    contents.add_prepared(found, prepared)
+    if experiment.systematics:
+        require_pulsed(experiment, prepared.model, "[systematics]")
+    return measured(prepared)
+
+
+def measured(prepared: Prepared) -> list[Basis]:
+    """The spans through a readout that may merge outcomes. For one that is fitted, its first guess stands in."""
+    readout = prepared.model.readout
+    if isinstance(readout, PerfectReadout) or prepared.experiment.is_direct:
+        return prepared.bases
+    if isinstance(readout, FixedReadout):
+        return prepared.measured(np.asarray(readout.matrix))
+    if prepared.counts.shape[1] >= prepared.design.outcomes:
+        return prepared.bases
+    return prepared.measured(np.asarray(readout.transition(readout.start(prepared.counts))))  # type: ignore[arg-type]
+
+
+def _full_rank(basis: Basis) -> int:
+    return parameters(basis.ions) if isinstance(basis, BlockSpan) else basis.shape[-1] ** 2
+
+
+def _describe_span(found: Findings, bases: dict[str, Basis]) -> None:
+    first, ranks = next(iter(bases.values())), {name: len(basis) for name, basis in bases.items()}
+    full, least, size = _full_rank(first), min(ranks.values()), first.shape[-1]
+    seen = f"the measurements see {'at least ' * (len(set(ranks.values())) > 1)}{least:,} of {full:,} dimensions"
+    if isinstance(first, BlockSpan):
+        found.representation, found.span = "blocks", {"of": 4**first.ions, "of_blocks": full}
+        held = f"spin blocks: {first.ions // 2 + 1} of them, the largest {first.ions + 1} × {first.ions + 1}"
+        seen += " of the blocks"
+    else:
+        found.representation, found.span, held = "dense", {"of": full}, f"dense: {size:,} × {size:,} density matrices"
+    found.span |= {"rank": least, "ranks": ranks}
+    found.determines |= {"representation": held, "span": seen}
+
+
+def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantities: list[Quantity]) -> None:
+    def add(purpose: str, state: str, name: str | None, basis: Basis, operator: np.ndarray | None) -> None:
+        addition = runs_to_add(experiment, basis, operator)
+        found.missing.append(f"{purpose}, add {addition.text}.")
+        if addition.runs:
+            found.additions.append({"observable": name, "runs": [{"state": state} | run for run in addition.runs]})
+
+    for own in [own for own in quantities if not own.identifiable][:_MOST_ADVICE]:
+        subject = f"{own.name} of {own.state}"
+        if isinstance(own, Linear | GhzFidelity):
+            operator = own.matrix if isinstance(own, Linear) else own.at_phase(np.array(1.0))
+            add(f"For a value of {subject}", own.state, own.name, own.basis, operator)
+        elif isinstance(own.basis, BlockSpan):
+            found.missing.append(f"{subject} depends on more than the spin blocks, so no global pulses give it.")
+        else:
+            found.missing.append(f"{subject} needs the whole state.")
+    incomplete = [pair for pair in zip(experiment.unknown, bases, strict=True) if len(pair[1]) < _full_rank(pair[1])]
+    for name, basis in incomplete[:_MOST_ADVICE]:
+        whole = "all blocks" if isinstance(basis, BlockSpan) else "the whole density matrix"
+        add(f"If you want {whole} of {name}", name, None, basis, None)
+    if not experiment.observables:
+        found.missing.append("There are no observables. Add one, as with --observable NAME=TEXT, to get an interval.")
+
+
+def check_detector(experiment: Experiment) -> Findings:
+    found = contents.opened(experiment, "detector tomography", "analyze")
+    with found.attempt():
+        states, counts = detector.probes_and_counts(experiment)
+        rank, size = len(extend_basis(states[:0], states[counts.sum(1) > 0])), experiment.space.dimension
+        found.representation, found.span = "dense", {"rank": rank, "of": size**2}
+        found.determines["representation"] = f"dense: {counted(counts.shape[1], 'effect')} of {size} × {size}"
+        found.determines["span"] = f"the known states see {rank:,} of each effect's {size**2:,} dimensions"
+        if rank < size**2:
+            more = counted(size**2 - rank, "more known state")
+            found.missing.append(f"For the whole effects, add {more}, linearly independent of the others.")
+    return found
