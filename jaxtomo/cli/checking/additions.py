@@ -15,7 +15,6 @@ from jaxtomo.models.block_span import BlockSpan
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.local import reads_each_qubit
 from jaxtomo.models.outcomes import underlying_povm
-from jaxtomo.models.pulse_sets import complete_pulses
 from jaxtomo.models.span import Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
 from jaxtomo.notation import parse_pulses
 from jaxtomo.report.text import counted
@@ -105,7 +104,8 @@ def _pulse_pools(ions: int) -> Iterator[list[str]]:
     """The simplest for a lab first."""
     yield (plain := ["", "R(pi/2, 0)", "R(pi/2, pi/2)"])
     yield (plain := plain + _scan(ions))
-    yield (plain := plain + [f"R({_angle(theta)}, {_angle(phi)})" for theta, phi in complete_pulses(ions)])
+    angles = [_angle(Fraction(step, ions + 1)) for step in range(2 * ions + 2)]
+    yield (plain := plain + [f"R({theta}, {phi})" for theta in angles[1 : ions + 1] for phi in angles])
     if ions <= _MOST_ADDRESSED:
         choices = product(("", "R(pi, 0)", "R(pi/2, 0)", "R(pi/2, pi/2)"), repeat=ions)
         yield plain + [" ".join(f"{pulse}@{ion}" for ion, pulse in enumerate(own) if pulse) for own in choices]

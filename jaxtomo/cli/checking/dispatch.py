@@ -72,5 +72,5 @@ def _check_other(file: Path, flags: dict[str, Any], refusal: InputError) -> tupl
     if is_gram:
         return check_gram(file, flags), _OF_GRAM
     with suppress(InputError):  # A bare matrix has no header to tell it by.
-        return check_gram(file, flags), _OF_GRAM
+        return check_gram(file, flags, guessed=True), _OF_GRAM
     raise refusal

@@ -9,16 +9,19 @@ import numpy as np
 from jaxtomo.analysis.gram.pipeline import Choices, linear_estimate
 from jaxtomo.analysis.gram.problem import pose
 from jaxtomo.cli.checking.findings import Findings, listed
+from jaxtomo.errors import InputError
 from jaxtomo.io.gram_knowledge import read_known, read_ranks
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.report.text import UNDETERMINED
 
 
-def check_gram(file: str | os.PathLike[str], flags: dict[str, Any]) -> Findings:
-    """``flags`` are those of ``jaxtomo gram`` that describe the table."""
+def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: bool = False) -> Findings:
+    """``flags`` are those of ``jaxtomo gram`` that describe the table. ``guessed``: it may not be one at all."""
     choices, inputs = Choices(flags["dimension"], flags["shots"], flags["outcomes"], flags["threshold"]), Inputs(Path())
     table = read_gram_table(file, inputs, choices.shots, choices.outcomes, flags["before"], flags["after"])
+    if guessed and not (table.frequencies % 1).any():
+        raise InputError(f"{table.name} holds only zeros and ones, like single shots.")
     found = Findings(table.name, "Gram-matrix tomography", "gram")
     found.read["states"] = f"{len(table.states):,}: {listed(table.states)}"
     found.read["measurements"] = f"{len(table.sizes):,}: {listed(list(table.outcomes))}"

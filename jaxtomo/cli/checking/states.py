@@ -23,18 +23,23 @@ _MOST_ADVICE = 4  # states, and observables
 
 
 def check_states(experiment: Experiment, representation: str) -> Findings:
-    found, bases = contents.opened(experiment, "state tomography", "analyze"), []
+    found, bases, ideal = contents.opened(experiment, "state tomography", "analyze"), list[Basis](), list[Basis]()
     with found.attempt():
-        bases = [basis for part in _parts(experiment, representation) for basis in _bases(found, part, representation)]
-    if not bases:
+        for part in _parts(experiment, representation):
+            prepared = _prepared(found, part, representation)
+            bases, ideal = bases + measured(prepared), ideal + prepared.bases
+    if len(bases) < len(experiment.unknown):
         with found.attempt():  # What the pulses see does not depend on whether the readout can be found.
-            ideal = replace(experiment, readout=replace(experiment.readout, noise="none", transition=None))
-            bases = checked_design(ideal, representation)[0].bases()
-    if bases:
-        quantities = quantities_of(experiment, bases)
+            perfect = replace(experiment, readout=replace(experiment.readout, noise="none", transition=None))
+            bases = ideal = checked_design(perfect, representation)[0].bases()
+    if bases and len(bases) == len(experiment.unknown):
         _describe_span(found, dict(zip(experiment.unknown, bases, strict=True)))
-        found.add_observables(quantities)
-        _advise(found, experiment, bases, quantities)
+        found.add_observables(quantities := quantities_of(experiment, bases))
+        if lost := max(len(whole) - len(seen) for whole, seen in zip(ideal, bases, strict=True)):
+            found.missing.append(
+                f"The readout merges outcomes, which hides {counted(lost, 'dimension')}. Use bins that tell them apart."
+            )
+        _advise(found, experiment, ideal, quantities_of(experiment, ideal) if lost else quantities)
     return found
 
 
@@ -46,7 +51,7 @@ def _parts(experiment: Experiment, representation: str) -> list[Experiment]:
     return [replace(experiment, runs=tuple(run for run in runs if run.state == name)) for name in experiment.unknown]
 
 
-def _bases(found: Findings, experiment: Experiment, representation: str) -> list[Basis]:
+def _prepared(found: Findings, experiment: Experiment, representation: str) -> Prepared:
     if experiment.is_scenario:
         prepared = prepare_scenario(experiment, representation)
     else:
@@ -54,7 +59,7 @@ def _bases(found: Findings, experiment: Experiment, representation: str) -> list
     contents.add_prepared(found, prepared)
     if experiment.systematics:
         require_pulsed(experiment, prepared.model, "[systematics]")
-    return measured(prepared)
+    return prepared
 
 
 def measured(prepared: Prepared) -> list[Basis]:
