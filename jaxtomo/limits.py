@@ -5,6 +5,7 @@
 
 # The experiment
 MAX_QUBITS = 200
+MAX_DETECTORS = 2 * MAX_QUBITS  # IQ voltages have two columns a qubit.
 MAX_DENSE_DIMENSION = 1024
 MAX_CUTOFF = 60
 MAX_BINS = 4096

@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from jaxtomo import io
 from jaxtomo.errors import InputError
-from jaxtomo.io.table import read_table
+from jaxtomo.io.tables import read_table
 
 SHOTS = np.array([[25, 1], [3, 40], [25, 1]])
 MERGED = ([[3, 40], [25, 1]], [1, 2])

@@ -1,69 +1,107 @@
-"""Arrays from NumPy, HDF5 and MATLAB files. Nothing is unpickled, and SciPy and h5py load only when needed."""
+"""Arrays from NumPy, HDF5 and MATLAB files. Nothing is unpickled, and a size is checked before it is allocated."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from io import BytesIO
 from pathlib import PurePath
+from typing import IO, Any
+from zipfile import ZipFile
 
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.notation.tokens import quoted
+from jaxtomo.io import matlab
+from jaxtomo.io.sizes import check_shape, check_unpacked
+from jaxtomo.notation.tokens import listing, quoted
+
+SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
+
+Arrays = Mapping[str, Callable[[], np.ndarray]]
+"""What loads each array of a file, by its path. The one array of a .npy file has an empty path."""
 
 
 def read_array(content: bytes, file: str, name: str | None) -> np.ndarray:
-    """The array ``name`` of a file, or its only one. The format follows from the ending of ``file``."""
-    suffix = PurePath(file).suffix.lower()
+    """The array ``name`` of a file, or its only one."""
+    with open_arrays(content, file) as arrays:
+        return arrays[choose(arrays, file, name)]()
+
+
+@contextmanager
+def refusing_damage(file: str, remedy: str) -> Iterator[None]:
     try:
-        if suffix in (".npy", ".npz"):
-            return _from_numpy(content, file, name)
-        if suffix != ".mat":
-            return _from_hdf5(content, file, name)
-        if content.startswith(b"MATLAB 7.3"):
-            return _from_hdf5(content, file, name).T  # MATLAB stores the last axis first.
-        return _from_matlab(content, file, name)
+        yield
     except InputError:
         raise
-    except Exception as error:  # The three libraries raise a dozen kinds of error for a damaged file.
-        raise InputError(
-            f"{file} cannot be read as a {suffix} file of numbers ({type(error).__name__}). "
-            "Save it again as a plain numeric array; pickled objects are never loaded."
-        ) from None
+    except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
+        suffix = PurePath(file).suffix.lower()
+        raise InputError(f"{file} cannot be read as a {suffix} file ({type(error).__name__}). {remedy}") from None
 
 
-def _choose(names: Iterable[str], file: str, name: str | None) -> str:
-    names = sorted(names)
-    if name in names or (name is None and len(names) == 1):
-        return name or names[0]
-    if not names:
+@contextmanager
+def open_arrays(content: bytes, file: str) -> Iterator[Arrays]:
+    """The format follows from the ending of ``file``. SciPy and h5py load only when they are needed."""
+    suffix = PurePath(file).suffix.lower()
+    with refusing_damage(file, "Save it again with plain arrays of numbers or text; pickled objects are never loaded."):
+        if suffix in (".npy", ".npz"):
+            yield _numpy_arrays(content, file)
+        elif suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
+            yield matlab.variables(content, file)
+        else:
+            import h5py
+
+            with h5py.File(BytesIO(content), "r") as root:
+                yield _hdf5_arrays(root, file, from_matlab=suffix == ".mat")
+
+
+def choose(paths: Iterable[str], file: str, name: str | None) -> str:
+    paths = sorted(paths)
+    for path in paths:
+        if len(paths) == 1 if name is None else path.strip("/") == name.strip("/"):
+            return path
+    if not paths:
         raise InputError(f"{file} holds no arrays. Check the file.")
+    if paths == [""]:
+        raise InputError(f"{file} holds one array with no name. Remove {quoted(f':{name}')}.")
     problem = "holds several arrays" if name is None else f"has no array {quoted(name)}"
-    listed = ", ".join(names[:8]) + (", …" if len(names) > 8 else "")
-    raise InputError(f"{file} {problem}. Name one of {listed}, as in {file}:{names[0]}.")
+    raise InputError(f"{file} {problem}. Name one of {listing(paths)}, as in {file}:{listing(paths[:1])}.")
 
 
-def _from_numpy(content: bytes, file: str, name: str | None) -> np.ndarray:
-    loaded = np.load(BytesIO(content), allow_pickle=False)
-    if isinstance(loaded, np.ndarray):
-        if name is not None:
-            raise InputError(f"{file} holds one array with no name. Remove {quoted(':' + name)}.")
-        return loaded
-    with loaded:
-        return np.asarray(loaded[_choose(loaded.files, file, name)])
+def _numpy_arrays(content: bytes, file: str) -> Arrays:
+    def load(opened: Callable[[], IO[bytes]]) -> np.ndarray:
+        with opened() as stream:
+            old = np.lib.format.read_magic(stream) == (1, 0)
+            shape, _, kind = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                stream
+            )
+            check_shape(shape, kind.itemsize, file)
+            stream.seek(0)
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    if not content.startswith(b"PK"):
+        return {"": partial(load, partial(BytesIO, content))}
+    archive = ZipFile(BytesIO(content))
+    check_unpacked(sum(entry.file_size for entry in archive.infolist()), file)
+    return {name.removesuffix(".npy"): partial(load, partial(archive.open, name)) for name in archive.namelist()}
 
 
-def _from_hdf5(content: bytes, file: str, name: str | None) -> np.ndarray:
+def _hdf5_arrays(root: Any, file: str, from_matlab: bool) -> Arrays:
     import h5py
 
-    with h5py.File(BytesIO(content), "r") as root:
-        paths: list[str] = []
-        root.visit(paths.append)
-        datasets = [f"/{path}" for path in paths if isinstance(root[path], h5py.Dataset)]
-        array = np.asarray(root[_choose(datasets, file, name and "/" + name.lstrip("/"))])
-    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+    def stored(dataset: Any) -> np.ndarray:
+        if dataset.is_virtual or dataset.external:
+            raise InputError(f"{file}: {quoted(dataset.name)} keeps its data in other files. Save it in this one.")
+        check_shape(dataset.shape or (), dataset.dtype.itemsize, file)
+        check_unpacked(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, file)
+        array = np.asarray(dataset[()])
+        return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
-
-def _from_matlab(content: bytes, file: str, name: str | None) -> np.ndarray:
-    from scipy.io import loadmat, whosmat
-
-    name = _choose((variable[0] for variable in whosmat(BytesIO(content))), file, name)
-    return np.asarray(loadmat(BytesIO(content), variable_names=[name])[name])
+    paths: list[str] = []
+    root.visit(paths.append)  # This follows no links to other files.
+    load = partial(matlab.from_hdf5, stored=stored, file=file) if from_matlab else stored
+    return {
+        path if from_matlab else f"/{path}": partial(load, root[path])
+        for path in paths
+        if not (from_matlab and path.startswith("#")) and isinstance(root[path], h5py.Dataset)
+    }

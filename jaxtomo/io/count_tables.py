@@ -1,59 +1,64 @@
 """Whole experiments in one table: Pauli counts, projector counts, homodyne samples, and probes of a detector."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxtomo.algebra.operators import dense_dimension
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, coincidence
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.optics import with_optics
 from jaxtomo.io.places import at
-from jaxtomo.io.shot_table import built_from, group_rows, labels, qubits_of
-from jaxtomo.io.shots import count_column
-from jaxtomo.io.table import Table
-from jaxtomo.limits import MAX_QUBITS
+from jaxtomo.io.runs import check_runs, is_ket
+from jaxtomo.io.table_runs import built_from, check_repeats, grouped, opened, qubits_of
+from jaxtomo.io.tables import Labels, Table
 from jaxtomo.models.detectors import UnknownDetector
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.models.homodyne import Homodyne
+from jaxtomo.models.outcomes import MAX_POVM_ENTRIES
 from jaxtomo.notation import parse_basis, parse_pulses
-from jaxtomo.notation.tokens import quoted, suggestion
+from jaxtomo.notation.tokens import quoted
 
 _RATE_COLUMNS = {"time": 1.0, "efficiency": 1.0, "accidentals": 0.0}
+_BITS = re.compile(r"""(?:'|="|0b|\|)?([01][01 ]*+)(?:\.0+|['">⟩])?""")  # with what keeps a spreadsheet off the zeros
+_SPREADSHEET_DIGITS = 15
 
 
-def _opened(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndarray, list[str]]:
-    """Each row's state and count, and warnings of the columns that are not used."""
-    if not table.lines:
-        raise InputError(f"{table.name}: there are no rows below the header. Add the data.")
-    header, weights, warnings = table.header or (), count_column(table), []
-    missing = [name for name in ("state", *columns, *(["count"] if weights is None else [])) if name not in header]
-    for column, name in enumerate(header):
-        if column != weights and name not in ("state", *columns):
-            if hint := suggestion(name, missing, cutoff=0.8):
-                raise InputError(f"{table.name}: unknown column {quoted(name)}.{hint} Rename it either way.")
-            warnings.append(f"{table.name}: the column {quoted(name)} is not used.")
-    states = labels(table, "state", "state")
-    if "" in states:
-        raise InputError(f"{table.place(states.index(''))}: the state is missing. Give a name or a ket in every row.")
-    return states, np.ones(len(states)) if weights is None else table.counts(weights), warnings
+def bit_strings(table: Table) -> Labels:
+    """The outcomes, with those that are strings of bits reduced to the bits."""
+    return table.labels("outcome").mapped(
+        lambda text: own[1].replace(" ", "") if (own := _BITS.fullmatch(text)) else text
+    )
 
 
-def _bits(table: Table, outcomes: list[str], qubits: int) -> np.ndarray:
-    """(rows, qubits)."""
-    joined = "".join(outcomes)
-    if set(map(len, outcomes)) != {qubits} or not set(joined) <= {"0", "1"}:
-        row = next(row for row, text in enumerate(outcomes) if len(text) != qubits or text.strip("01"))
+def has_lost_zeros(outcomes: Labels, qubits: int) -> bool:
+    """A spreadsheet removes the leading zeros of all outcomes. If some kept theirs, a short one is a slip."""
+    return qubits <= _SPREADSHEET_DIGITS and not any(text.startswith("0") and text != "0" for text in outcomes.names)
+
+
+def _bits(table: Table, outcomes: Labels, qubits: int) -> np.ndarray:
+    """(distinct outcomes, qubits)."""
+    shortest = 1 if has_lost_zeros(outcomes, qubits) else qubits
+    row = outcomes.first(lambda text: text.strip("01") or not shortest <= len(text) <= qubits)
+    if row is not None:
+        is_short = 0 < len(outcomes[row]) < qubits and not outcomes[row].strip("01")
         raise InputError(
             f"{table.place(row)}: the outcome {quoted(outcomes[row])} is not {qubits} bit(s). Write one a qubit, "
-            "with qubit 0 first. A spreadsheet drops leading zeros unless the column is text."
+            f"with qubit 0 first{', and give all outcomes their leading zeros' if is_short else ''}."
         )
+    joined = "".join(text.zfill(qubits) for text in outcomes.names)
     return np.frombuffer(joined.encode(), np.uint8).reshape(-1, qubits) - ord("0")
 
 
+def _shots(values: np.ndarray, counts: np.ndarray | None, rows: np.ndarray) -> Shots:
+    return Shots.of(values[rows], None if counts is None else counts[rows])
+
+
 def pauli_experiment(
-    runs: Iterable[Run], space: Space, source: str, inputs: Inputs, notes: Sequence[str]
+    runs: Iterable[Run], space: Space, source: str, inputs: Inputs, notes: Sequence[str] = ()
 ) -> Experiment:
     """The readout is perfect, unless runs on kets calibrate it."""
     runs = list(runs)
@@ -63,73 +68,91 @@ def pauli_experiment(
 
 def from_pauli_table(table: Table, inputs: Inputs) -> Experiment:
     """``basis,outcome,count``. Rows with the same state and basis form one run."""
-    states, counts, warnings = _opened(table, ("basis", "outcome"))
-    bases, outcomes = labels(table, "basis", ""), labels(table, "outcome", "")
-    qubits = len(next(filter(None, bases), outcomes[0]))
-    if not 1 <= qubits <= MAX_QUBITS:
-        raise InputError(f"{table.name}: it describes {qubits} qubits. Use 1 to {MAX_QUBITS}.")
-    space, bits, runs = Space(qubits), _bits(table, outcomes, qubits), []
-    for (state, basis), rows in group_rows(states, bases).items():
+    states, counts = opened(table, inputs, ("basis", "outcome"))
+    bases, outcomes = table.labels("basis").mapped(str.upper), bit_strings(table)
+    letters = next(filter(None, bases.names), "")
+    space = qubits_of(table, [] if letters else states.names, len(letters or outcomes[0]))
+    settings = {}
+    for basis in bases.names:  # First, as a wrong basis would make every outcome seem wrong.
+        try:
+            settings[basis] = parse_basis(basis, space)
+        except InputError as error:
+            raise InputError(f"{table.place(bases.first(basis.__eq__) or 0)}: {error}") from None
+    bits, runs = _bits(table, outcomes, space.sites), []
+    for state, basis, rows in grouped(table, states, bases):
         with at(place := table.place(rows[0])):
-            if not basis and "|" not in state:
+            if not basis and not is_ket(state):
                 raise InputError("the basis is missing. Give one of X, Y, Z a qubit.")
-            data = Shots.of(bits[rows], counts[rows])
-            runs.append(Run(state, parse_basis(basis, space), data, data.total, place))
-    return pauli_experiment(runs, space, table.name, inputs, warnings)
+            seen = Shots.of(outcomes.codes[rows], None if counts is None else counts[rows])
+            data = Shots.of(bits[seen.values[:, 0].astype(int)], seen.counts)
+            runs.append(Run(state, settings[basis], data, data.total, place))
+    check_repeats(table, runs, inputs)
+    return pauli_experiment(runs, space, table.name, inputs)
 
 
 def from_projector_table(table: Table, inputs: Inputs) -> Experiment:
     """``projector,count``, with optional ``time``, ``efficiency`` and ``accidentals``. Each row is a run."""
-    states, counts, warnings = _opened(table, ("projector", *_RATE_COLUMNS))
-    if count_column(table) is None:
+    states, counts = opened(table, inputs, ("projector", *_RATE_COLUMNS))
+    if counts is None:
         raise InputError(f"{table.name}: it has projectors but no `count`. Add that column.")
+    check_runs(table.rows, table.name)
     time, efficiency, accidentals = (
-        table.numbers(table.column(name)) if name in (table.header or ()) else np.full(len(states), default)
+        table.numbers(name) if table.has(name) else np.full(table.rows, default)
         for name, default in _RATE_COLUMNS.items()
     )
     for values in (time, efficiency):
         table.refuse(values <= 0, values, "is not positive. Give each row's time and efficiency.")
+        table.refuse(values > 1e30, values, "is too large. Give each row's time and efficiency.")
     table.refuse(accidentals < 0, accidentals, "is negative. Give the mean number of accidental counts.")
-    projectors = labels(table, "projector", "")
-    space, runs = qubits_of(table, projectors, len(projectors[0])), []
-    for row, (state, text) in enumerate(zip(states, projectors, strict=True)):
+    projectors = table.labels("projector").mapped(lambda text: text if is_ket(text) else f"|{text.upper()}>")
+    space, runs = qubits_of(table, projectors.names, 0), []
+    with at(table.name):
+        if table.rows * dense_dimension(space) ** 2 > MAX_POVM_ENTRIES:
+            raise InputError(f"{table.rows:,} projectors of {space.sites} qubits need over 2 GB. Use fewer.")
+    for _, _, rows in () if table.has("time") else grouped(table, states, projectors):
+        if len(rows) > 1:
+            inputs.warn(
+                table.place(rows[1]),
+                "this projector comes again, and is taken to have been measured again for as long. "
+                "If the rows are parts of one measurement, add them up or give each its `time`.",
+            )
+    for row in range(table.rows):
         with at(place := table.place(row)):
-            ket = text if "|" in text else f"|{text}>"
-            detector = coincidence(ket, space, inputs, time[row] * efficiency[row], accidentals[row])
+            detector = coincidence(projectors[row], space, inputs, time[row] * efficiency[row], accidentals[row])
             data = Shots.of([0], counts[row : row + 1])
-            runs.append(Run(state, parse_pulses("", space), data, data.total, place, detector))
-    return built_from(runs, space, ReadoutSpec(), table.name, inputs, warnings)
+            runs.append(Run(states[row], parse_pulses("", space), data, data.total, place, detector))
+    return built_from(runs, space, ReadoutSpec(), table.name, inputs)
 
 
 def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
     """``phase,x``, or ``x`` alone if the phase was random. The cutoff follows from the samples until one is given."""
-    states, counts, warnings = _opened(table, ("phase", "x"))
-    columns = [name for name in ("phase", "x") if name in (table.header or ())]
-    values = np.stack([table.numbers(table.column(name)) for name in columns], 1)
+    states, counts = opened(table, inputs, ("phase", "x"))
+    values = np.stack([table.numbers(name) for name in ("phase", "x") if table.has(name)], 1)
     space, runs = Space(1, 2, qubits=False, mode=True), []
-    detector = Homodyne("recorded" if len(columns) == 2 else "random")
-    if len(columns) == 2 and 90 <= np.abs(values[:, 0]).max() <= 360:
-        warnings.append(f"{table.name}: phases reach {np.abs(values[:, 0]).max():g}. They are read as radians.")
-    for (state, _), rows in group_rows(states, states).items():
+    detector = Homodyne("recorded" if table.has("phase") else "random")
+    if table.has("phase") and 90 <= np.abs(values[:, 0]).max() <= 360:
+        inputs.warn(table.name, f"phases reach {np.abs(values[:, 0]).max():g}. They are read as radians.")
+    for state, _, rows in grouped(table, states):
         with at(place := table.place(rows[0])):
-            if "|" in state:
+            if is_ket(state):
                 raise InputError("a homodyne table holds unknown states. Name this one, or remove its rows.")
-            data = Shots.of(values[rows], counts[rows])
+            data = _shots(values, counts, rows)
             runs.append(Run(state, parse_pulses("", space), data, data.total, place, detector))
-    return with_optics(built_from(runs, space, ReadoutSpec(), table.name, inputs, warnings), {"cutoff": "auto"})
+    return with_optics(built_from(runs, space, ReadoutSpec(), table.name, inputs), {"cutoff": "auto"})
 
 
 def from_probe_table(table: Table, inputs: Inputs) -> Experiment:
     """``state,outcome,count`` with kets for states: detector tomography. Outcomes are numbers, or bit strings."""
-    states, counts, warnings = _opened(table, ("outcome",))
-    space, outcomes, runs = qubits_of(table, states, 1), labels(table, "outcome", ""), []
-    if all(len(text) == space.sites and not text.strip("01") for text in outcomes):
-        values = np.array([int(text, 2) for text in outcomes])
+    states, counts = opened(table, inputs, ("outcome",))
+    space, outcomes, runs = qubits_of(table, states.names, 1), bit_strings(table), []
+    if all(0 < len(text) <= space.sites and not text.strip("01") for text in outcomes.names):
+        values = (_bits(table, outcomes, space.sites) @ 2.0 ** np.arange(space.sites)[::-1])[outcomes.codes]
     else:
-        values = table.counts(table.column("outcome"))
-    for (state, _), rows in group_rows(states, states).items():
+        values = table.counts("outcome")
+    for state, _, rows in grouped(table, states):
         with at(place := table.place(rows[0])):
-            data = Shots.of(values[rows], counts[rows])
+            data = _shots(values, counts, rows)
             check_values(UnknownDetector(), data, space)
             runs.append(Run(state, parse_pulses("", space), data, data.total, place, UnknownDetector()))
-    return built_from(runs, space, ReadoutSpec(), table.name, inputs, warnings)
+    check_repeats(table, runs, inputs)
+    return built_from(runs, space, ReadoutSpec(), table.name, inputs)

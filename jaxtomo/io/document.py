@@ -12,7 +12,7 @@ from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout
-from jaxtomo.io.runs import consistent, name_warnings, read_runs, with_kets
+from jaxtomo.io.runs import check_runs, consistent, count_runs, name_warnings, read_runs, with_kets
 from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
 from jaxtomo.io.systematics import read_systematics
 from jaxtomo.io.truth import fit_truth, read_truth
@@ -44,6 +44,7 @@ def from_document(
         space = _space(document)
         if not document.run:
             raise InputError("there are no runs. Add a [[run]] with a `state` and its data.")
+    check_runs(sum(count_runs(section, space) for section in document.run), source)
     with at(f"{source}, readout"):
         readout = read_readout(document.readout or ReadoutSection(), space, inputs)
     known, observables, listed = {}, {}, []
@@ -67,7 +68,7 @@ def from_document(
     return replace(
         fit_truth(fit_readout(built)),
         input_hash=inputs.digest,
-        warnings=tuple(name_warnings(known, runs)),
+        warnings=(*inputs.warnings, *name_warnings(known, runs)),
         folder=Path(folder).absolute(),
         inputs=inputs.paths,
     )

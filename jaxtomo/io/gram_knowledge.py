@@ -59,11 +59,11 @@ def read_known(given: Any, table: GramTable, inputs: Inputs) -> dict[tuple[int, 
         return {}
     if isinstance(given, str | os.PathLike):
         file = inputs.table(os.fspath(given))
-        if file.header is None or sorted(file.header) != ["column", "row", "value"]:
+        if not all(map(file.has, ("row", "column", "value"))):
             raise InputError(f"{file.name} must have the header `row,column,value`: two labels and their entry.")
-        rows, columns = (map(str.strip, file.columns[file.column(key)]) for key in ("row", "column"))
-        places = map(file.place, range(len(file.lines)))
-        listed = list(zip(places, rows, columns, file.numbers(file.column("value")), strict=True))
+        rows, columns = (file.labels(key).tolist() for key in ("row", "column"))
+        places = map(file.place, range(file.rows))
+        listed = list(zip(places, rows, columns, file.numbers("value"), strict=True))
     elif isinstance(given, Mapping) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in given):
         inputs.note(given)
         listed = [("known", str(row), str(column), value) for (row, column), value in given.items()]

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.io.inputs import Inputs
-from jaxtomo.io.table import Table
+from jaxtomo.io.inputs import Inputs, file_and_part
+from jaxtomo.io.shots import count_column
+from jaxtomo.io.sizes import check_shape
+from jaxtomo.io.tables import Labels, Table
+from jaxtomo.io.tables.names import FREQUENCIES
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.models.gram_table import GramTable
-from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
 
-_FREQUENCIES, _COUNTS = ("frequency", "probability"), ("count", "counts", "shots")
 _SUM_TOLERANCE = 0.02  # frequencies may be rounded to two decimals
 
 
@@ -32,40 +33,47 @@ def read_gram_table(
     name, table = "the table", None
     if not isinstance(source, str | os.PathLike):
         inputs.note(source := _numbers(source, name))
-    elif REFERENCE.fullmatch(path := os.fspath(source)) or path.lower().endswith((".npy", ".npz", ".h5", ".mat")):
-        name = Path(path).name
-        if not REFERENCE.fullmatch(path):
-            raise InputError(f"{quoted(path)} is not a plain name of an array file. Rename the file.")
-        source = _numbers(inputs.array(path), name)
     else:
-        table = inputs.table(path)
-        name = Path(path).name
-        if not table.lines:
-            raise InputError(f"{path} holds no data. Give rows of `state,measurement,outcome,count`.")
+        name, data = Path(file_and_part(os.fspath(source))[0]).name, inputs.table_or_array(os.fspath(source))
+        if not isinstance(data, Table):
+            source = _numbers(data, name)
+        elif not (table := data).rows:
+            raise InputError(f"{name} holds no data. Give rows of `state,measurement,outcome,count`.")
     header = table.header if table else None
     if (before or after) and "sequence" not in (header or ()):
         raise InputError(f"{name} has no column `sequence`, so `before` and `after` do not apply. Remove them.")
     if table is None or header is None:
-        array = source if table is None else np.stack([table.numbers(n) for n in range(len(table.columns))], 1)
-        return _from_array(array, name, shots, outcomes)
+        return _from_array(source if table is None else table.matrix(), name, shots, outcomes)
     if outcomes is not None:
         raise InputError(f"{name} names its outcomes, and `outcomes` is for a bare matrix. Remove it.")
     keys = ("sequence", "outcome") if "sequence" in header else ("state", "measurement", "outcome")
-    weights = [column for column in header if column not in keys]
-    if not set(keys) <= set(header) or len(weights) > 1 or not set(weights) <= {*_FREQUENCIES, *_COUNTS}:
+    counted = count_column(table)
+    weights = [column for column, own in enumerate(header) if own in FREQUENCIES] if counted is None else [counted]
+    unused = [column for column, own in enumerate(header) if own not in keys and column not in weights]
+    # With no counts, a column of another name may well be them.
+    if not set(keys) <= set(header) or len(weights) > 1 or (unused and not weights):
         raise InputError(
             f"{name} has the columns {quoted(','.join(header))}. Use `state,measurement,outcome,count` "
             "(or `frequency`), `sequence,outcome,count`, or a matrix of numbers with no header."
         )
-    values = table.numbers(table.column(weights[0])) if weights else np.ones(len(table.lines))
-    table.refuse(values < -1e-12, values, "is negative. Give counts or frequencies.")
-    whole = not set(weights) & set(_FREQUENCIES) and (values.max() > 1 + 1e-9 or not (values % 1).any())
-    if whole and weights:
-        table.counts(table.column(weights[0]))
+    for column in unused:
+        inputs.warn(name, f"the column {table.title(column)} is not used.")
     names = [_names(table, key) for key in keys]
+    values = table.numbers(weights[0]) if weights else np.ones(table.rows)
+    table.refuse(values < -1e-12, values, "is negative. Give counts or frequencies.")
+    whole = not weights or (counted is not None and (values.max() > 1 + 1e-9 or not (values % 1).any()))
+    if counted is not None and whole:
+        table.counts(counted)
+    elif counted is not None and shots is None:
+        raise InputError(
+            f"{name}: the column {table.title(counted)} holds frequencies. Give numbers of shots, or --shots N, "
+            "or name it `frequency` if these are exact probabilities."
+        )
     if "sequence" in header:
-        return _from_sequences(name, names[0], names[1], values, whole, shots, before, after)
-    return _from_rows(name, names[0], names[1], names[2], values, whole, shots)
+        return _from_sequences(name, names[0].tolist(), names[1].tolist(), values, whole, shots, before, after)
+    _check_size(name, len(names[0].names) + max(len(own.names) for own in names[1:]))
+    states, measurements, seen = (own.tolist() for own in names)
+    return _from_rows(name, states, measurements, seen, values, whole, shots)
 
 
 def _numbers(source: Any, name: str) -> np.ndarray:
@@ -78,10 +86,10 @@ def _numbers(source: Any, name: str) -> np.ndarray:
     return array.astype(float)
 
 
-def _names(table: Table, key: str) -> list[str]:
-    names = [cell.strip() for cell in table.columns[table.column(key)]]
-    if key != "sequence" and "" in names:
-        raise InputError(f"{table.place(names.index(''))}: the {key} has no name. Give it one.")
+def _names(table: Table, key: str) -> Labels:
+    names = table.labels(key)
+    if key != "sequence" and (row := names.first(lambda name: not name)) is not None:
+        raise InputError(f"{table.place(row)}: the {key} has no name. Give it one.")
     return names
 
 
@@ -104,7 +112,8 @@ def _from_rows(
     rows = {state: row for row, state in enumerate(dict.fromkeys(states))}
     _check_size(name, len(rows) + sum(map(len, seen.values())))
     places = {(key, outcome): (v, k) for v, (key, own) in enumerate(seen.items()) for k, outcome in enumerate(own)}
-    array = np.zeros((len(rows), len(seen), max(map(len, seen.values()))))
+    check_shape(shape := (len(rows), len(seen), max(map(len, seen.values()))), 8, name)
+    array = np.zeros(shape)
     columns = np.array([places[pair] for pair in zip(measurements, outcomes, strict=True)])
     np.add.at(array, ([rows[state] for state in states], *columns.T), values)
     return _normalised(name, list(rows), seen, array, whole, shots)

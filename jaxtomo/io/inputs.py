@@ -1,6 +1,7 @@
 """Everything that one experiment reads: finds the files, remembers them and hashes them."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -9,12 +10,21 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.io.arrays import read_array
+from jaxtomo.io.arrays import open_arrays, read_array
 from jaxtomo.io.protection import check_unreserved
-from jaxtomo.io.table import Table, read_table
-from jaxtomo.limits import MAX_FILE_BYTES
+from jaxtomo.io.sizes import check_unpacked
+from jaxtomo.io.tables import Table, read_table
+from jaxtomo.io.tables.stored import table_or_array
 from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
+
+_SHEET = re.compile(r"(?P<file>.+?\.xls[xm]):(?P<name>.*)", re.IGNORECASE)
+
+
+def file_and_part(reference: str) -> tuple[str, str | None]:
+    """The file of ``data.h5:/path`` or ``book.xlsx:Sheet1``, and what it names within."""
+    match = REFERENCE.fullmatch(reference) or _SHEET.fullmatch(reference)
+    return (match["file"], match["name"] or None) if match else (reference, None)
 
 
 class Inputs:
@@ -25,6 +35,7 @@ class Inputs:
         self.variables = variables
         self._contents: dict[Path, bytes] = {}
         self._hash = hashlib.sha256()
+        self._doubts: dict[str, dict[str, None]] = {}
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -33,6 +44,17 @@ class Inputs:
     @property
     def digest(self) -> str:
         return self._hash.hexdigest()
+
+    @property
+    def warnings(self) -> list[str]:
+        """A doubt that many files raise is told once."""
+        return [
+            f"{first}{f' (and {len(others)} more like it)' if others else ''}: {doubt}"
+            for doubt, (first, *others) in self._doubts.items()
+        ]
+
+    def warn(self, place: str, doubt: str) -> None:
+        self._doubts.setdefault(doubt, {})[place] = None
 
     def read(self, name: str) -> bytes:
         shown = self.folder / name
@@ -43,16 +65,34 @@ class Inputs:
                 if not path.is_file():
                     problem = "is not a file" if path.exists() else "does not exist"
                     raise InputError(f"{shown} {problem}. Check the name and the folder.")
-                if path.stat().st_size > MAX_FILE_BYTES:
-                    raise InputError(f"{shown} is larger than 2 GB. Give histograms instead of single shots.")
+                check_unpacked(path.stat().st_size, str(shown))
                 self._contents[path] = path.read_bytes()
                 self._hash.update(hashlib.sha256(self._contents[path]).digest())
         except OSError as error:
             raise InputError(f"{shown} cannot be read ({error.strerror}). Check its name and permissions.") from None
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{quoted(name)} cannot be the name of a file. Check its characters.") from None
         return self._contents[path]
 
     def table(self, name: str) -> Table:
-        return read_table(self.read(name), name)
+        file, part = file_and_part(name)
+        return self._noted(read_table(self.read(file), file, part))
+
+    def table_or_array(self, name: str) -> Table | np.ndarray:
+        """An array file is a table if it names its columns."""
+        if not REFERENCE.fullmatch(name):
+            return self.table(name)
+        file, part = file_and_part(name)
+        with open_arrays(self.read(file), file) as arrays:
+            found = table_or_array(arrays, file, part)
+        return self._noted(found) if isinstance(found, Table) else found
+
+    def _noted(self, table: Table) -> Table:
+        for note in table.notes:
+            self.warn(*note)
+        return table
 
     def array(self, reference: str) -> np.ndarray:
         """The array at ``u.npy`` or ``data.h5:/path``. For the notation, an unknown bare name is a KeyError."""
@@ -71,9 +111,9 @@ class Inputs:
         if REFERENCE.fullmatch(value):
             return self.array(value)
         table = self.table(value)
-        if not table.lines:
+        if not table.rows:
             raise InputError(f"{quoted(value)} holds no numbers. Check the file.")
-        return np.stack([table.numbers(column) for column in range(len(table.columns))], axis=1)
+        return table.matrix()
 
     def note(self, value: Any) -> None:
         """Add to the hash what did not come from a file: nested mappings, lists, arrays, text and numbers."""

@@ -14,8 +14,8 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
-from jaxtomo.io.shot_table import built_from
-from jaxtomo.io.table import decode
+from jaxtomo.io.table_runs import built_from
+from jaxtomo.io.text import document_text
 from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_pulses, parse_state
@@ -31,12 +31,12 @@ Settings = dict[str, Any]  # by names in lower case, with no underscores
 
 def read_settings(content: bytes, name: str) -> Settings:
     """The assignments of a text file, or the keys of a TOML configuration."""
-    text = re.sub(r"#.*", "", decode(content, name))
+    text = re.sub(r"#.*", "", document_text(content, name))
     matches = list(ASSIGNMENT.finditer(text))
     if not matches:
         try:
             return {key.lower().replace("_", ""): value for key, value in tomllib.loads(text).items()}
-        except (tomllib.TOMLDecodeError, RecursionError):
+        except (ValueError, RecursionError):
             raise InputError(f"{name} is not a configuration. Give lines like conf['NQubits'] = 2, or TOML.") from None
     if text[: matches[0].start()].strip():
         raise InputError(f"{name}: it starts with something other than an assignment. Remove that: nothing is run.")
@@ -137,7 +137,7 @@ def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experime
                 runs.append(
                     _run(name, effects[pair], counts[pair], time * intensity[index] * efficiency[pair], chance, place)
                 )
-    return built_from(runs, Space(qubits), ReadoutSpec(), source, inputs, [])
+    return built_from(runs, Space(qubits), ReadoutSpec(), source, inputs)
 
 
 def _projector(value: Any) -> np.ndarray:
@@ -211,4 +211,4 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
             width = _of_detectors(window, "coincidence_window", used) * _is_on(settings, "doaccidentalcorrection")
             chance = _accidentals(counts[:-1][:qubits], width, time)
             runs.append(_run("".join(map(str, basis)), effect, counts[-1], weight, chance, place))
-    return built_from(runs, space, ReadoutSpec(), source, inputs, [])
+    return built_from(runs, space, ReadoutSpec(), source, inputs)

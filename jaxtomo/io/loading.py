@@ -1,9 +1,7 @@
 """Recognises an input by its content and hands it to the reader of its format. A new format is a row of ``FORMATS``."""
 
-import json
 import os
 import re
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,19 +10,22 @@ from typing import Any, NamedTuple
 
 from jaxtomo.errors import InputError
 from jaxtomo.io import count_tables, kwiat, qiskit
+from jaxtomo.io.arrays import SUFFIXES, open_arrays
 from jaxtomo.io.document import from_document
-from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.inputs import Inputs, file_and_part
 from jaxtomo.io.overrides import override
 from jaxtomo.io.process_document import from_process_document, is_process
 from jaxtomo.io.process_table import from_process_table
 from jaxtomo.io.shot_table import from_shot_table
 from jaxtomo.io.shots import detector_columns
-from jaxtomo.io.table import Table, decode, read_table
+from jaxtomo.io.tables import Table
+from jaxtomo.io.tables.workbook import WORKBOOKS
+from jaxtomo.io.text import beginning, read_json, read_toml
 from jaxtomo.io.tomographer import from_tomographer
 from jaxtomo.models.experiment import Experiment
 
-_TOML_RUN = re.compile(rb"^[ \t]*\[\[run\]\]", re.MULTILINE)
-_HEAD = 65536
+_TOML_RUN = re.compile(r"^[ \t]*\[\[run\]\]", re.MULTILINE)
+_TABLES = (".csv", ".tsv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Source:
     content: bytes = b""
     given: Any = None
     config: Path | None = None
+    part: str | None = None  # the sheet or the group of arrays that was named
 
     @property
     def suffix(self) -> str:
@@ -43,24 +45,26 @@ class Source:
 
     @cached_property
     def head(self) -> str:
-        wide = self.content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return self.content[:_HEAD].decode("utf-16" if wide else "utf-8-sig", "replace")
+        return "" if self.suffix in (*SUFFIXES, *WORKBOOKS) else beginning(self.content)
 
     @cached_property
     def data(self) -> Any:
         """The JSON, or None if this is something else."""
-        if self.given is not None or not (self.suffix == ".json" or self.head.lstrip().startswith(("{", "["))):
+        opens = self.suffix not in _TABLES and self.head.lstrip().startswith(("{", "["))
+        if self.given is not None or not (self.suffix == ".json" or opens):
             return self.given
-        try:
-            return json.loads(decode(self.content, self.name))
-        except InputError:
-            raise
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{self.name} is not valid JSON: {error}. Check the quotes and brackets there.") from None
+        return read_json(self.content, self.name)
 
     @cached_property
     def table(self) -> Table:
-        return read_table(self.content, self.name)
+        return self.inputs.table(f"{self.name}:{self.part}" if self.part else self.name)
+
+    @property
+    def is_tomographer(self) -> bool:
+        if self.suffix != ".mat" or self.part:
+            return False
+        with open_arrays(self.content, self.name) as arrays:
+            return "Emn" in arrays or "Nm" in arrays
 
     def has(self, *columns: str, without: tuple[str, ...] = ()) -> bool:
         """Whether this is a table of something other than photon counts, with these columns."""
@@ -82,10 +86,7 @@ class Format(NamedTuple):
 
 
 def _from_toml(source: Source) -> Experiment:
-    try:
-        mapping = tomllib.loads(decode(source.content, source.name))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source.name} is not valid TOML: {error}. Check the quotes and brackets there.") from None
+    mapping = read_toml(source.content, source.name)
     read = from_process_document if is_process(mapping) else from_document
     return read(mapping, source.inputs.folder, source.name, source.inputs)
 
@@ -103,8 +104,8 @@ def _table(reader: Callable[[Table, Inputs], Experiment]) -> Callable[[Source], 
 
 # The first row that matches is taken.
 FORMATS = (
-    Format("experiment file", lambda s: s.suffix == ".toml" or bool(_TOML_RUN.search(s.content[:_HEAD])), _from_toml),
-    Format("Tomographer", lambda s: s.suffix == ".mat", lambda s: from_tomographer(s.name, s.inputs)),
+    Format("experiment file", lambda s: s.suffix == ".toml" or bool(_TOML_RUN.search(s.head)), _from_toml),
+    Format("Tomographer", lambda s: s.is_tomographer, lambda s: from_tomographer(s.name, s.inputs)),
     Format(
         "Kwiat text",
         lambda s: bool(kwiat.ASSIGNMENT.search(s.head)),
@@ -130,8 +131,12 @@ FORMATS = (
             'this is not Qiskit\'s or the Kwiat lab\'s data. Give one of those, or counts like {"XZ": {"01": 212}}.'
         ),
     ),
-    Format("process table", lambda s: "prepare" in (s.table.header or ()), _table(from_process_table)),
-    Format("Gram table", lambda s: s.has("measurement"), _refuse("its measurements are unknown. Use `jaxtomo gram`.")),
+    Format("process table", lambda s: s.table.has("prepare"), _table(from_process_table)),
+    Format(
+        "Gram table",
+        lambda s: any(s.has(key, "outcome", without=("basis",)) for key in ("measurement", "sequence")),
+        _refuse("its measurements are unknown. Use `jaxtomo gram`."),
+    ),
     Format("Pauli table", lambda s: s.has("basis", "outcome"), _table(count_tables.from_pauli_table)),
     Format("projector table", lambda s: s.has("projector"), _table(count_tables.from_projector_table)),
     Format("homodyne table", lambda s: s.has("x"), _table(count_tables.from_homodyne_table)),
@@ -147,8 +152,9 @@ FORMATS = (
 def open_source(path: Any, config: str | os.PathLike[str] | None = None) -> Source:
     extra = None if config is None else Path(config)
     if isinstance(path, str | os.PathLike):
-        inputs = Inputs(Path(path).parent)
-        return Source(Path(path).name, inputs, inputs.read(Path(path).name), config=extra)
+        file, part = file_and_part(os.fspath(path))
+        inputs, name = Inputs(Path(file).parent), Path(file).name
+        return Source(name, inputs, inputs.read(name), config=extra, part=part)
     given = path.data() if callable(getattr(path, "data", None)) else path
     if not isinstance(given, Mapping | list):
         raise InputError(

@@ -1,64 +1,78 @@
 """A process experiment in one table: ``prepare,basis,outcome,count``, or photon counts in place of ``outcome``."""
 
-from collections import Counter
-from dataclasses import replace
+import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
-from jaxtomo.io.count_tables import from_pauli_table
+from jaxtomo.io.count_tables import bit_strings, from_pauli_table, has_lost_zeros
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.process_document import as_process
-from jaxtomo.io.shot_table import from_shot_table, labels
+from jaxtomo.io.shot_table import from_shot_table
 from jaxtomo.io.shots import count_column, detector_columns
-from jaxtomo.io.table import Table
+from jaxtomo.io.table_runs import grouped
+from jaxtomo.io.tables import Labels, Table
+from jaxtomo.io.tables.columns import Column, NumberColumn, TextColumn
+from jaxtomo.models.experiment import Shots
 from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import State
 from jaxtomo.notation.gates import parse_preparation
+from jaxtomo.notation.tokens import quoted
 
 LOST = "lost"
 
 
-def _with_columns(table: Table, changes: dict[str, list[str] | None]) -> Table:
-    """With these columns replaced, added, or for None removed."""
-    kept = [(name, own) for name, own in zip(table.header or (), table.columns, strict=True) if name not in changes]
-    kept += [(name, own) for name, own in changes.items() if own is not None]
-    return replace(table, header=tuple(name for name, _ in kept), columns=[own for _, own in kept])
-
-
 def from_process_table(table: Table, inputs: Inputs) -> ProcessExperiment:
     """A row with a ket under ``state``, and nothing under ``prepare``, is a calibration that skips the process."""
-    header, written, states = table.header or (), labels(table, "prepare", ""), labels(table, "state", "")
-    if not any(written):
+    written, kets = table.labels("prepare").mapped(str.upper), table.labels("state")
+    if not any(written.names):
         raise InputError(f"{table.name}: no row says what was prepared. Add the data, with a label under `prepare`.")
-    space = Space(min(len(next(filter(None, written))), 5))
-    prepared: dict[str, State] = {}
-    for row, (label, state) in enumerate(zip(written, states, strict=True)):
-        if bool(label) == bool(state):
-            raise InputError(
-                f"{table.place(row)}: give either a label under `prepare`, or for a calibration a ket under `state`."
-            )
-        states[row] = state or f"prepare {label}"
-        if label and states[row] not in prepared:
-            with at(table.place(row)):
-                prepared[states[row]] = parse_preparation(label.replace("|", "?"), space)
-    table = _with_columns(table, {"prepare": None, "state": states})
+    is_prepared = written.where(bool)
+    for row in np.flatnonzero(is_prepared == kets.where(bool))[:1]:
+        raise InputError(
+            f"{table.place(row)}: give either a label under `prepare`, or for a calibration a ket under `state`."
+        )
+    space, prepared = _prepared(table, written)
+    names = [*(f"prepare {label}" for label in written.names), *kets.names]
+    states = Labels.of(names, np.where(is_prepared, written.codes, len(written.names) + kets.codes))
+    table = table.with_columns({"prepare": None, "state": TextColumn.of(states)})
     if detector_columns(table):
         return as_process(from_shot_table(table, inputs), input_space=space, prepared=prepared)
-    if not {"basis", "outcome"} <= set(header):
+    if not (table.has("basis") and table.has("outcome")):
         raise InputError(f"{table.name}: a process table needs the columns `prepare,basis,outcome,count`. Add them.")
-    outcomes, bases = labels(table, "outcome", ""), labels(table, "basis", "")
-    if not (rows := [row for row, outcome in enumerate(outcomes) if outcome.lower() == LOST]):
+    outcomes, bases = bit_strings(table), table.labels("basis").mapped(str.upper)
+    if not (is_lost := outcomes.where(lambda text: text.lower() == LOST)).any():
         return as_process(from_pauli_table(table, inputs), input_space=space, prepared=prepared)
 
     column = count_column(table)
-    counts = [1] * len(states) if column is None else [int(own) for own in table.counts(column)]
-    lost: Counter[tuple[str, str]] = Counter()
-    dark = "0" * len(next(filter(None, bases), ""))
-    for row in rows:
-        lost[states[row], bases[row]] += counts[row]
-        outcomes[row], counts[row] = dark, 0
-    name = "count" if column is None else (table.header or ())[column]
-    outputs = from_pauli_table(_with_columns(table, {"outcome": outcomes, name: list(map(str, counts))}), inputs)
-    each = tuple(lost[key] for key in dict.fromkeys(zip(states, bases, strict=True)))
-    return as_process(outputs, input_space=space, prepared=prepared, lost=each, lossy=True)
+    counts = np.ones(table.rows) if column is None else table.counts(column)
+    qubits = len(next(filter(None, bases.names), ""))
+    dark = "0" if has_lost_zeros(outcomes, qubits) else "0" * qubits
+    changes: dict[str, Column | None] = {
+        "outcome": TextColumn.of(outcomes.mapped(lambda text: dark if text.lower() == LOST else text)),
+        "count" if column is None else (table.header or ())[column]: NumberColumn(counts * ~is_lost),
+    }
+    outputs = from_pauli_table(table.with_columns(changes), inputs)
+    with at(table.name):
+        lost = tuple(
+            Shots.from_histogram(counts[rows] * is_lost[rows]).total for *_, rows in grouped(table, states, bases)
+        )
+    return as_process(outputs, input_space=space, prepared=prepared, lost=lost, lossy=True)
+
+
+def _prepared(table: Table, written: Labels) -> tuple[Space, dict[str, State]]:
+    """The space of the inputs, and each input by the name of its output."""
+    labels = list(filter(None, written.names))
+    lengths = {len(label) for label in labels if not label.isdecimal()}
+    for label in labels:
+        # Unlike an outcome, 1 may have been 01 or +1.
+        if label.isdecimal() and len(lengths) == 1 and len(label) < min(lengths):
+            raise InputError(
+                f"{table.place(written.first(label.__eq__) or 0)}: the preparation label {quoted(label)} is too short. "
+                "A spreadsheet removes leading zeros and plus signs: make the column text, and write it in full."
+            )
+    space, prepared = Space(min(len(labels[0]), 5)), {}
+    for label in labels:
+        with at(table.place(written.first(label.__eq__) or 0)):
+            prepared[f"prepare {label}"] = parse_preparation(label.replace("|", "?"), space)
+    return space, prepared

@@ -17,7 +17,7 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import RunSection, ScanSection
 from jaxtomo.io.shots import read_histogram, read_shots
-from jaxtomo.limits import MAX_SCAN_RUNS
+from jaxtomo.limits import MAX_RUNS, MAX_SCAN_LENGTH, MAX_SCAN_RUNS
 from jaxtomo.models.experiment import Run, Shots
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.pulse_sets import complete_pulses
@@ -27,6 +27,17 @@ from jaxtomo.notation.states import NAMED_STATES
 from jaxtomo.notation.tokens import quoted
 
 _VARIABLE = re.compile(r"(?<![A-Za-z_])(theta|phi)(?![A-Za-z_0-9])")
+
+
+def check_runs(count: int, source: str) -> None:
+    if count > MAX_RUNS:
+        raise InputError(f"{source} has {count:,} runs, and the limit is {MAX_RUNS:,}. Analyse it in parts.")
+
+
+def count_runs(section: RunSection, space: Space) -> int:
+    """How many runs a section stands for, without making them. A scan that will be refused counts as one."""
+    points = 1 if section.scan is None else math.prod(_scan_shape(section.scan, space).values())
+    return (points if points <= MAX_SCAN_RUNS else 1) * (section.phases or 1)
 
 
 def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> list[Run]:
@@ -104,6 +115,7 @@ def is_ket(name: str) -> bool:
 def name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
     """Unknown states that were probably meant to be known."""
     warnings, seen = [], set(known)
+    spellings: dict[str, str] = {}
     for run in runs:
         if run.state in seen:
             continue
@@ -112,7 +124,9 @@ def name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
         near = [name for name in known if _one_typo_apart(name.lower(), run.state.lower())]
         if near:
             warnings.append(f"{start}. Did you mean the known state {quoted(near[0])}?")
-        elif run.state in NAMED_STATES[:2]:
+        elif (first := spellings.setdefault(run.state.lower(), run.state)) != run.state:
+            warnings.append(f"{start}, and as different from {quoted(first)}. If it is the same, spell it alike.")
+        elif run.state.lower() in NAMED_STATES[:2]:
             warnings.append(f"{start}. If it is a reference, write it as a ket or list it in [known].")
     return warnings
 
@@ -145,35 +159,47 @@ def _settings(section: RunSection, space: Space, inputs: Inputs) -> list[Setting
     return [parse_pulses(section.pulses or "", space)]
 
 
-def _scan(scan: ScanSection, space: Space) -> list[Setting]:
-    """Populations of N qubits have harmonics up to N in either angle, and "auto" resolves them all."""
+def _scan_shape(scan: ScanSection, space: Space) -> dict[str, int]:
+    """The points along each variable. Populations of N qubits have harmonics up to N, and "auto" resolves them all."""
     names = sorted(set(_VARIABLE.findall(scan.pulses)), reverse=True)
+    if isinstance(scan.points, str) and scan.points == "complete":
+        return {"both": math.comb(space.sites + 2, 2)}
+    if isinstance(scan.points, str) and scan.points == "auto":
+        return {name: 2 * space.sites + (2 if name == "phi" else 1) for name in names}
+    return dict.fromkeys(names, scan.points if type(scan.points) is int and scan.points > 0 else 0)
+
+
+def _scan(scan: ScanSection, space: Space) -> list[Setting]:
+    names, shape = _VARIABLE.findall(scan.pulses), _scan_shape(scan, space)
     if not names:
         raise InputError(f"the scan {quoted(scan.pulses)} has nothing to vary. Use `phi` or `theta` in its pulses.")
     parse_pulses(scan.pulses, space, dict.fromkeys(names, 1.0))  # So that errors quote the text as it was written.
-    if isinstance(scan.points, str) and scan.points == "complete":
-        return _complete_scan(scan.pulses, space)
-    automatic = isinstance(scan.points, str) and scan.points == "auto"
-    if not automatic and (type(scan.points) is not int or not 1 <= scan.points <= MAX_SCAN_RUNS):
+    if not all(0 < points <= MAX_SCAN_RUNS for points in shape.values()) and "both" not in shape:
         raise InputError(
             f'the scan\'s `points` is wrong. Give a whole number from 1 to {MAX_SCAN_RUNS}, "auto" or "complete".'
         )
-    phases, angles = (2 * space.sites + 2, 2 * space.sites + 1) if automatic else (scan.points, scan.points)
-    if len(names) == 2 and phases * angles > MAX_SCAN_RUNS:
-        raise InputError(f"the scan has {phases * angles} runs, and the limit is {MAX_SCAN_RUNS}. Give fewer `points`.")
-    half_turns = {
-        "phi": [Fraction(2 * point, phases) for point in range(phases)],
-        "theta": [Fraction(point, max(angles - 1, 1)) for point in range(angles)],
-    }
-    points = product(*(half_turns[name] for name in names))
-    return [parse_pulses(_substitute(scan.pulses, dict(zip(names, point, strict=True))), space) for point in points]
+    if (runs := math.prod(shape.values())) > MAX_SCAN_RUNS:
+        raise InputError(f"the scan has {runs} runs, and the limit is {MAX_SCAN_RUNS}. Give fewer `points`.")
+    if runs * len(scan.pulses) > MAX_SCAN_LENGTH:
+        raise InputError(
+            f"the scan's pulses come to more than {MAX_SCAN_LENGTH:,} characters. Give fewer `points` or pulses."
+        )
+    if "both" in shape:
+        return _complete_scan(scan.pulses, space)
+    half_turns = (
+        [
+            Fraction(2 * point, points) if name == "phi" else Fraction(point, max(points - 1, 1))
+            for point in range(points)
+        ]
+        for name, points in shape.items()
+    )
+    texts = (_substitute(scan.pulses, dict(zip(shape, point, strict=True))) for point in product(*half_turns))
+    return [parse_pulses(text, space) for text in texts]
 
 
 def _complete_scan(text: str, space: Space) -> list[Setting]:
     if "".join(text.split()) != "R(theta,phi)":
         raise InputError('points = "complete" chooses both angles of one global pulse. Write pulses = "R(theta, phi)".')
-    if (runs := math.comb(space.sites + 2, 2)) > MAX_SCAN_RUNS:
-        raise InputError(f"the scan has {runs} runs, and the limit is {MAX_SCAN_RUNS}. Use fewer ions.")
     angles = complete_pulses(space.sites)
     return [parse_pulses(_substitute(text, {"theta": theta, "phi": phi}), space) for theta, phi in angles]
 

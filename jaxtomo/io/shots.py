@@ -2,25 +2,36 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.mistaken import (
+    check_single_shots,
+    ends_in_total,
+    lists_values,
+    refuse_bit_strings,
+    refuse_decimal_commas,
+    refuse_frequencies,
+)
 from jaxtomo.io.places import at
-from jaxtomo.io.table import Table
+from jaxtomo.io.tables import Table
+from jaxtomo.io.tables.names import COUNTS, DETECTOR
+from jaxtomo.limits import MAX_DETECTORS
 from jaxtomo.models.experiment import Shots
-from jaxtomo.notation.matrices import REFERENCE, numeric
+from jaxtomo.notation.matrices import numeric
+from jaxtomo.notation.tokens import suggestion
 
-_DETECTOR = re.compile(r"(photons|signal)_?([0-9]{0,4})")
-_COUNT_NAMES = ("count", "counts", "shots")
 _NEGATIVE = "is a negative photon count. Correct it, or name the column `signal` in a table if it is a signed signal."
+_TOTAL = "this row is the sum of those above it, and is read as data. Remove it if it is a total."
 
 
 def detector_columns(table: Table) -> list[int]:
     """The columns named ``photons`` or ``signal``, in the order of their numbers."""
-    matches = enumerate(map(_DETECTOR.fullmatch, table.header or ()))
+    matches = enumerate(map(DETECTOR.fullmatch, table.header or ()))
     found = sorted((int(match[2] or 0), column) for column, match in matches if match)
     if len({number for number, _ in found}) != len(found):
         raise InputError(f"{table.name}: two columns name the same detector. Number them photons0, photons1, ….")
@@ -29,7 +40,7 @@ def detector_columns(table: Table) -> list[int]:
 
 def count_column(table: Table) -> int | None:
     """The column that says how often each row was seen."""
-    found = [column for column, name in enumerate(table.header or ()) if name in _COUNT_NAMES]
+    found = [column for column, name in enumerate(table.header or ()) if name in COUNTS]
     if len(found) > 1:
         raise InputError(f"{table.name}: several columns say how often a row was seen. Keep one `count`.")
     return found[0] if found else None
@@ -37,87 +48,143 @@ def count_column(table: Table) -> int | None:
 
 def detector_values(table: Table, columns: Sequence[int]) -> np.ndarray:
     """These columns as (rows, detectors). Whole numbers are photon counts, unless the column is named ``signal``."""
-    values = np.stack([table.numbers(column) for column in columns], axis=1)
-    whole = (values == np.floor(values)).all()
+    if len(columns) > MAX_DETECTORS:
+        raise InputError(f"{table.name} has {len(columns):,} columns. Give one shot a row and one column a detector.")
+    values = np.empty((table.rows, len(columns)), order="F")
+    for index, column in enumerate(columns):
+        values[:, index] = table.numbers(column)
+    whole = all((numbers == np.floor(numbers)).all() for numbers in values.T)
+    if whole and table.header is None and table.delimiter == ",":
+        refuse_decimal_commas(table)
     for column, numbers in zip(columns, values.T, strict=True):
         name = table.header[column] if table.header else ""
         if name.startswith("photons") or (whole and not name.startswith("signal")):
+            table.refuse_thousands(column)
             table.refuse(numbers < 0, numbers, _NEGATIVE)
             table.refuse(numbers != np.floor(numbers), numbers, "is not a whole number. Name real values `signal`.")
+        if whole and not name.startswith("photons"):
+            refuse_bit_strings(table, column, numbers)
     return values
 
 
 def read_shots(source: Any, columns: Sequence[int | str] | None, inputs: Inputs, signed: bool = False) -> Shots:
     """One shot a row, from a table, an array file or an array. ``signed`` values are never taken for photon counts."""
-    if signed and isinstance(source, str) and not REFERENCE.fullmatch(source):
-        table = inputs.table(source)
-        named = [name for name in ("phase", "x") if name in (table.header or ())]
-        weights = count_column(table)
-        others = [column for column in range(len(table.columns)) if column != weights]
-        chosen = [table.column(key) for key in columns or (named if "x" in named else others)]
-        values = np.array([table.numbers(column) for column in chosen] or [np.zeros(0)]).T
-        return Shots.of(values, None if weights is None else table.counts(weights))
-    if signed and columns is None:
-        return Shots.of(_without_matlab_axis(inputs.array(source), source) if isinstance(source, str) else source)
-    if not isinstance(source, str):
-        return _array_shots(source, columns)
-    if not REFERENCE.fullmatch(source):
-        return _table_shots(inputs.table(source), columns)
-    array = _without_matlab_axis(inputs.array(source), source)
-    with at(source):
-        return _array_shots(array, columns)
+    data = _opened(source, inputs)
+    if isinstance(data, Table):
+        return _quadratures(data, columns, inputs) if signed and data.rows else _table_shots(data, columns, inputs)
+    with at(source) if isinstance(source, str) else nullcontext():
+        return _array_shots(data, columns, signed)
 
 
 def read_histogram(source: Any, inputs: Inputs) -> Shots:
     """A histogram with one axis a detector, or a table of values with their counts."""
     if not isinstance(source, str):
         return Shots.from_histogram(source)
-    if REFERENCE.fullmatch(source):
-        histogram = _without_matlab_axis(inputs.array(source), source)
-    else:
-        table = inputs.table(source)
-        if not table.columns or _weights(table) is not None:
-            return _table_shots(table, None)
-        histogram = np.stack([table.counts(column) for column in range(len(table.columns))], axis=1)
-        if 1 in histogram.shape:
-            histogram = histogram.ravel()
-        elif table.header is not None or _could_list_values(histogram):
-            raise InputError(
-                f"{source} could list photon numbers with their counts, or be the histogram of two detectors. "
-                "Give it the header `photons,count` for the first, or save it as .npy for the second."
-            )
+    data = _opened(source, inputs)
+    if isinstance(data, Table):
+        if not data.rows or (len(data.columns) > 1 and count_column(data) is not None):
+            return _table_shots(data, None, inputs, is_histogram=True)
+        data = _bare_histogram(data, inputs)
+    elif data.shape[1:] == (2,) and len(data) > 3 and np.array_equal(data[:, 0], np.arange(len(data))):
+        raise InputError(
+            f"{source}: its first column counts up by one, so it is not the histogram of two detectors. "
+            "Save the counts alone, or the arrays `photons` and `count`."
+        )
     with at(source):
-        return Shots.from_histogram(histogram)
+        return Shots.from_histogram(data)
 
 
-def _could_list_values(histogram: np.ndarray) -> bool:
-    return histogram.shape[1] == 2 and len(histogram) > 2 and bool((np.diff(histogram[:, 0]) > 0).all())
+def _opened(source: Any, inputs: Inputs) -> Any:
+    if not isinstance(source, str):
+        return source
+    data = inputs.table_or_array(source)
+    if isinstance(data, Table):
+        if not data.rows:
+            inputs.warn(data.name, "it holds no data, so its run has no shots.")
+        return data
+    # MATLAB stores every vector as a matrix.
+    from_matlab = re.search(r"\.mat(:|$)", source, re.IGNORECASE)
+    return data.ravel() if from_matlab and data.ndim == 2 and 1 in data.shape else data
 
 
-def _weights(table: Table) -> int | None:
-    """The count column of a run's file. Without named detectors, `counts` may as well mean photon counts."""
-    return count_column(table) if detector_columns(table) else None
+def _bare_histogram(table: Table, inputs: Inputs) -> np.ndarray:
+    """Counts alone, whose positions are the photon numbers."""
+    refuse_frequencies(table)
+    if detector_columns(table):
+        raise InputError(f"{table.name}: it has no column `count`. Add it, or give single shots as `file`.")
+    histogram = np.stack([table.counts(column) for column in range(len(table.columns))], axis=1)
+    if 1 in histogram.shape:
+        histogram = histogram.ravel()
+    elif table.header is not None or _could_list_values(histogram):
+        raise InputError(
+            f"{table.name} could list photon numbers with their counts, or be the histogram of two detectors. "
+            "Give it the header `photons,count` for the first, or save it as .npy for the second."
+        )
+    if len(gaps := np.flatnonzero(np.diff(table.lines) > 1)):
+        inputs.warn(table.place(gaps[0] + 1), "the row above has no count and is skipped. If it is a bin, write 0.")
+    if ends_in_total(histogram):
+        inputs.warn(table.place(-1), _TOTAL)
+    return histogram
 
 
-def _table_shots(table: Table, columns: Sequence[int | str] | None) -> Shots:
+def _could_list_values(matrix: np.ndarray) -> bool:
+    rows, columns = matrix.shape
+    return rows > columns and (lists_values(matrix) or (columns == 2 and rows > 6 and lists_values(matrix[:, ::-1])))
+
+
+def _table_shots(
+    table: Table, columns: Sequence[int | str] | None, inputs: Inputs, is_histogram: bool = False
+) -> Shots:
     if not table.columns:
         return Shots.of([])
-    weights = _weights(table)
-    if columns is not None:
-        chosen = [table.column(key) for key in columns]
-    else:
-        chosen = [column for column in range(len(table.columns)) if column != weights]
-        if sorted(detector_columns(table)) == chosen:
-            chosen = detector_columns(table)
+    named = detector_columns(table)
+    # Without named detectors, `counts` may as well mean photon counts.
+    weights = count_column(table) if named or is_histogram else None
+    if weights is None and columns is None:
+        refuse_frequencies(table)
+        if len(table.columns) > 1 and (column := count_column(table)) is not None:
+            raise InputError(
+                f"{table.name}: the column {table.title(column)} could be a detector, or say how often each row was "
+                "seen. Pick the detectors with `columns`, or give a histogram the header `photons,count`."
+            )
+    chosen = _chosen(table, columns, named, weights, inputs)
     values = detector_values(table, chosen)
     counts = None if weights is None or weights in chosen else table.counts(weights)
+    if counts is None and ends_in_total(values):
+        inputs.warn(table.place(-1), _TOTAL)
     with at(table.name):
-        if columns is None and counts is None:
-            _refuse_row_numbers(values)
+        if columns is None and counts is None and not named:
+            check_single_shots(values)
         return Shots.of(values, counts)
 
 
-def _array_shots(source: Any, columns: Sequence[int | str] | None) -> Shots:
+def _quadratures(table: Table, columns: Sequence[int | str] | None, inputs: Inputs) -> Shots:
+    named = [table.column(name) for name in ("phase", "x") if table.has(name) and table.has("x")]
+    weights = count_column(table)
+    values = [table.numbers(column) for column in _chosen(table, columns, named, weights, inputs)]
+    return Shots.of(np.array(values).T, None if weights is None else table.counts(weights))
+
+
+def _chosen(
+    table: Table, columns: Sequence[int | str] | None, named: list[int], weights: int | None, inputs: Inputs
+) -> list[int]:
+    """The columns that were picked, or else those that are ``named`` as detectors, or else all."""
+    if columns is not None:
+        return [table.column(key) for key in columns]
+    others = [column for column in range(len(table.columns)) if column != weights]
+    for column in sorted(set(others) - set(named)) if named else ():
+        name = (table.header or ())[column]
+        if name in ("state", "pulses", "basis") and len(table.labels(name).names) > 1:
+            raise InputError(f"{table.name}: its rows differ in `{name}`. Give each run a file of its own.")
+        if weights is None and suggestion(name, ["count"], cutoff=0.8):
+            raise InputError(f"{table.name}: unknown column {table.title(column)}. Did you mean 'count'?")
+        inputs.warn(table.name, f"the column {table.title(column)} is not used.")
+    if not others:
+        raise InputError(f"{table.name}: it has counts but no values. Add a column of them.")
+    return named or others
+
+
+def _array_shots(source: Any, columns: Sequence[int | str] | None, signed: bool) -> Shots:
     values = numeric(source, "the array of shots", real=True)
     if values.ndim == 1:
         values = values[:, None]
@@ -125,23 +192,11 @@ def _array_shots(source: Any, columns: Sequence[int | str] | None) -> Shots:
         if not all(isinstance(key, int) and 0 <= key < values.shape[1] for key in columns):
             raise InputError(f"`columns` is {list(columns)}. For this array, use 0 to {values.shape[1] - 1}.")
         values = values[:, np.array(columns)]
+    if values.ndim == 2 and values.shape[1] > MAX_DETECTORS:
+        raise InputError(f"the shots have shape {values.shape}. Give one shot a row and one column a detector.")
     shots = Shots.of(values)
-    if (values < 0).any() and (values == np.floor(values)).all():
+    if not signed and (values < 0).any() and (values == np.floor(values)).all():
         raise InputError(f"{values[values < 0][0]:g} in row {np.argwhere(values < 0)[0, 0]} {_NEGATIVE}")
-    if columns is None:
-        _refuse_row_numbers(values)
+    if not signed and columns is None:
+        check_single_shots(values)
     return shots
-
-
-def _refuse_row_numbers(values: np.ndarray) -> None:
-    if len(values) >= 8 and values.shape[1] > 1 and (np.diff(values[:, 0]) == 1).all():
-        raise InputError(
-            "the first column counts up by one, so it is not a detector. Leave out row numbers with "
-            "`columns = [1]`, or give a histogram as a table with the header `photons,count`."
-        )
-
-
-def _without_matlab_axis(array: np.ndarray, reference: str) -> np.ndarray:
-    """MATLAB stores every vector as a matrix."""
-    from_matlab = re.search(r"\.mat(:|$)", reference, re.IGNORECASE)
-    return array.ravel() if from_matlab and array.ndim == 2 and 1 in array.shape else array

@@ -8,7 +8,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
-from jaxtomo.io.shot_table import built_from
+from jaxtomo.io.table_runs import built_from
 from jaxtomo.models.detectors import Povm
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import matrices, parse_pulses

@@ -11,6 +11,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_SHOTS
 from jaxtomo.models.detectors import Coincidence, Detector, UnknownDetector
+from jaxtomo.models.tally import tally
 from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, State
 from jaxtomo.notation.matrices import numeric, read_only
@@ -39,20 +40,15 @@ class Shots:
     @classmethod
     def of(cls, values: Any, counts: Any = None) -> "Shots":
         """Merge repeated rows of ``values``, (shots,) or (shots, detectors). Rows seen 0 times are left out."""
-        rows = numeric(values, "the array of shots", real=True) + 0.0  # -0.0 and 0.0 are one value.
+        rows = numeric(values, "the array of shots", real=True)
         if rows.ndim == 1:
             rows = rows[:, None]
         if rows.ndim != 2 or rows.shape[1] == 0:
             raise InputError(f"the shots have shape {rows.shape}. Give one shot a row and one column a detector.")
-        weights = np.ones(len(rows), dtype=np.int64) if counts is None else _whole_counts(counts)
-        if weights.shape != (len(rows),):
+        weights = None if counts is None else _whole_counts(counts)
+        if weights is not None and weights.shape != (len(rows),):
             raise InputError(f"there are {len(rows)} rows but {weights.size} counts. Give one count a row.")
-        order = np.lexsort(rows.T[::-1])
-        order = order[weights[order] > 0]
-        rows, weights = rows[order], weights[order]
-        first = np.ones(len(rows), dtype=bool)
-        first[1:] = (rows[1:] != rows[:-1]).any(axis=1)
-        return cls(read_only(rows[first]), read_only(np.add.reduceat(weights, np.flatnonzero(first))))
+        return cls(*map(read_only, tally(rows, weights)))
 
     @classmethod
     def from_histogram(cls, histogram: Any) -> "Shots":

@@ -74,9 +74,9 @@ def parse_pulses(text: str, space: Space, variables: Mapping[str, float] | None 
     while tokens.next.kind != "end":
         if not space.qubits:
             raise tokens.error("pulses act on qubits", _NO_QUBITS)
-        if tokens.next.text not in ("R", "Rz"):
+        if tokens.next.text.upper() not in ("R", "RZ"):
             raise tokens.unexpected("a pulse, R(theta, phi) or Rz(theta)")
-        gate: Literal["R", "Rz"] = "R" if tokens.take().text == "R" else "Rz"
+        gate: Literal["R", "Rz"] = "R" if tokens.take().text.upper() == "R" else "Rz"
         tokens.expect("(")
         theta, phi = arithmetic.angle(), 0.0
         if gate == "R":

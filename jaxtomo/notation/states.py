@@ -178,7 +178,7 @@ def _ket_label(token: Token, tokens: Tokens, space: Space) -> str | None:
         if not (written.isascii() and written.isdigit() and len(written) < 10 and int(written) < space.levels):
             raise tokens.error("the qudit has no such level", f"Use |0> to |{space.levels - 1}>.", token)
         return str(int(written))
-    label = written.translate(_POLARISATIONS)
+    label = written.upper().translate(_POLARISATIONS)
     for letter in label:
         if letter == "2" and space.levels == 2:
             raise tokens.error("a qubit has no level 2", "Set levels = 3 for a leaked level.", token)

@@ -1,7 +1,7 @@
 """Cuts text into tokens, and words the errors that point into it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*|[π°])"
     r"|(?P<symbol>[-+*/(),@=;^])"
 )
+_WORDS = ("pi", "deg", "exp", "sqrt", "cos", "sin")  # in any letter case
 
 
 class Token(NamedTuple):
@@ -26,6 +27,12 @@ class Token(NamedTuple):
 def quoted(text: str) -> str:
     """A user's text, short and on one line, for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(names: Sequence[str]) -> str:
+    """The first few of these names from a file, for a message."""
+    shown = (name if name.isprintable() and len(name) <= 60 else quoted(name) for name in names[:8])
+    return ", ".join(shown) + (", …" if len(names) > 8 else "")
 
 
 def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
@@ -56,7 +63,8 @@ class Tokens:
                     raise self.error("the ket is not closed", "End it with '>'.", stray)
                 raise self.error(f"{stray.text!r} is not part of the notation", at=stray)
             if match.lastgroup != "space":
-                tokens.append(Token(str(match.lastgroup), match.group(), position))
+                word = match.group()
+                tokens.append(Token(str(match.lastgroup), word.lower() if word.lower() in _WORDS else word, position))
             position = match.end()
         return [*tokens, Token("end", "", len(text))]
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +17,7 @@ from jaxtomo.estimators.catalogue import ESTIMATORS, Choice, choose, estimator_n
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
-from jaxtomo.io.table import decode
+from jaxtomo.io.text import read_toml
 from jaxtomo.limits import MAX_EXPERIMENTS, MAX_SWEEP_CELLS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.scenario import truth_of
@@ -128,10 +127,7 @@ def _opened(study: StudySource) -> tuple[dict[str, Any], Path, str, set[Path]]:
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"expected the path of a study file or a mapping of its keys, not a {type(study).__name__}.")
     path = Path(study)
-    try:
-        mapping = tomllib.loads(decode(Inputs(path.parent).read(path.name), path.name))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path.name} is not valid TOML: {error}. Check the quotes and brackets there.") from None
+    mapping = read_toml(Inputs(path.parent).read(path.name), path.name)
     if "run" in mapping:
         raise InputError(f'{path.name} has runs, so it is not a study. Write a file with scenario = "{path.name}".')
     return mapping, path.parent, path.name, {path}

@@ -177,7 +177,7 @@ def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
         "equations": {"rank": fixed if problem.spans else None, "of": problem.unknowns},
         "gram": found.gram,
     }
-    estimate = _Estimate(problem, inputs, found, used, transposed, entries)
+    estimate = _Estimate(problem, inputs, found, used, transposed, entries, warnings=inputs.warnings)
     if not problem.spans or fixed < problem.unknowns:
         entries["needed"] = needed(problem, fixed)
     elif not found.unique:

@@ -1,0 +1,86 @@
+"""Catches data that are not what their key says: a histogram as shots, frequencies as counts, and the like."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.io.tables import Table
+from jaxtomo.io.tables.names import FREQUENCIES
+from jaxtomo.notation.tokens import quoted
+
+# Random shots are in order with the probability 1/n!, and count up by one far more rarely.
+_FEWEST_IN_ORDER, _FEWEST_BY_ONE = 7, 4
+_SMALLEST_TOTAL = 30
+_AS_HISTOGRAM = "give a histogram as a table with the header `photons,count`"
+
+
+def check_single_shots(values: np.ndarray) -> None:
+    """``values`` are (shots, detectors), from columns that were neither named nor picked."""
+    rows, columns = values.shape
+    for column, own in enumerate(values.T if columns > 1 else ()):
+        by_one = rows >= _FEWEST_BY_ONE and _all_steps(own, lambda steps: steps == 1)
+        if by_one or (rows >= _FEWEST_IN_ORDER and _all_steps(own, lambda steps: steps > 0)):
+            others = [index for index in range(columns) if index != column][:8]
+            raise InputError(
+                f"column {column} {'counts up by one' if by_one else 'only rises'}, so it is not a detector. "
+                f"Leave out row numbers and times with `columns = {others}`, or {_AS_HISTOGRAM}."
+            )
+    if columns > 2 and rows >= _FEWEST_IN_ORDER and lists_values(values):
+        raise InputError(
+            "the rows are sorted and none repeats, so this looks like a histogram. Give it the header "
+            "`photons0,photons1,count`, or if these are single shots, list the detectors in `columns`."
+        )
+    if columns == 1 and rows > 2 and 0 <= values.min() <= values.max() < 1 and abs(values.sum() - 1) < 2e-3:
+        raise InputError(
+            f"the values sum to one, so they look like frequencies. Give single shots, or {_AS_HISTOGRAM}."
+        )
+
+
+def lists_values(matrix: np.ndarray) -> bool:
+    """Whether all columns but the last could be the distinct values of a histogram, in sorted order."""
+    for part in (matrix[:100], matrix):
+        steps = np.diff(part[:, :-1], axis=0)
+        if not (steps[np.arange(len(steps)), (steps != 0).argmax(1)] > 0).all():
+            return False
+    return True
+
+
+def ends_in_total(values: np.ndarray) -> bool:
+    """Whether the last of these rows is the sum of the others, which is unlikely to be chance."""
+    if len(values) < 4 or values[-1].max() < _SMALLEST_TOTAL:
+        return False
+    return bool((values[:-1].sum(0) == values[-1]).all())
+
+
+def refuse_frequencies(table: Table) -> None:
+    for name in filter(table.has, FREQUENCIES):
+        raise InputError(
+            f"{table.name}: it has the column {quoted(name)}, but error bars need numbers of shots, not frequencies. "
+            "Give those in a column `count`."
+        )
+
+
+def refuse_decimal_commas(table: Table) -> None:
+    """With no header, 0,05 splits into two whole numbers. A leading zero or -0 gives that away."""
+    for left, right in zip(table.columns[::2], table.columns[1::2], strict=False):
+        if (left.has("-") and left.find("-0")) or (right.find("0[0-9]+") and not left.find("0[0-9]+")):
+            raise InputError(
+                f"{table.name}: its commas could be decimal marks or thousands separators. Write plain numbers with "
+                "decimal points, or name the columns in a header, such as `signal` or `photons0,photons1`."
+            )
+
+
+def refuse_bit_strings(table: Table, column: int, numbers: np.ndarray) -> None:
+    """The outcome 011 is not eleven photons."""
+    own = table.columns[column]
+    if numbers.max(initial=0) >= 10 and not own.find("[01]*+[^01\\s].*") and (bits := own.find("0[01]+")):
+        raise InputError(
+            f"{table.name}: values like {quoted(bits)} look like strings of bits. Give each qubit a column, "
+            "or use a table with the header `basis,outcome,count`."
+        )
+
+
+def _all_steps(values: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Most columns fail within their first rows."""
+    return all(test(np.diff(part)).all() for part in (values[:100], values))

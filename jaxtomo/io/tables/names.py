@@ -1,0 +1,28 @@
+"""The names of columns that mean something to a reader. They tell a header from a title."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+COUNTS = ("count", "counts", "shots")
+FREQUENCIES = ("frequency", "frequencies", "freq", "probability", "probabilities", "prob", "fraction", "percent")
+DETECTOR = re.compile(r"(photons|signal)[_ ]?([0-9]{0,4})")
+
+_OTHERS = (
+    *("state", "pulses", "basis", "outcome", "prepare", "projector", "time", "efficiency", "accidentals"),
+    *("phase", "x", "measurement", "sequence", "row", "column", "value"),
+)
+# Only units that change nothing. A phase in degrees must not pass for one in radians.
+_UNIT = re.compile(r" ?[(\[](rad|radians|s|v|mv|a\.u\.|counts|shots|#|-)[)\]]$")
+
+
+def column_name(cell: str) -> str:
+    return _UNIT.sub("", " ".join(unicodedata.normalize("NFKC", cell).lower().split()))
+
+
+def is_known(name: str) -> bool:
+    return name in (*COUNTS, *FREQUENCIES, *_OTHERS) or bool(DETECTOR.fullmatch(name))
+
+
+def known_among(cells: Iterable[str]) -> int:
+    return sum(map(is_known, set(map(column_name, cells))))

@@ -1,0 +1,112 @@
+"""Tables in array files: a matrix, an array with named fields, or an array for each column."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtomo.errors import InputError
+from jaxtomo.io.arrays import Arrays, choose
+from jaxtomo.io.tables.columns import Column, Labels, NumberColumn, TextColumn, number_text, numbered
+from jaxtomo.io.tables.names import COUNTS, column_name, is_known, known_among
+from jaxtomo.io.tables.table import Table
+from jaxtomo.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_QUBITS
+from jaxtomo.notation.tokens import listing, quoted, suggestion
+
+
+def stored_table(arrays: Arrays, file: str, part: str | None) -> Table:
+    name = f"{file}:{part}" if part else file
+    members = _columns(arrays, part)
+    if members:
+        return _from_group({key: arrays[path] for key, path in members.items()}, name)
+    array = arrays[choose(arrays, file, part)]()
+    if array.dtype.names:
+        return _from_named({key: array[key].reshape(-1, *array.dtype[key].shape) for key in array.dtype.names}, name)
+    if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > MAX_COLUMNS):
+        raise InputError(f"{name} has shape {array.shape}. Give a table, with one shot or one count a row.")
+    columns = list(array.T) if array.ndim == 2 else [array]
+    if array.dtype.kind in "SUO" and array.size and known_among(first := [_text(own[0]) for own in columns]):
+        return _table(name, first, [own[1:] for own in columns])
+    return _table(name, None, columns)
+
+
+def table_or_array(arrays: Arrays, file: str, part: str | None) -> Table | np.ndarray:
+    """A table if the file names its columns or holds text, and otherwise the bare array."""
+    if not _columns(arrays, part):
+        array = arrays[path := choose(arrays, file, part)]()
+        if array.dtype.kind not in "SUOV":
+            return array
+        arrays = {path: lambda: array}
+    return stored_table(arrays, file, part)
+
+
+def _columns(arrays: Arrays, part: str | None) -> dict[str, str]:
+    """The paths of the arrays, by name, in the group ``part`` or else in the only group that has columns."""
+    groups: dict[str, dict[str, str]] = {}
+    for path in arrays:
+        group, _, key = path.rpartition("/")
+        groups.setdefault(group.strip("/"), {})[key] = path
+    if part is not None:
+        groups = {group: own for group, own in groups.items() if group == part.strip("/")}
+    # An array called `shots` or `counts` says too little by itself.
+    found = [
+        members
+        for members in groups.values()
+        if any(is_known(name) and name not in (*COUNTS, "time") for name in map(column_name, members))
+    ]
+    return found[0] if len(found) == 1 and len(arrays) > 1 else {}
+
+
+def _from_group(loaders: Arrays, name: str) -> Table:
+    """Arrays with other names are never loaded, as they may be anything."""
+    named, entries = {}, 0
+    for key in filter(lambda key: is_known(column_name(key)), loaders):
+        named[key] = array = loaders[key]()
+        if (entries := entries + array.size) > MAX_ENTRIES:
+            raise InputError(f"{name} has more than {MAX_ENTRIES:,} entries. Give histograms.")
+    unused = [key for key in loaders if key not in named]
+    misspelt = [key for key in unused if suggestion(key, ("count", "pulses", "state", "phase", "basis"), cutoff=0.8)]
+    # A misspelt column is passed on, so that the reader of the format can say so.
+    table = _from_named(named | {key: loaders[key]() for key in misspelt}, name)
+    unused = [key for key in unused if key not in misspelt]
+    return replace(table, notes=((name, f"these arrays are not used: {listing(unused)}."),) if unused else ())
+
+
+def _from_named(named: Mapping[str, np.ndarray], name: str) -> Table:
+    """A single value stands for every row, and a matrix ``photons`` has one column a detector."""
+    rows = max(len(own) if own.ndim == 2 and len(own) > 1 else own.size for own in named.values())
+    columns = {}
+    for key, array in named.items():
+        if array.size == 1 and column_name(key) not in COUNTS and array.dtype.kind in "SUO":
+            columns[key] = np.broadcast_to(array.ravel(), rows)
+        elif array.size == rows == max(array.shape, default=1):
+            columns[key] = array.ravel()
+        elif array.ndim == 2 and len(array) == rows and array.shape[1] <= MAX_QUBITS:
+            columns |= {f"{key}{index}": own for index, own in enumerate(array.T)}
+        else:
+            raise InputError(
+                f"{name}: {quoted(key)} has shape {array.shape}, but another column has {rows} rows. "
+                "Give each column one entry a row."
+            )
+    return _table(name, list(columns), list(columns.values()))
+
+
+def _table(name: str, header: list[str] | None, arrays: list[np.ndarray]) -> Table:
+    columns = [_column(own, name) for own in arrays]
+    names = None if header is None else tuple(map(column_name, header))
+    return Table(name, names, columns, np.arange(len(arrays[0]) if arrays else 0), noun="index")
+
+
+def _column(array: np.ndarray, name: str) -> Column:
+    if array.dtype.kind in "biuf":
+        return NumberColumn(array)
+    if array.dtype.kind not in "SUO":
+        raise InputError(f"{name} holds {array.dtype.name} values. Give real numbers or text.")
+    texts, codes = numbered(array.tolist())
+    return TextColumn.of(Labels.of(map(_text, texts), codes))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return number_text(value)
+    return value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else str(value)

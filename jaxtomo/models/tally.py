@@ -1,0 +1,40 @@
+"""Counts how often each distinct row occurs."""
+
+import math
+
+import numpy as np
+
+
+def tally(rows: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ``rows``, (n, columns), in sorted order, and the sum of the ``weights`` of each, if above 0."""
+    if weights is not None and not weights.all():
+        rows, weights = rows[weights > 0], weights[weights > 0]
+    keys, shape = _packed(rows)
+    if keys is not None and math.prod(shape) <= 4 * len(rows):  # Photon counts, in linear time.
+        sums = np.bincount(keys, weights).astype(np.int64)
+        seen = np.flatnonzero(sums)
+        return np.stack(np.unravel_index(seen, shape), 1).astype(float), sums[seen]
+    order = np.argsort(rows[:, 0] if keys is None else keys)
+    if keys is None and rows.shape[1] > 1 and not np.diff(rows[order, 0]).all():
+        order = np.lexsort(rows.T[::-1])
+    ordered = rows[order] if keys is None else keys[order, None]
+    first = np.ones(len(rows), dtype=bool)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    starts = np.flatnonzero(first)
+    sums = np.diff(starts, append=len(rows)) if weights is None else np.add.reduceat(weights[order], starts)
+    return rows[order[starts]] + 0.0, sums  # -0.0 and 0.0 are one value.
+
+
+def _packed(rows: np.ndarray) -> tuple[np.ndarray | None, list[int]]:
+    """Each row as one whole number that sorts as it does, if there is one, and the range of each column."""
+    if len(rows) < 100 or rows.shape[1] > 32 or rows.min() < 0 or rows.max() > 2**31:
+        return None, []
+    keys, shape = np.zeros(len(rows), np.int64), []
+    for column in rows.T:
+        whole = column.astype(np.int64)
+        shape.append(int(whole.max()) + 1)
+        if math.prod(shape) >= 2**63 or (whole != column).any():
+            return None, []
+        keys *= shape[-1]
+        keys += whole
+    return keys, shape
