@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtomo.analysis.result import ARRAYS, DOCUMENT, FORMAT, Result, jsonable, read_arrays
 from jaxtomo.errors import InputError
 from jaxtomo.io import load
+from jaxtomo.io.versions import check_format
 from jaxtomo.io.writing import SCENARIO
 from jaxtomo.report.rendering import summary
 from jaxtomo.studies.folder import ESTIMATES, MARKER
@@ -61,9 +62,9 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot read it ({error.strerror}). {_REMEDY}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). {_REMEDY}") from None
-    version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"{path} has format {version}, and this jaxtomo reads up to {FORMAT}. Upgrade jaxtomo.")
+    document = document if isinstance(document, dict) else {}
+    check_format(document, path, FORMAT)
+    version = document.get("format")
     if version == FORMAT and document.get("kind") == "study" and "rows" not in document:
         raise InputError(f"{path}: the study has not finished. Run it again with the same folder, and it resumes.")
     if version != FORMAT or "converged" not in document or not isinstance(document.get("warnings"), list):

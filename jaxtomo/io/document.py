@@ -16,6 +16,7 @@ from jaxtomo.io.runs import check_runs, consistent, count_runs, name_warnings, r
 from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
 from jaxtomo.io.systematics import read_systematics
 from jaxtomo.io.truth import fit_truth, read_truth
+from jaxtomo.io.versions import check_format
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import parse_observable, parse_state
 
@@ -33,9 +34,7 @@ def from_document(
 
     if process_document.is_process(mapping):
         return process_document.from_process_document(mapping, folder, source, inputs)
-    version = mapping.get("format")
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"{source} has format {version}, and this jaxtomo reads format {FORMAT}. Upgrade jaxtomo.")
+    check_format(mapping, source, FORMAT)
     document = validate(Document, mapping, source)
     if inputs is None:
         inputs = Inputs(Path(folder))

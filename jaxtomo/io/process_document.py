@@ -19,7 +19,8 @@ from jaxtomo.errors import InputError
 from jaxtomo.io import document as documents
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
-from jaxtomo.io.schema import Probability, Section, plain, validate
+from jaxtomo.io.schema import FORMAT, Probability, Section, plain, validate
+from jaxtomo.io.versions import check_format
 from jaxtomo.limits import MAX_SHOTS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.process import LARGEST_CHOI, ProcessExperiment
@@ -91,6 +92,7 @@ def from_process_document(
 ) -> ProcessExperiment:
     with at(source):
         mapping = plain(mapping)
+    check_format(mapping, source, FORMAT)
     if inputs is None:
         inputs = Inputs(Path(folder))
         inputs.note(mapping)

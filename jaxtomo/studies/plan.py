@@ -18,6 +18,7 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
 from jaxtomo.io.text import read_toml
+from jaxtomo.io.versions import check_format
 from jaxtomo.limits import MAX_EXPERIMENTS, MAX_SWEEP_CELLS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.scenario import truth_of
@@ -71,6 +72,7 @@ class Plan:
 
 def read_plan(study: StudySource, functions: Mapping[str, Function] | None = None) -> Plan:
     mapping, folder, source, inputs = _opened(study)
+    check_format(mapping, source, FORMAT)
     file, settings = validate(StudyFile, mapping, source), tuple(Settings.model_fields)
     with at(f"{source}, estimators"):
         estimators = _estimators(file.estimators, {} if functions is None else functions)
