@@ -61,6 +61,8 @@ def read_known(given: Any, table: GramTable, inputs: Inputs) -> dict[tuple[int, 
         file = inputs.table(os.fspath(given))
         if not all(map(file.has, ("row", "column", "value"))):
             raise InputError(f"{file.name} must have the header `row,column,value`: two labels and their entry.")
+        if not file.rows:
+            raise InputError(f"{file.name}: there are no rows below the header. Add the entries.")
         rows, columns = (file.labels(key).tolist() for key in ("row", "column"))
         places = map(file.place, range(file.rows))
         listed = list(zip(places, rows, columns, file.numbers("value"), strict=True))
