@@ -19,7 +19,7 @@ from jaxtomo.models.detectors import UnknownDetector
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.outcomes import MAX_POVM_ENTRIES
-from jaxtomo.notation import parse_basis, parse_pulses
+from jaxtomo.notation import parse_basis, parse_pulses, parse_state
 from jaxtomo.notation.tokens import quoted
 
 _RATE_COLUMNS = {"time": 1.0, "efficiency": 1.0, "accidentals": 0.0}
@@ -105,8 +105,9 @@ def from_projector_table(table: Table, inputs: Inputs) -> Experiment:
         table.refuse(values > 1e30, values, "is too large. Give each row's time and efficiency.")
     table.refuse(accidentals < 0, accidentals, "is negative. Give the mean number of accidental counts.")
     projectors = table.labels("projector").mapped(lambda text: text if is_ket(text) else f"|{text.upper()}>")
-    space, runs = qubits_of(table, projectors.names, 0), []
-    with at(table.name):
+    space, runs = qubits_of(table, projectors.names, 1), []
+    with at(table.place(0)):
+        parse_state(projectors[0], space)
         if table.rows * dense_dimension(space) ** 2 > MAX_POVM_ENTRIES:
             raise InputError(f"{table.rows:,} projectors of {space.sites} qubits need over 2 GB. Use fewer.")
     for _, _, rows in () if table.has("time") else grouped(table, states, projectors):
@@ -144,6 +145,8 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
 def from_probe_table(table: Table, inputs: Inputs) -> Experiment:
     """``state,outcome,count`` with kets for states: detector tomography. Outcomes are numbers, or bit strings."""
     states, counts = opened(table, inputs, ("outcome",))
+    if not any(map(is_ket, states.names)):
+        raise InputError(f"{table.name}: it has no column `basis`. Add it, or for detector tomography give kets.")
     space, outcomes, runs = qubits_of(table, states.names, 1), bit_strings(table), []
     if all(0 < len(text) <= space.sites and not text.strip("01") for text in outcomes.names):
         values = (_bits(table, outcomes, space.sites) @ 2.0 ** np.arange(space.sites)[::-1])[outcomes.codes]

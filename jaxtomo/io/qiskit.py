@@ -102,8 +102,10 @@ def from_count_dictionary(data: Mapping[str, Any], source: str, inputs: Inputs) 
         for key in sorted(map(str, set(data) - {"counts", "bit_order"})):
             raise InputError(f"{source}: unknown key {quoted(key)}. Use `counts` and `bit_order`.")
         data, order = data["counts"], data.get("bit_order")
-    if order not in (None, "left", "qiskit") or not data:
-        raise InputError(f'{source}: give `counts` for at least one basis, and "left" or "qiskit" as `bit_order`.')
+    if order not in (None, "left", "qiskit"):
+        raise InputError(f'{source}: `bit_order` is {quoted(str(order))}. Give "left" or "qiskit".')
+    if not data:
+        raise InputError(f"{source}: `counts` is empty. Give them for at least one basis.")
     reverse = order == "qiskit" or (order is None and any(map(is_foreign, data.values())))
     step, runs = -1 if reverse else 1, []
     space = Space(min(max(len(str(next(iter(data))).strip()), 1), MAX_QUBITS))

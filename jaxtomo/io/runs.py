@@ -27,6 +27,7 @@ from jaxtomo.notation.states import NAMED_STATES
 from jaxtomo.notation.tokens import quoted
 
 _VARIABLE = re.compile(r"(?<![A-Za-z_])(theta|phi)(?![A-Za-z_0-9])")
+_DECORATION = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+>|&nbsp;|[\s_*]|[.,;:]$")  # does not make a name another
 
 
 def check_runs(count: int, source: str) -> None:
@@ -124,7 +125,7 @@ def name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
         near = [name for name in known if _one_typo_apart(name.lower(), run.state.lower())]
         if near:
             warnings.append(f"{start}. Did you mean the known state {quoted(near[0])}?")
-        elif (first := spellings.setdefault(run.state.lower(), run.state)) != run.state:
+        elif (first := spellings.setdefault(_DECORATION.sub("", run.state).lower(), run.state)) != run.state:
             warnings.append(f"{start}, and as different from {quoted(first)}. If it is the same, spell it alike.")
         elif run.state.lower() in NAMED_STATES[:2]:
             warnings.append(f"{start}. If it is a reference, write it as a ket or list it in [known].")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_CUTOFF, MAX_DENSE_DIMENSION, MAX_DEPTH, MAX_QUBITS, MAX_SHOTS
@@ -23,6 +23,22 @@ Bins = Annotated[int, Field(ge=2, le=1024)]
 
 class Section(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_people_type_it(cls, value: Any, info: ValidationInfo) -> Any:
+        """1e4 is a whole number, and a keyword may have any letter case."""
+        if not isinstance(value, float | str):
+            return value
+        allowed = _allowed(cls.model_fields[str(info.field_name)].annotation)
+        if isinstance(value, str):
+            return value.strip().lower() if value.strip().lower() in allowed else value
+        return int(value) if int in allowed and value.is_integer() and abs(value) <= MAX_SHOTS else value
+
+
+def _allowed(annotation: Any) -> list[Any]:
+    """The types and the keywords in a field's annotation."""
+    return [own for part in get_args(annotation) for own in _allowed(part)] or [annotation]
 
 
 class ReadoutSection(Section):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import compress, islice
+from unicodedata import normalize
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.tables.cells import QuoteError, delimiter_of, split
 from jaxtomo.io.tables.columns import Column, TextColumn, numbered
 from jaxtomo.io.tables.layout import Row, find_layout
-from jaxtomo.io.tables.names import column_name, is_known, known_among
+from jaxtomo.io.tables.names import SPREADSHEET_ERROR, column_name, is_known, known_among
 from jaxtomo.io.tables.table import Table
 from jaxtomo.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_LINE_LENGTH
 
@@ -20,20 +21,21 @@ _BLOCK = 2**20  # characters
 _HEAD_ROWS, _HEAD_LENGTH = 300, 2**18  # The header is looked for within both.
 
 # A spreadsheet's error is a value that has gone wrong, not a remark. And "" alone is how one missing value is saved.
-_REMARK = r'"?(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+$)|%|//|```|sep=."?[,;\t]*$)'
+_REMARK = rf'"?(?:(?!{SPREADSHEET_ERROR})#|%|//|```|sep=."?[,;\t]*$)'
 _SKIPPED = rf'(?!""$)(?:[^\S\n]|[,;]|"")*+(?:$|{_REMARK})'
 _IS_SKIPPED = re.compile(_SKIPPED)
 _HAS_SKIPPED = re.compile(rf"\n(?![0-9A-Za-rt-z|-]){_SKIPPED}", re.MULTILINE)
 _ROW = re.compile(rf"^(?!{_SKIPPED}).+", re.MULTILINE)
 _LAST_WORDS = re.compile(r'(?<=\d)[ \t]++#[^"\n]*+$', re.MULTILINE)
 _DIGIT_GROUP = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]+")  # as East Asian keyboards type letters and digits
 _TOTALS = ("total", "totals", "sum", "grand total")
 
 
 def read_delimited(text: str, name: str, delimiter: str | None = None, noun: str = "line") -> Table:
     """Cells between tabs, semicolons, commas or spaces. ``noun`` is what messages call a line."""
     if not text.isascii():
-        text = _DIGIT_GROUP.sub("", text)
+        text = _DIGIT_GROUP.sub("", _FULL_WIDTH.sub(lambda match: normalize("NFKC", match[0]), text))
     if " #" in text:
         text = _LAST_WORDS.sub("", text)
     place = f"{name}, {noun}"
@@ -178,7 +180,7 @@ class _Body:
             if found < width or "".join(cells[start + width : start + found]).strip():
                 raise error(
                     index,
-                    f"this row has {found} cells, but the table has {width}. Use one delimiter throughout, start "
+                    f"this row has {found} cells, but the first has {width}. Use one delimiter throughout, start "
                     'remarks with #, and quote cells that hold the delimiter, like "R(pi, 0)" or "0,5".',
                 )
             kept += cells[start : start + width]

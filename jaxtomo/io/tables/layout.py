@@ -51,7 +51,7 @@ def find_layout(rows: Sequence[Row], place: str, spaced: bool) -> Layout:
         start, has_header = _start_of_numbers(rows)
     for row, below in pairwise(rows[: start + 1]):
         alike = (row.filled, row.numbers) == (last.filled, last.numbers) and row.numbers and below.line == row.line + 1
-        if row.only_numbers or (alike and not spaced):
+        if (row.numbers and row.only_numbers) or (alike and not spaced):
             raise InputError(
                 f"{place} {row.line}: this row looks like data, but the table starts at {rows[start].line}. "
                 "Move the header to the top, or start the row with # if it is a remark."
@@ -82,8 +82,8 @@ def _start_of_numbers(rows: Sequence[Row]) -> tuple[int, bool]:
     shape = len(rows[-1].cells), rows[-1].numbers
     data = (row.numbers and (row.only_numbers or (len(row.cells), row.numbers) == shape) for row in rows)
     start = next((index for index, is_data in enumerate(data) if is_data), 0)
-    if start == 0:
-        return 0, not rows[0].has_values
+    if start == 0 or not rows[0].filled:
+        return 0, bool(rows[0].filled) and not rows[0].has_values
     first, above = rows[start], rows[start - 1]
     is_close = above.line + 1 == first.line or above.filled > 1
     if is_close and not above.has_values and first.filled <= above.filled <= len(first.cells):

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 COUNTS = ("count", "counts", "shots")
 FREQUENCIES = ("frequency", "frequencies", "freq", "probability", "probabilities", "prob", "fraction", "percent")
 DETECTOR = re.compile(r"(photons|signal)[_ ]?([0-9]{0,4})")
+SPREADSHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 
 _OTHERS = (
     *("state", "pulses", "basis", "outcome", "prepare", "projector", "time", "efficiency", "accidentals"),

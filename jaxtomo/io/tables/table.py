@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.tables.columns import Column, Labels
-from jaxtomo.io.tables.names import column_name
+from jaxtomo.io.tables.names import SPREADSHEET_ERROR, column_name
 from jaxtomo.notation.tokens import quoted, suggestion
 
 # With a point or a comma in the gap: a number that may have a thousands separator, and one that cannot.
@@ -72,7 +72,13 @@ class Table:
         """A column as text. Without that column, every row has the ``default``."""
         if not self.has(name):
             return Labels([default][: self.rows], np.zeros(self.rows, np.int32))
-        return self.columns[self.column(name)].labels()
+        labels = self.columns[self.column(name)].labels()
+        if (row := labels.first(re.compile(SPREADSHEET_ERROR).fullmatch)) is not None:
+            raise InputError(
+                f"{self.place(row)}, column {quoted(name)}: {labels[row]} is a spreadsheet's error. Write the label "
+                "again, in a column of text if it starts with + or -."
+            )
+        return labels
 
     def numbers(self, key: int | str) -> np.ndarray:
         """A column as finite floats."""
@@ -84,7 +90,7 @@ class Table:
         cell, remedy = self.columns[column].cell(row), "Correct or remove the row."
         if re.fullmatch(r"-?[0-9]{1,3}([ ,.'’][0-9]{3})+([.,][0-9]+)?", cell):
             remedy = f"{_UNGROUP}."
-        elif row == 0 and self.header and not re.search("[0-9]", cell):
+        elif row == 0 and self.header and re.fullmatch(r"[^0-9#]+", cell):
             remedy = "Correct it, or start the row with # if it holds units or a remark."
         problem = f"{quoted(cell)} is not a finite number" if cell else "a value is missing"
         raise InputError(f"{self.place(row)}, column {self.title(column)}: {problem}. {remedy}")

@@ -92,7 +92,7 @@ def _rows(sheet: Any, name: str) -> list[list[str]]:
 def _cell(value: Any) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return number_text(value)
-    text = "" if value is None else " ".join(str(value).split())
+    text = "" if value is None else re.sub(r"[\t\r\n]", " ", str(value)).strip()
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
