@@ -5,6 +5,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxtomo.cli import running
+from jaxtomo.cli.app import execute
+
 jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -38,3 +41,11 @@ def compilation_cache(tmp_path_factory):
     )
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture
+def here(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, whose JAX settings must stay as they are."""
+    monkeypatch.setattr(running, "configure_jax", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: (execute(list(map(str, arguments))), *capsys.readouterr())

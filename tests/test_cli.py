@@ -7,18 +7,19 @@ import pty
 import signal
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
 
 import jaxtomo
 from jaxtomo.analysis.result import Result
-from jaxtomo.cli import cache, running
-from jaxtomo.cli.app import execute
+from jaxtomo.cli import cache
 from jaxtomo.cli.commands import analyze, example
 from jaxtomo.stored import load_result
 
-STORED = load_result(Path(__file__).parent / "fixtures" / "result-format-1")
+FIXTURE = Path(__file__).parent / "fixtures" / "result-format-1"
+STORED = load_result(FIXTURE)
 COMMAND = [sys.executable, "-m", "jaxtomo"]
 
 
@@ -29,20 +30,13 @@ def environment(tmp_path_factory):
     return kept | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache")), "PYTHONPATH": root, "TERM": "xterm"}
 
 
-@pytest.fixture
-def here(monkeypatch, capsys, tmp_path):
-    """Runs a command in this process, whose JAX settings must stay as they are."""
-    monkeypatch.setattr(running, "configure_jax", lambda: None)
-    monkeypatch.chdir(tmp_path)
-    return lambda *arguments: (execute(list(map(str, arguments))), *capsys.readouterr())
-
-
 def python(code, environment):
     return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300)
 
 
 def test_help_imports_nothing_heavy(environment):
-    code = "import sys; from jaxtomo.cli.app import execute; execute(['--help']); execute(['analyze', '-h'])"
+    code = "import sys; from jaxtomo.cli.app import execute; execute(['--help']); execute(['check', '-h'])"
+    code += "; execute(['analyze', '-h'])"
     done = python(f"{code}; print(sorted({{'jax', 'numpy', 'jinja2', 'rich'}} & set(sys.modules)))", environment)
     assert "simulate" in done.stdout and "--replicates" in done.stdout and done.stdout.endswith("[]\n")
 
@@ -161,3 +155,53 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_even_a_native_call(environmen
             process.kill()
             os.close(terminal)
     assert b"[b]task" in shown and b"Traceback" not in shown and b"\x1b[?25h" in shown
+
+
+def interrupted(code, environment, folder):
+    """Runs ``code`` as a command's work. It calls ``ctrl_c`` at the moment that is to be tested."""
+    start = (
+        "import os, signal, sys, time, jaxtomo, jaxtomo.cli\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "ctrl_c = lambda: os.kill(os.getpid(), signal.SIGINT)\n"
+        f"os.chdir({str(folder)!r}); sys.argv[1:] = ['analyze', 'x', '--out', 'out']\n"
+        f"def work(*_, **__):\n{textwrap.indent(textwrap.dedent(code), '    ')}\n"
+        f"    return jaxtomo.load_result({str(FIXTURE)!r})\n"
+        "jaxtomo.analyze = work; jaxtomo.cli.main()"
+    )
+    done = python(start, environment)
+    assert done.returncode == 130 and done.stderr.endswith("interrupted\n") and "Traceback" not in done.stderr
+    return {path.name: path.read_bytes() for path in (folder / "out").glob("*")}
+
+
+def test_ctrl_c_while_files_are_written_leaves_the_earlier_ones_and_nothing_else(environment, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "report.html").write_text("earlier")
+    code = "calls = []; os.fsync = lambda file: calls.append(file) or len(calls) < 3 or ctrl_c() or time.sleep(600)"
+    assert interrupted(code, environment, tmp_path) == {"report.html": b"earlier"}
+
+
+def test_ctrl_c_while_files_are_replaced_waits_for_all_of_them(environment, tmp_path):
+    code = """
+    from jaxtomo.cli import interrupt, running
+    replace, running.show = os.replace, lambda *_: time.sleep(600)
+    def slowly(*paths):
+        ctrl_c()
+        while not interrupt._leaving.locked():
+            time.sleep(0.01)
+        replace(*paths)
+    os.replace = slowly
+    """
+    assert set(interrupted(code, environment, tmp_path)) == {"result.json", "report.html", "replicates.npz"}
+    assert load_result(tmp_path / "out").to_dict() == STORED.to_dict()
+
+
+def test_ctrl_c_is_not_lost_to_a_solver_that_handles_it_itself(environment, tmp_path):
+    """As SCS does, which then only reports a failure."""
+    code = """
+    import ctypes
+    handler = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda number: None)
+    ctypes.CDLL(None).signal(signal.SIGINT, handler)
+    ctrl_c()
+    time.sleep(60)
+    """
+    assert interrupted(code, environment, tmp_path) == {}
