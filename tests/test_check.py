@@ -80,6 +80,12 @@ def test_init_leaves_a_dangling_link_and_refuses_other_endings(here):
     assert here("init")[0] == here("init", "data.csv")[0] == 2 and os.listdir() == ["experiment.toml"]
 
 
+def test_init_names_a_file_that_stands_in_the_place_of_its_folder(here):
+    Path("lab").write_text("mine")
+    status, _, err = here("init", "lab/new/experiment.toml")
+    assert status == 2 and "lab is not a folder" in err
+
+
 def test_the_papers_scenario(check):
     found = check(example.SCENARIO)
     assert (found["ready"], found["command"], found["representation"]) == (True, "simulate", "dense")
@@ -153,6 +159,7 @@ def test_a_process_is_told_its_missing_inputs_and_bases(check):
     found = check(table("01+", "XZ"), "--target", "h")
     assert (found["command"], found["span"]) == ("process", {"rank": 4 + 3 * 2, "of": 16})
     assert 'prepare = "R"' in found["missing"][0] and 'basis = "Y"' in found["missing"][1]
+    assert found["new_inputs"] == ["R"]
     assert not check(table("01+R", "XYZ"), "--target", "h")["missing"]
 
 
@@ -164,6 +171,7 @@ def test_a_gram_table_with_names_or_bare(check, measurements, verdict):
     for found in (check("state,measurement,outcome,count\n" + rows), check(Path("bare.npy"))):
         assert (found["command"], found["determines"]["Gram matrix"]) == ("gram", verdict)
         assert ["2 more non-degenerate" in own for own in found["missing"]] == [True] * (measurements == 4)
+        assert any("bare matrix" in own for own in found["warnings"]) == (found["source"] == "bare.npy")
 
 
 def test_a_study(check):
@@ -179,8 +187,12 @@ def test_a_study(check):
         ("gram.csv", "state,measurement,outcome,count\na,m,0,-1\n", [], "negative"),
         ("study.toml", 'scenario = "absent.toml"', [], "absent.toml"),
         ("pauli.csv", "basis,outcome,count\nZ,0,1\n", ["--target", "h"], "--target does not apply"),
+        ("histogram.csv", "0.1\n0.5\n0.4\n", [], "header"),
+        ("study.toml", 'scenaro = "a.toml"\nexperiments = 5', [], "Did you mean 'scenario'"),
+        ("study.toml", "# a long preamble\n" * 5000 + 'scenario = "absent.toml"', [], "absent.toml"),
         ("x.toml", "qubits = ", [], "TOML"),
     ],
+    ids=lambda value: str(value)[:20],
 )
 def test_a_file_that_cannot_be_read_gets_its_own_readers_message(here, name, text, flags, message):
     Path(name).write_text(text)

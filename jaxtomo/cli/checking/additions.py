@@ -32,8 +32,12 @@ class Addition(NamedTuple):
 
     @classmethod
     def of(cls, key: str, values: Sequence[str]) -> "Addition":
-        named = listed([f'"{value}"' for value in values], 6) + " (--json lists them)" * (len(values) > 6)
-        return cls(f"{counted(len(values), 'run')} with {key} = {named}", [{key: value} for value in values])
+        runs = [{key: value} for value in values]
+        return cls(f"{counted(len(values), 'run')} with {key} = {quoted_list(values)}", runs)
+
+
+def quoted_list(values: Sequence[str]) -> str:
+    return listed([f'"{value}"' for value in values], 6) + " (--json lists them)" * (len(values) > 6)
 
 
 def generic_operator(size: int) -> np.ndarray:

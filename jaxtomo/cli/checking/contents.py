@@ -28,6 +28,8 @@ def opened(experiment: Experiment, content: str, command: str) -> Findings:
         for name, count in runs.items()
     ]
     found.read["system"] = system(experiment.space)
+    if experiment.cutoff_rule:
+        found.read["system"] += f", by --cutoff {experiment.cutoff_rule}"
     found.read["runs"] = f"{len(experiment.runs):,}, with {counted(shots.total(), 'shot')}"
     if files := [path.name for path in experiment.inputs if path.name != experiment.source]:
         found.read["other files"] = listed(files, 4)

@@ -1,6 +1,5 @@
 """Tells the kinds of file apart."""
 
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,12 @@ from jaxtomo.cli.checking.process import check_process
 from jaxtomo.cli.checking.states import check_detector, check_states
 from jaxtomo.cli.checking.study import check_study
 from jaxtomo.errors import InputError
-from jaxtomo.io.loading import FORMATS, open_source
+from jaxtomo.io.loading import FORMATS, Source, open_source
+from jaxtomo.io.text import read_toml
 from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation.tokens import quoted
 
-_STUDY = re.compile(r"^[ \t]*(scenario[ \t]*=|\[(sweep|scenario)\])", re.MULTILINE)
+_OF_STUDY = {"scenario", "sweep", "experiments"}
 _OF_GRAM = ("dimension", "shots", "outcomes", "before", "after", "ranks", "known", "threshold")
 _OF_READOUT = ("kind", "noise", "bins", "edges", "binning")
 _OF_STATES = (*_OF_READOUT, "observable", "cutoff", "efficiency", "vacuum_variance", "unbinned")
@@ -61,10 +61,17 @@ def _share(text: str) -> float:
         raise InputError(f"--efficiency is {quoted(text)}. Give one number, such as 0.9.") from None
 
 
+def _is_study(source: Source) -> bool:
+    with suppress(InputError):
+        keys = read_toml(source.content, source.name).keys()
+        return "run" not in keys and not _OF_STUDY.isdisjoint(keys)
+    return False
+
+
 def _check_other(file: Path, flags: dict[str, Any], refusal: InputError) -> tuple[Findings, tuple[str, ...]]:
     """For a file that is no experiment: a study, a Gram table, or one that deserves the ``refusal``."""
     source = open_source(file)
-    if _STUDY.search(source.head):
+    if _is_study(source):
         return check_study(file), ()
     is_gram = any(flags[name] is not None for name in _OF_GRAM)
     with suppress(InputError):

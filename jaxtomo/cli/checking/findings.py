@@ -31,6 +31,7 @@ class Findings:
     observables: list[dict[str, Any]] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
     additions: list[dict[str, Any]] = field(default_factory=list)  # the runs that ``missing`` speaks of
+    new_inputs: list[str] = field(default_factory=list)  # of a process, each to be measured in full
     problem: str | None = None
     warnings: list[str] = field(default_factory=list)
 

@@ -20,9 +20,14 @@ def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: boo
     """``flags`` are those of ``jaxtomo gram`` that describe the table. ``guessed``: it may not be one at all."""
     choices, inputs = Choices(flags["dimension"], flags["shots"], flags["outcomes"], flags["threshold"]), Inputs(Path())
     table = read_gram_table(file, inputs, choices.shots, choices.outcomes, flags["before"], flags["after"])
-    if guessed and not (table.frequencies % 1).any():
-        raise InputError(f"{table.name} holds only zeros and ones, like single shots.")
     found = Findings(table.name, "Gram-matrix tomography", "gram")
+    if guessed:
+        if len(table.sizes) == 1 or not (table.frequencies % 1).any():
+            raise InputError(f"{table.name} looks like a histogram, or like single shots.")
+        found.warnings.append(
+            f"{table.name} names no columns, so it was read as a bare matrix with a row for each state. "
+            "If it is something else, add a header or name it in an experiment file."
+        )
     found.read["states"] = f"{len(table.states):,}: {listed(table.states)}"
     found.read["measurements"] = f"{len(table.sizes):,}: {listed(list(table.outcomes))}"
     found.read["effects"] = f"{sum(table.sizes):,}"

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from jaxtomo.cli.checking import contents
-from jaxtomo.cli.checking.additions import chosen_from, generic_operator, runs_to_add
+from jaxtomo.cli.checking.additions import chosen_from, generic_operator, quoted_list, runs_to_add
 from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.cli.checking.states import measured
 from jaxtomo.models.process import PreparedProcess, ProcessExperiment, prepare_process
@@ -36,11 +36,11 @@ def check_process(experiment: ProcessExperiment) -> Findings:
         found.determines["span"] = f"the measurements see {len(basis):,} of {full:,} dimensions"
         found.add_observables(channel_quantities(prepared, basis))
         if len(basis) < full:
-            found.missing += _inputs(prepared) + _settings(found, prepared)
+            found.missing += _inputs(found, prepared) + _settings(found, prepared)
     return found
 
 
-def _inputs(prepared: PreparedProcess) -> list[str]:
+def _inputs(found: Findings, prepared: PreparedProcess) -> list[str]:
     channel, space = prepared.channel, prepared.experiment.input_space
     basis = extend_basis(channel.states[:0], channel.states[np.unique(channel.state_of[channel.used])])
     if not (lacking := space.dimension**2 - len(basis)):
@@ -51,7 +51,8 @@ def _inputs(prepared: PreparedProcess) -> list[str]:
         kets = {label: reduce(np.kron, (np.array(_INPUTS[own], complex) for own in label)) for label in labels}
         candidates = {label: np.outer(ket, ket.conj())[None] for label, ket in kets.items()}
         chosen = chosen_from(candidates, basis, generic_operator(space.dimension)) or []
-        wanted = "runs with prepare = " + listed([f'"{label}"' for label in chosen])
+        wanted = "runs with prepare = " + quoted_list(chosen)
+        found.new_inputs = chosen
     return [f"The inputs span {len(basis)} of {space.dimension**2} dimensions. For the whole channel, add {wanted}."]
 
 

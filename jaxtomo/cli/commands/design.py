@@ -24,7 +24,10 @@ def command(
     seed: flags.Seed = 0,
     json: flags.Json = False,
 ) -> None:
-    """Choose the pulses and the split of the shots that make an observable's error least."""
+    """Choose better pulses and shot counts.
+
+    They make one observable's error least, for the same number of shots.
+    """
     given = keywords(locals(), "scenario")
 
     def work(progress: Progress) -> "jaxtomo.Result":

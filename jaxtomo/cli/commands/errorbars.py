@@ -38,7 +38,7 @@ def command(
     seed: flags.Seed = 0,
     **shared: Any,
 ) -> None:
-    """Quantum error bars, a credible interval and a confidence region.
+    """Find quantum error bars and a confidence region.
 
     States are sampled in proportion to their likelihood. With no target and no observable, the figure of merit is the
     file's first observable.

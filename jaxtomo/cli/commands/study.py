@@ -19,7 +19,7 @@ def command(
     ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Measure bias and coverage over a sweep of simulated experiments."""
+    """Measure bias and coverage over a sweep of simulations."""
     with working(out) as progress:
         from jaxtomo.studies import runner
 
