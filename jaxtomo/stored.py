@@ -10,7 +10,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.io import load
 from jaxtomo.io.versions import check_format
 from jaxtomo.io.writing import SCENARIO
-from jaxtomo.report.rendering import summary
+from jaxtomo.report.rendering import page, summary
 from jaxtomo.studies.folder import ESTIMATES, MARKER
 
 if TYPE_CHECKING:
@@ -27,8 +27,12 @@ def load_result(path: str | os.PathLike[str]) -> "Result | StudyResult":
     """
     path = _document_of(Path(path))
     document = _read(path)
+    archive, scenario = path.with_name(ARRAYS), path.with_name(SCENARIO)
+    stamped = path.name == DOCUMENT and archive.exists()
     try:
         summary(document)
+        if not stamped:  # No hash vouches for the rest of it.
+            page(document, {})
         if document.get("kind") == "study":
             return _study(document, path)
     except InputError:
@@ -37,8 +41,7 @@ def load_result(path: str | os.PathLike[str]) -> "Result | StudyResult":
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Run its command again.") from None
     if path.name != DOCUMENT:
         return Result(document, {})
-    archive, scenario = path.with_name(ARRAYS), path.with_name(SCENARIO)
-    arrays = read_arrays(archive, document) if archive.exists() else {}
+    arrays = read_arrays(archive, document) if stamped else {}
     if document.get("kind") == "design" and scenario.exists():
         from jaxtomo.analysis.planning.pipeline import DesignResult
 

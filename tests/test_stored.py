@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 from base64 import b64decode
+from dataclasses import asdict
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 
 import jaxtomo as jt
+from jaxtomo.algebra.space import Space
+from jaxtomo.notation import parse_observable
 from jaxtomo.studies.plan import read_plan
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -99,6 +102,32 @@ def test_newer_and_damaged_results_are_named(kind, copied):
     path.write_text(json.dumps(document | {lost: 7}))
     with pytest.raises(jt.InputError, match=rf"{path.name} is damaged"):
         jt.load_result(path.parent)
+
+
+@pytest.mark.parametrize("kind, lost", [("blocks", "system"), ("process", "chi"), ("errorbars", "histogram")])
+def test_damage_that_only_the_report_would_meet_shows_on_opening(kind, lost, tmp_path):
+    document = json.loads(document_path(FIXTURES / f"{kind}-format-1").read_text())
+    del document[lost]
+    (tmp_path / "printed.json").write_text(json.dumps(document))
+    with pytest.raises(jt.InputError, match=rf"printed.json is damaged.*{lost}"):
+        jt.load_result(tmp_path / "printed.json")
+
+
+@pytest.mark.parametrize("kind", ["blocks", "process", "design"])
+def test_results_without_density_matrices_have_no_states_but_say_how_to_repeat_them(kind, tmp_path):
+    result = jt.load_result(FIXTURES / f"{kind}-format-1")
+    assert result.states == {}
+    assert result.document["provenance"]["input_hash"] in result.save(tmp_path).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "space", [Space(1, 2), Space(2, 2), Space(5, 2), Space(2, 3), Space(1, 3, False), Space(1, 4, False, True)]
+)
+def test_the_observable_that_a_result_suggests_suits_its_system(space):
+    result = jt.load_result(FIXTURES / "result-format-1")
+    result.document.update(observables=[], system=asdict(space))
+    (text,) = re.findall(r"--observable '\w+=(.*)'", repr(result))
+    assert parse_observable(text, space).text == text
 
 
 def test_a_reopened_study_has_its_estimates_and_writes_the_same_tables(copied, tmp_path):

@@ -64,8 +64,8 @@ class Result:
 
     @property
     def states(self) -> dict[str, np.ndarray]:
-        """The density matrix of each unknown state."""
-        return {name: complex_array(parts) for name, parts in self.document["states"].items()}
+        """The density matrix of each unknown state. Empty for spin blocks, a process or a design."""
+        return {name: complex_array(parts) for name, parts in (self.document.get("states") or {}).items()}
 
     def __repr__(self) -> str:
         from jaxtomo.report.rendering import summary

@@ -2,6 +2,7 @@
 
 from jaxtomo.report import text
 from jaxtomo.report.blocks import Arrays, Block, Document, Folded, Section, Table
+from jaxtomo.report.sections import provenance
 
 TITLE = "Experiment design"
 
@@ -52,4 +53,5 @@ def sections(document: Document, arrays: Arrays) -> list[Section | None]:
     return [
         Section("Error", [_heading(document), _errors(document), *_verdict(document)]),
         Section("The designed runs", runs),
+        provenance.section(document, arrays),
     ]

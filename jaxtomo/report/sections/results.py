@@ -76,11 +76,21 @@ def _notes(document: Document) -> list[str]:
     return notes
 
 
+def _example(document: Document) -> str:
+    """An observable that this system can have."""
+    system = document.get("system") or {}
+    if system.get("mode"):
+        return "fidelity=fock(1)"
+    if not system.get("qubits"):
+        return "purity=purity"
+    return "fidelity=" + {1: "|0> + |1>", 2: "|00> + |11>"}.get(system["sites"], "ghz")
+
+
 def _overview(document: Document) -> list[Block]:
     if "observables" not in document:
         return []
     if not document["observables"]:
-        return ["No observables were asked for. Add one, such as --observable 'fidelity=|00> + |11>'."]
+        return [f"No observables were asked for. Add one, such as --observable '{_example(document)}'."]
     return [_table(document), *_notes(document)]
 
 

@@ -2,7 +2,7 @@
 
 from fractions import Fraction
 
-from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table, folded_after
+from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Folded, Section, Table
 from jaxtomo.report.plots import Plot, complex_maps
 
 ORDER = 31
@@ -31,8 +31,10 @@ def _state(document: Document, name: str) -> list[Block]:
     blocks, ions = document["blocks"][name], document["system"]["sites"]
     if any(own["weight"] is None for own in blocks):
         return [f"The fit gave no estimate of {name}."]
-    plot = Plot(f"{name}: weight of each spin", "total spin j", "weight", height=230)
-    plot.points([own["j"] for own in blocks], [own["weight"] for own in blocks])
+    rising = sorted(blocks, key=lambda own: own["j"])
+    spins = [str(Fraction(own["j"])) for own in rising]
+    plot = Plot(f"{name}: weight of each spin", "total spin j", "weight", x_names=spins, height=230)
+    plot.bars([own["weight"] for own in rising])
     caption = (
         "The pulses determine every block. The weights of small spins are the least certain."
         if _determined(document, name)
@@ -42,8 +44,8 @@ def _state(document: Document, name: str) -> list[Block]:
     maps = [_heat_maps(name, own, ions) for own in heaviest[:_SHOWN] if own["weight"] > 1e-6]
     rows = [[str(Fraction(own["j"])), f"{own['multiplicity']:,}", f"{own['weight']:z.5f}"] for own in blocks]
     return [
-        Figure([plot], caption),
-        *folded_after(1, maps, "The next heaviest blocks"),
+        Figure([plot, *(own for figure in maps[:1] for own in figure.plots)], caption),
+        *([Folded("The next heaviest blocks", maps[1:])] if maps[1:] else []),
         Folded("All weights", [Table(["j", "multiplicity", "weight"], rows)]),
     ]
 
