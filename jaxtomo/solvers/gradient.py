@@ -1,10 +1,9 @@
 """A quasi-Newton method for large states, which needs only the likelihood's gradient.
 
 It runs L-BFGS on a factor T of each state, ρ = T T†, and on the square roots of the readout's
-parameters. In the eigenbases of ρ and of the gradient G, the curvature in the entry T[i, j] is about
-h · λ[j] + |G[i]|, where h is the likelihood's own curvature. These span many decades, which is why
-plain L-BFGS is slow to certify, so they are divided out. As in ``rhor``, a weak log barrier keeps
-small eigenvalues within reach. A constraint is met exactly, by rescaling two parts of T.
+parameters. Their curvatures span many decades, which is why plain L-BFGS is slow to certify, so
+``scaling`` divides them out. As in ``rhor``, a weak log barrier keeps small eigenvalues within
+reach. A constraint is met exactly, by rescaling two parts of T.
 
 Spin blocks are packed into a stack of small matrices, an axis between the first and the last two.
 """
@@ -23,11 +22,12 @@ from jaxtomo.models.blocks import SpinBlocks, pack, unpack
 from jaxtomo.models.model import Local, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
+from jaxtomo.solvers.scaling import factor_scaling, total
 
 MAX_ITERATIONS = 2000
 POLISH = 0.01
-_ROUNDS = 8  # of L-BFGS in a step, between two looks at the curvature and the certificate
-_MEMORY = 8
+_ROUNDS = 12  # of L-BFGS in a step, between two looks at the curvature and the certificate
+_MEMORY, _MEMORY_ENTRIES = 20, 16e6  # the most pairs that L-BFGS keeps, and fewer where they would be larger than this
 
 
 class _Walk(NamedTuple):
@@ -36,6 +36,7 @@ class _Walk(NamedTuple):
     slope: Array
     moves: Array  # (memory, size), the oldest overwritten first
     changes: Array  # of the slope, over those moves
+    products: Array  # of each move with each change that is as new or newer
     turn: Array
     length: Array  # of the next trial, as a share of the quasi-Newton step
 
@@ -76,22 +77,17 @@ def _unpack(vector: Array, like: Point) -> tuple[Array, Array]:
     return factor, vector[2 * size :].reshape(like.readout.shape)
 
 
-def _total(left: Array, right: Array) -> Array:
-    """The inner product for each state, shaped to broadcast against states."""
-    return inner(left, right).reshape(len(left), -1).sum(1).reshape(-1, *[1] * (left.ndim - 1))
-
-
 def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
     """T of norm one, with Tr(O T T†) = value."""
     if problem.constraint is not None and above is not None:
         operator, value = problem.constraint
         high = above @ factor
         excess = operator @ factor - value * factor
-        over, under = _total(high, excess), -_total(factor - high, excess)
-        constrained = _total(operator, operator) > 0
+        over, under = total(high, excess), -total(factor - high, excess)
+        constrained = total(operator, operator) > 0
         ratio = (jnp.where(constrained, under, 1) / jnp.where(constrained, over, 1)) ** 0.25
         factor = ratio * high + (factor - high) * (1 / ratio)
-    return factor * lax.rsqrt(_total(factor, factor))
+    return factor * lax.rsqrt(total(factor, factor))
 
 
 def _point(problem: Problem, above: Array | None, factor: Array, roots: Array) -> Point:
@@ -124,7 +120,7 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
     if problem.constraint is not None:
         # At the maximum (G − multiplier · O) ρ is a multiple of ρ, where G includes the barrier's gradient.
         operator, value = problem.constraint
-        excess = operator @ point.states - value * (_total(operator, operator) > 0) * point.states
+        excess = operator @ point.states - value * (total(operator, operator) > 0) * point.states
         pushed = local.gradient.states + _barrier(problem, point)[1].states
         multiplier = inner(pushed, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
     return State(point, local, multiplier, walk, above)
@@ -143,9 +139,11 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
             (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
         )
     place = _pack(_feasible(problem, above, factor), jnp.sqrt(point.readout))
-    history, one = jnp.zeros((_MEMORY, len(place)), place.dtype), jnp.ones((), place.dtype)
+    memory = min(_MEMORY, max(int(_MEMORY_ENTRIES / len(place)), 4))
+    history, one = jnp.zeros((memory, len(place)), place.dtype), jnp.ones((), place.dtype)
     # An infinite loss makes the first trial, of length zero, the start itself.
-    walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, jnp.zeros((), jnp.int32), one)
+    products, turn = jnp.zeros((memory, memory), place.dtype), jnp.zeros((), jnp.int32)
+    walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, products, turn, one)
     return _unpacked(problem, _observed(problem, above, point, walk))
 
 
@@ -153,24 +151,10 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     """A map that is roughly the inverse of the loss's curvature."""
     model, counts, point, local = problem.model, problem.counts, state.point, state.local
     factor, roots = _unpack(state.walk.place, point)
-    norm, gradient = _total(factor, factor), local.gradient.states
+    gradient = local.gradient.states
     if problem.constraint is not None:
         gradient = gradient - state.multiplier * problem.constraint.operator
-    identity = model.space.restricted(jnp.broadcast_to(identity_like(gradient), gradient.shape))
-    gradient = gradient - _total(gradient, point.states) * identity
-
-    # The likelihood's curvature along its gradient stands for all directions.
-    probe = gradient - _total(identity, gradient) / _total(identity, identity) * identity
-    _, change = jax.jvp(lambda states: model.probabilities(Point(states, point.readout)), (point.states,), (probe,))
-    bends = model.measurement.shots_on_states((counts * (change / local.probabilities) ** 2).sum(-1))
-    tiny = jnp.finfo(counts.dtype).tiny ** 0.5
-    curvature = 0.3 * (bends.reshape(norm.shape) + tiny) / (_total(probe, probe) + tiny)
-
-    _, left = eigensystem(curvature * point.states - gradient)
-    weights, right = eigensystem(dagger(factor) @ factor / norm)
-    falls = jnp.abs((left.conj() * (gradient @ left)).real.sum(-2))
-    floor = problem.tolerance[0] + 0.01 * falls.reshape(len(falls), -1).max(1).reshape(norm.shape)
-    scale = norm / (2 * falls[..., :, None] + 4 * curvature * jnp.maximum(weights, 0)[..., None, :] + floor)
+    on_states = factor_scaling(problem, point, local, gradient, factor, jax.random.key(state.walk.turn))
 
     barrier = 0.3 * largest_barrier(problem, point.readout)
     centred = 0.5 * jnp.abs(_unpack(state.walk.slope, point)[1] / roots) + barrier / point.readout
@@ -178,20 +162,19 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
 
     def apply(vector: Array) -> Array:
         on_factor, on_roots = _unpack(vector, point)
-        on_factor = left @ (scale * (dagger(left) @ on_factor @ right)) @ dagger(right)
-        return _pack(model.space.restricted(on_factor), respond((0.5 * on_roots / roots)[None])[0] * 0.5 / roots)
+        return _pack(on_states(on_factor), respond((0.5 * on_roots / roots)[None])[0] * 0.5 / roots)
 
     return apply
 
 
 def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
     """The L-BFGS direction in compact form, which reads the history a few times in all and not once a pair."""
-    age = (walk.turn - 1 - jnp.arange(_MEMORY)) % _MEMORY
-    products = walk.moves @ walk.changes.T
-    bends = jnp.diagonal(products)
-    upper = jnp.where(age[:, None] >= age, products, 0) + jnp.diag(jnp.where(bends > 0, 0, 1))
+    memory = len(walk.moves)
+    age = (walk.turn - 1 - jnp.arange(memory)) % memory
+    bends = jnp.diagonal(walk.products)
+    upper = jnp.where(age[:, None] >= age, walk.products, 0) + jnp.diag(jnp.where(bends > 0, 0, 1))
     first = jnp.linalg.solve(upper, walk.moves @ walk.slope)
-    newest = (walk.turn - 1) % _MEMORY
+    newest = (walk.turn - 1) % memory
     change = walk.changes[newest]
     scaled, bent = jax.vmap(scaling)(jnp.stack([walk.slope - first @ walk.changes, change]))
     scaled *= jnp.where(bends[newest] > 0, bends[newest] / (change @ bent), 1)
@@ -216,13 +199,16 @@ def step(problem: Problem, state: State) -> State:
         )
         better = (loss < walk.loss - rounding) | ((loss <= walk.loss + rounding) & (after <= -0.9 * before))
         better |= ~jnp.isfinite(walk.loss)
-        learns, slot = better & (before < 0) & (after > 0.999 * before), walk.turn % _MEMORY
+        learns, slot = better & (before < 0) & (after > 0.999 * before), walk.turn % len(walk.moves)
         longer = jnp.where(learns | (before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
         shorter = walk.length * jnp.clip(jnp.nan_to_num(-0.5 * before / (loss - walk.loss - before)), 0.1, 0.5)
+        moves = walk.moves.at[slot].set(jnp.where(learns, move, walk.moves[slot]))
+        change = jnp.where(learns, slope - walk.slope, walk.changes[slot])
         return _Walk(
             *select(better, (walk.place + move, loss, slope), (walk.place, walk.loss, walk.slope)),
-            moves=walk.moves.at[slot].set(jnp.where(learns, move, walk.moves[slot])),
-            changes=walk.changes.at[slot].set(jnp.where(learns, slope - walk.slope, walk.changes[slot])),
+            moves=moves,
+            changes=walk.changes.at[slot].set(change),
+            products=walk.products.at[:, slot].set(moves @ change),
             turn=walk.turn + learns,
             length=jnp.where(better, longer, shorter),
         ), None
