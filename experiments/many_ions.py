@@ -3,7 +3,7 @@
     python experiments/many_ions.py fit 4 8 20 50 [--dense] [--noise convolution]
     python experiments/many_ions.py interval 20
     python experiments/many_ions.py ratios 14 [--experiments 20]
-    python experiments/many_ions.py coverage 4 8 14 [--experiments 200] [--replicates 19] [--out DIR]
+    python experiments/many_ions.py coverage 4 8 14 [--experiments 200] [--replicates N] [--out DIR]
 
 The state is GHZ with white noise 0.1. A bright ion gives 20 counts over a background of 2, each pulse has 1,000
 shots, and the readout is fitted with the state, from a bright and a dark reference of 10,000 shots.
@@ -33,6 +33,7 @@ from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_states
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.calibration import Profiler
+from jaxtomo.uncertainty.inference import calibration_count
 from jaxtomo.uncertainty.large import engine_for, for_replicates
 from jaxtomo.uncertainty.quantities import quantities_of
 
@@ -115,14 +116,17 @@ def ratios(ions, arguments):
 
 
 def coverage(ions, arguments):
+    own = scenario(ions, COMPLETE, arguments.noise)
+    replicates = arguments.replicates or calibration_count(prepare_scenario(own).model, 0.95)
     file = {"scenario": document(ions, COMPLETE, arguments.noise), "methods": ["calibrated"], "replicates": 0}
-    file |= {"experiments": arguments.experiments, "calibration_replicates": arguments.replicates}
+    file |= {"experiments": arguments.experiments, "calibration_replicates": replicates}
     out = arguments.out and arguments.out / str(ions)
     result, spent = timed(lambda: jt.study(file | {"interval_experiments": 0}, out))
-    (row,), own = result.rows, scenario(ions, COMPLETE, arguments.noise)
+    (row,) = result.rows
     ((_, found),) = _ratios_at_truth(own, arguments.experiments, True)
     print(
-        f"{ions} ions, {arguments.experiments} experiments: estimate {row['truth'] + row['bias']:.4f}, bias "
+        f"{ions} ions, {arguments.experiments} experiments, {replicates} calibration replicates: "
+        f"truth {row['truth']:.4f}, estimate {row['truth'] + row['bias']:.4f}, bias "
         f"{row['bias']:+.4f} ± {row['bias_se']:.4f}, sd {row['sd']:.4f}; calibrated covers {row['coverage']:.3f} ± "
         f"{row['coverage_se']:.3f}, χ² {np.mean(found <= 3.841):.3f}; failed {row['failed']}, failed replicates "
         f"{row['failed_replicates']}; {spent}"
@@ -137,7 +141,7 @@ def main():
     parser.add_argument("--dense", action="store_true", help="fit dense matrices in place of spin blocks")
     parser.add_argument("--noise", choices=("poisson", "convolution"), default="poisson")
     parser.add_argument("--experiments", type=int, default=200)
-    parser.add_argument("--replicates", type=int, default=19, help="for each calibration")
+    parser.add_argument("--replicates", type=int, help="for each calibration, in place of the default of analyze")
     parser.add_argument("--out", type=Path, help="keep the report or the studies in this folder")
     arguments = parser.parse_args()
     with jax.enable_x64(True):

@@ -3,11 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from examples import random_state
 
 import jaxtomo as jt
+from jaxtomo.io import from_document
 from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.product import ProductReadout, contexts
 from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.uncertainty import linear
 
 
 @pytest.mark.parametrize("crosstalk", [False, True])
@@ -57,3 +60,44 @@ def test_each_ion_is_binned_between_its_own_peaks():
     _, counts = jt.prepare(draw_experiment(scenario(4, ["0000", "1111"], 0)))
     assert counts.shape == (4, 16)
     assert min(counts[0, 0], counts[1, -1]) > 0.8 * 1800
+
+
+def cat_scenario(state, shots, reference_shots, **readout):
+    runs = [{"state": f"|{bits:03b}>", "shots": reference_shots} for bits in range(0, 8, 1 if readout else 7)]
+    runs += [{"state": "cat", "shots": shots}, {"state": "cat", "scan": {"pulses": "R(pi/2, phi)"}, "shots": shots}]
+    light = {"background": 1, "bright": [5, 7, 6], "crosstalk": 0.1 if readout else 0}
+    return {
+        "qubits": 3,
+        "readout": {"kind": "individual", "noise": "product", "bins": 3} | readout,
+        "observables": {"f": "ghz(phase=free)"},
+        "run": runs,
+        "truth": {"states": {"cat": state}, "readout": light},
+    }
+
+
+@pytest.mark.parametrize("readout", [{}, {"crosstalk": True}])
+def test_linear_weights_give_the_observable_for_any_state_and_a_nearby_readout(readout):
+    built = from_document(cat_scenario({"state": "ghz"}, 100, 100, **readout), ".", "cat")
+    (model, counts), rng = jt.prepare(built), np.random.default_rng(0)
+    best, operator = (
+        model.start(counts)._replace(states=random_state(rng, 8)[None]),
+        built.truth.states["cat"].density()[None],
+    )
+    weights = linear.through_readout(model, best, linear.coefficients(model, np.asarray(counts.sum(1)), operator))
+    other = random_state(rng, 8)[None]
+    total = (weights * model.probabilities(best._replace(states=other))).sum()
+    np.testing.assert_allclose(total, np.vdot(operator, other).real, atol=1e-9)
+    moved = best._replace(
+        readout=best.readout + 1e-4 * (rng.dirichlet(np.ones(3), best.readout.shape[:2]) - best.readout)
+    )
+    change = weights * (model.probabilities(moved) - model.probabilities(best))
+    assert abs(change.sum()) < 1e-2 * abs(change[np.asarray(model.measurement.probes) > 0].sum())
+
+
+@pytest.mark.parametrize("noise", [{"white_noise": 0.1}, {"dephasing": 0.5}])
+def test_the_linear_interval_covers_with_noisy_references_and_without_coherence(noise):
+    # The references have so few shots that they give most of the error bar.
+    file = {"scenario": cat_scenario({"state": "ghz"} | noise, 3000, 600), "methods": ["linear"], "replicates": 0}
+    (row,) = jt.study(file | {"experiments": 300}).rows
+    assert row["failed"] == 0
+    assert 0.91 < row["coverage"] < 0.99

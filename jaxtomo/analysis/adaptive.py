@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from jaxtomo.algebra.channels import with_lost_level
-from jaxtomo.analysis.pipeline import Source
 from jaxtomo.analysis.process import as_process_experiment
+from jaxtomo.analysis.sources import Source
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.channels import obstacle
 from jaxtomo.io.places import at

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtomo import io
 from jaxtomo.analysis.options import whole_number
-from jaxtomo.analysis.pipeline import Source, as_experiment
+from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.model import Model

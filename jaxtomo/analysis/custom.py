@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import identity_like, is_positive
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.pipeline import Source, as_experiment
+from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import require_pulsed
 from jaxtomo.models.custom import CustomReadout

@@ -13,9 +13,10 @@ from jaxtomo.analysis import separate
 from jaxtomo.analysis.distribution import Choices, describe
 from jaxtomo.analysis.merits import Merit, read_request
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.pipeline import Source, as_experiment, provenance_entry
 from jaxtomo.analysis.process import as_process_experiment
+from jaxtomo.analysis.provenance import provenance_entry
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.sequential import missing_references
 from jaxtomo.models.experiment import Experiment

@@ -9,7 +9,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.models.block_span import BlockSpan
 from jaxtomo.solvers import convex
 from jaxtomo.uncertainty.estimation import lowest_eigenvalues, made_positive
-from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, LARGE_DIMENSION, PROFILE_METHODS, Inference
+from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, PROFILE_METHODS, Inference, is_biased
 from jaxtomo.uncertainty.large import is_large
 from jaxtomo.uncertainty.quantities import GhzFidelity, Nonlinear, Quantity
 
@@ -128,7 +128,7 @@ def _method(inference: Inference, quantity: Quantity, options: Options, label: s
         )
     elif method is None:
         warnings.append(f"There is no interval for {label} without a bootstrap. Set replicates above 0.")
-    elif method == "profile" and quantity.basis.shape[-1] >= LARGE_DIMENSION:
+    elif method == "profile" and is_biased(quantity):
         warnings.append(
             f"The interval for {label} uses the bare χ² threshold, and may not hold: in systems this large, maximum "
             "likelihood is biased and that interval covers too seldom. Use --interval calibrated."

@@ -64,3 +64,8 @@ class Options:
     def for_engine(self) -> dict[str, Any]:
         """The choices that an ``Engine`` takes, as its keywords."""
         return {name: getattr(self, name) for name in ("solver", "tolerance", "seed", "chunk", "float32")}
+
+    @property
+    def for_inference(self) -> dict[str, Any]:
+        """The same for an ``Inference``."""
+        return {name: getattr(self, name) for name in ("replicates", "calibration_replicates", "confidence", "side")}

@@ -1,7 +1,7 @@
 """``process``: the channel, its figures with their bounds and intervals, and the model check."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxtomo import io
 from jaxtomo.algebra.channels import blocks, without_lost_level
-from jaxtomo.analysis import channel_forms, diagnostics, pipeline
-from jaxtomo.analysis.observables import check_interval, observable_entry
+from jaxtomo.analysis import channel_forms
+from jaxtomo.analysis.fitting import Fitting, is_unfinished
+from jaxtomo.analysis.observables import observable_entry
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.result import Result, jsonable
+from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import channels as estimators
 from jaxtomo.estimators.likelihood import Tolerance
@@ -25,19 +27,17 @@ from jaxtomo.models.channels import PostselectedReadout
 from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.gates import parse_gate
-from jaxtomo.solvers.batching import take
 from jaxtomo.solvers.diamond import diamond_distance
-from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
 from jaxtomo.uncertainty.engine import Engine, Progress
 from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.quantities import Quantity
 
 
-def as_process_experiment(source: pipeline.Source, target: Any = None, efficiency: Any = None) -> ProcessExperiment:
+def as_process_experiment(source: Source, target: Any = None, efficiency: Any = None) -> ProcessExperiment:
     """With data, and with ``target`` and ``efficiency`` in place of the file's."""
     is_document = isinstance(source, Mapping) and is_process(source)
-    experiment = from_process_document(source, Path(), "experiment") if is_document else pipeline.as_experiment(source)  # type: ignore[arg-type]
+    experiment = from_process_document(source, Path(), "experiment") if is_document else as_experiment(source)  # type: ignore[arg-type]
     if not isinstance(experiment, ProcessExperiment):
         raise InputError(
             f"{experiment.source}: nothing in it is prepared and sent through a process. "
@@ -61,7 +61,7 @@ def with_target(experiment: ProcessExperiment, target: Any, efficiency: Any) -> 
 
 
 def process(
-    source: pipeline.Source,
+    source: Source,
     *,
     target: Any = None,
     efficiency: Any = None,
@@ -93,7 +93,7 @@ def process(
     Bad input raises ``InputError``. A fit that has no certificate says so in ``converged``.
     """
     options = Options(
-        estimator, solver, tolerance, restarts, bool(float32), 2000 if replicates is None else replicates,
+        estimator, solver, tolerance, restarts, bool(float32), Options.replicates if replicates is None else replicates,
         calibration_replicates, interval, confidence, side, seed, chunk,
     )  # fmt: skip
     experiment = io.override(as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning)
@@ -134,40 +134,22 @@ def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | 
 
 
 def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
-    experiment, counts, warnings = prepared.experiment, prepared.counts[None], list(prepared.warnings)
+    experiment, warnings = prepared.experiment, list(prepared.warnings)
     engine = Engine.of(prepared.model, prepared.counts, progress=progress, **options.for_engine)
     estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
-    fits, restarts = pipeline.best_fit(engine, counts, options.restarts, warnings)
-    fit = take(fits | engine.assess(counts, fits), 0)
-    pipeline.warn_of_fit(engine, fit, options, warnings)
-    states, converged = fits["states"], bool(fit["converged"])
+    fitting = Fitting.of(prepared, engine, options, warnings)
+    fit, data = fitting.fit, fitting.data
+    states, converged = data.fits["states"], bool(fit["converged"])
     (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
     if estimator is not None and converged:
-        found = estimator.run(counts, fits)
+        found = estimator.run(data.counts, data.fits)
         states, converged = found["states"], bool(found["converged"][0])
         if not converged:
             warnings.append(f"The estimator {options.estimator} did not converge. No intervals were computed. Try ml.")
 
-    inference = pipeline._Restricted(
-        engine,
-        channel_quantities(prepared, basis),
-        Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int)),
-        options.replicates,
-        options.calibration_replicates,
-        options.confidence,
-        options.side,
-        estimator,
-        barred=_barred(prepared),
-    )
-    check_interval(inference, options.interval)
+    inference = fitting.inference(engine, channel_quantities(prepared, basis), estimator, barred=_barred(prepared))
     entries = [_entry(inference, own, states, converged, options, warnings) for own in inference.quantities]
-    arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
-    if converged and options.replicates:
-        bootstrap = pipeline.bootstrap_entry(inference, options, arrays, warnings)
-        p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
-    expected = prepared.counts.sum(1, keepdims=True) * fit["probabilities"]
-    runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
-    check = diagnostics.model_check(runs, float(fit["statistic"]), p_value, warnings if converged else [])
+    document, arrays = fitting.entries(inference, converged)
 
     inputs, complete = experiment.input_space.dimension, len(basis) == prepared.channel.full_rank
     whole = inputs * states[0, 0].astype(complex)
@@ -189,12 +171,9 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
             "The linear estimate is not completely positive, so it has no Kraus operators and its figures may leave "
             "their range. --estimator projected gives the nearest channel."
         )
-    document = {
-        "format": FORMAT,
+    document |= {
         "kind": "process",
-        "converged": converged and not any(map(pipeline.is_unfinished, entries)),
-        "log_likelihood": fit["log_likelihood"],
-        "gap": np.maximum(fit["state_gap"], fit["readout_gap"]),
+        "converged": converged and not any(map(is_unfinished, entries)),
         "span": {"rank": len(basis), "of": prepared.channel.full_rank},
         "dimensions": {"input": inputs, "output": experiment.space.dimension},
         "lossy": experiment.lossy,
@@ -203,24 +182,8 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
         "target": experiment.target
         and {"text": experiment.target.text, "ptm": channel_forms.forms_of(experiment.target.choi, inputs)["ptm"]},
         "errors": channel_forms.leading_errors(experiment, choi) if usable else None,
-        "readout": _readout_entry(prepared, fit),
+        "readout": _readout_entry(prepared, document["readout"]),
         "observables": entries,
-        "confidence": options.confidence,
-        "side": options.side,
-        "bootstrap": bootstrap,
-        "model_check": check,
-        "fit": {
-            "estimator": options.estimator,
-            "solver": engine.fallback if fit["fell_back"] else engine.solver,
-            **{name: fit[name] for name in ("iterations", "state_gap", "readout_gap")},
-            "tolerance": engine.tolerance,
-            "readout_certificate": "global" if engine.model.readout.global_gap else "local",
-            "restarts": restarts,
-        },
-        "system": asdict(experiment.space),
-        "runs": runs,
-        "provenance": pipeline.provenance_entry(experiment, options),
-        "warnings": warnings,
     }
     return Result(jsonable(document), arrays, experiment.inputs)
 
@@ -233,9 +196,9 @@ def _entry(
     return observable_entry(inference, quantity, states, converged, options, warnings if asked else [])
 
 
-def _readout_entry(prepared: PreparedProcess, fit: dict[str, np.ndarray]) -> dict[str, Any]:
+def _readout_entry(prepared: PreparedProcess, entry: dict[str, Any]) -> dict[str, Any]:
     """Without the row and the column for loss: a row then sums to the efficiency of its outcome."""
-    entry, experiment = pipeline.readout_entry(prepared, fit), prepared.experiment
+    experiment = prepared.experiment
     rows, columns = entry["transition"].shape
     kept = entry["transition"][: rows - experiment.lossy, : columns - (experiment.lost is not None)]
     noise = "postselected" if isinstance(prepared.model.readout, PostselectedReadout) else entry["noise"]

@@ -61,6 +61,9 @@ Restarts = Annotated[int, option("N", "Also fit from this many random starts, an
 Float32 = Annotated[bool, typer.Option("--float32", help="Compute in single precision.")]
 
 Replicates = Annotated[int, option("N", "Bootstrap replicates. 0 turns the bootstrap off.")]
+ReplicatesBySize = Annotated[
+    int | None, option("N", "Bootstrap replicates, or 0 for none. 2000, or fewer where fits are slow.")
+]
 CalibrationReplicates = Annotated[
     int | None, option("N", "Replicates for each threshold of the calibrated interval. Usually 999.")
 ]

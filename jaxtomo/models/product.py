@@ -61,12 +61,12 @@ class ProductReadout(FreeReadout):
         rows = self.contexts @ parameters
         return reduce(lambda joint, own: (joint[:, :, None] * own[:, None]).reshape(len(own), -1), rows)
 
-    def start(self, counts: Array) -> Array:
-        ions = len(self.unmixing)
-        bins = round(counts.shape[1] ** (1 / ions))
-        frequencies = counts / jnp.maximum(counts.sum(-1, keepdims=True), 1e-30)
-        marginals = jnp.stack([frequencies.reshape(len(counts), bins**i, bins, -1).sum((1, 3)) for i in range(ions)])
-        return self.interior(jnp.maximum(self.unmixing @ marginals, 0), jnp.asarray(1e-3, counts.dtype))
+    def unmixed(self, frequencies: Array) -> Array:
+        ions, runs = len(self.unmixing), len(frequencies)
+        bins = round(frequencies.shape[1] ** (1 / ions))
+        return self.unmixing @ jnp.stack(
+            [frequencies.reshape(runs, bins**i, bins, -1).sum((1, 3)) for i in range(ions)]
+        )
 
     def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
         jacobian = jax.jacfwd(self.transition)(parameters).reshape(blocks.shape[1], len(blocks), -1)

@@ -131,10 +131,14 @@ class FreeReadout(Readout):
     def transition(self, parameters: Array) -> Array:
         return parameters
 
+    def unmixed(self, frequencies: Array) -> Array:
+        """The references' estimate of the parameters, which is linear and unbiased."""
+        return self.unmixing @ frequencies
+
     def start(self, counts: Array) -> Array:
         """The pseudo-inverse estimate, with its negative entries cut off and every bin left possible."""
         frequencies = counts / jnp.maximum(counts.sum(-1, keepdims=True), 1e-30)
-        return self.interior(jnp.maximum(self.unmixing @ frequencies, 0), jnp.asarray(1e-3, counts.dtype))
+        return self.interior(jnp.maximum(self.unmixed(frequencies), 0), jnp.asarray(1e-3, counts.dtype))
 
     def interior(self, parameters: Array, margin: Array) -> Array:
         raised = parameters + margin

@@ -80,16 +80,7 @@ def compute(piece: Piece) -> Arrays:
         engine = suited_to(piece.task.estimator.choice, cell.engine())
         counts = drawn(cell, engine, numbers)
         data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)
-        inference = Inference(
-            engine,
-            cell.quantities,
-            data,
-            options.replicates,
-            options.calibration_replicates,
-            options.confidence,
-            options.side,
-            estimator,
-        )
+        inference = Inference(engine, cell.quantities, data, estimator=estimator, **options.for_inference)
         found = {}
         for place, (quantity, methods) in enumerate(zip(cell.quantities, piece.task.methods, strict=True)):
             for method in methods:

@@ -79,8 +79,8 @@ def profile_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
     return {**end.pop("point")._asdict(), **end}
 
 
-def linear_kernel(shared: tuple, counts: Array) -> dict[str, Array]:
-    weights, threshold = shared
+def linear_kernel(threshold: Array, job: tuple) -> dict[str, Array]:
+    weights, counts = job
     signs = jnp.array([-1, 1], counts.dtype)
     ends = jax.vmap(lambda sign: sign * linear.upper_end(sign * weights, counts, threshold))(signs)
     return {"estimate": linear.estimate(weights, counts), "ends": ends}
@@ -194,5 +194,5 @@ class Engine:
     def linear(self, weights: np.ndarray, counts: np.ndarray, threshold: float) -> Arrays:
         """The unbiased ``estimate`` and both ``ends`` of the linear profile, always in double precision."""
         with jax.enable_x64(True):
-            shared = (weights, np.float64(threshold))
-            return run_jobs(linear_kernel, shared, counts.astype(float), max(self.chunk // 8, 1), False)
+            jobs = (np.broadcast_to(weights, counts.shape), counts.astype(float))
+            return run_jobs(linear_kernel, np.float64(threshold), jobs, max(self.chunk // 8, 1), False)

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from jaxtomo.errors import InputError
+from jaxtomo.models.model import Model
+from jaxtomo.models.preparation import in_precision
+from jaxtomo.models.product import ProductReadout
 from jaxtomo.models.rates import Poisson
-from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.tokens import suggestion
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.solvers.choice import fit_cost
@@ -20,7 +22,7 @@ from jaxtomo.uncertainty.calibration import SIDES, Profiler, normal_level
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.free_readout import FreeComparison
 from jaxtomo.uncertainty.large import for_replicates, is_large
-from jaxtomo.uncertainty.quantities import Linear, Quantity
+from jaxtomo.uncertainty.quantities import GhzFidelity, Linear, Quantity
 
 PROFILE_METHODS = ("calibrated", "profile", "linear")
 BOOTSTRAP_METHODS = ("basic", "bias_corrected", "percentile", "bca", "double", "nonparametric")
@@ -30,7 +32,24 @@ METHODS = PROFILE_METHODS + BOOTSTRAP_METHODS
 _CALIBRATION_BUDGET = 2e9
 LARGEST_PROFILE_COST = 3e9
 _DOUBLE_OUTER, _DOUBLE_INNER = 1000, 100
-LARGE_DIMENSION = 8
+_LARGE_DIMENSION = 8
+
+
+def is_biased(quantity: Quantity) -> bool:
+    """Whether the system is so large that the bias of maximum likelihood spoils the χ² threshold."""
+    return quantity.observable.space.dimension >= _LARGE_DIMENSION
+
+
+def _affordable(model: Model) -> int:
+    return int(_CALIBRATION_BUDGET / fit_cost(model))
+
+
+def calibration_count(model: Model, confidence: float) -> int:
+    """The default number of calibration replicates. Fewer keep the test exact, and make the ends scatter more."""
+    if not is_large(model):
+        return next((n for n in (999, 399) if n <= _affordable(model)), 199)
+    fewest = math.ceil(1 / (1 - confidence) - 1 - 1e-9)
+    return max(next((n for n in (199, 99, 39) if n <= 5 * _affordable(model)), 19), fewest)
 
 
 def method_named(text: str) -> str:
@@ -56,6 +75,7 @@ class Inference:
     side: str = "both"
     estimator: Estimator | None = None
     comparison: FreeComparison | None = field(default=None, kw_only=True)  # is shown the bootstrap's replicates
+    barred: dict[str, str] = field(default_factory=dict, kw_only=True)  # methods that the data rule out, and why
     thresholds: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)  # of the calibrated ends
     _linear: dict[Quantity, Arrays] = field(default_factory=dict, init=False)
 
@@ -95,21 +115,15 @@ class Inference:
         return self.parametric.p_values(self.data.fits["statistic"])
 
     @cached_property
-    def _affordable(self) -> int:
-        return int(_CALIBRATION_BUDGET / fit_cost(self.engine.model))
-
-    @cached_property
     def profilers(self) -> dict[Quantity, Profiler]:
         engine, large = for_replicates(self.engine), is_large(self.engine.model)
-        count = next((n for n in (999, 399) if n <= self._affordable), 199)
-        if large:  # Fewer replicates keep the test exact, and make the ends of the interval scatter more.
-            fewest = math.ceil(1 / (1 - self.confidence) - 1 - 1e-9)
-            count = max(next((n for n in (199, 99, 39) if n <= 5 * self._affordable), 19), fewest)
-        count = self.calibration_replicates or count
+        count = self.calibration_replicates or calibration_count(engine.model, self.confidence)
         return {own: Profiler(engine, own, self.confidence, self.side, count, large) for own in self.quantities}
 
     def obstacle(self, method: str, quantity: Quantity) -> str | None:
         """Why the method does not apply to the quantity, or None if it does."""
+        if method in self.barred:
+            return self.barred[method]
         if not quantity.bounded:
             return "the data do not determine it"
         if method == "bca" and isinstance(self.engine.model.sampling, Poisson):
@@ -119,11 +133,10 @@ class Inference:
                 return "its bounds take too long to find for every replicate"
             return None if self.replicates else "there are no bootstrap replicates"
         if method == "linear":
-            if not isinstance(self.engine.model.readout, FixedReadout):
-                return "the readout is not fixed"
-            return (
-                None if isinstance(quantity, Linear) and quantity.identifiable else "it is not linear and identifiable"
-            )
+            if not isinstance(self.engine.model.readout, linear.READOUTS):
+                return "the readout is not fixed, nor a product"
+            is_linear = isinstance(quantity, Linear | GhzFidelity)
+            return None if is_linear and quantity.identifiable else "it is not linear and identifiable"
         if not quantity.has_profile:
             return "it has no profile likelihood"
         if is_large(self.engine.model) and self.calibration_replicates:
@@ -136,25 +149,41 @@ class Inference:
 
     def default_method(self, quantity: Quantity) -> str | None:
         """The method to quote: the calibrated profile, unless it does not apply or costs too much."""
-        order = ["linear", "profile"] if self.engine.model.space.dimension >= LARGE_DIMENSION else ["profile", "linear"]
-        worthwhile = self._affordable >= 999 or is_large(self.engine.model)
+        order = ["linear", "profile"] if is_biased(quantity) else ["profile", "linear"]
+        worthwhile = _affordable(self.engine.model) >= 999 or is_large(self.engine.model)
         if self.calibration_replicates or (self.replicates and worthwhile):
             order.insert(0, "calibrated")
-        elif self.replicates and self._affordable >= 5:
+        elif self.replicates and _affordable(self.engine.model) >= 5:
             order.insert(order.index("profile"), "calibrated")
         return next((method for method in [*order, "basic"] if self.obstacle(method, quantity) is None), None)
 
     def linear_profile(self, quantity: Quantity) -> Arrays:
         """The unbiased ``estimate`` (experiments,), and the ``ends`` before they are cut to the quantity's range."""
-        if quantity not in self._linear:
-            states = self.data.fits["states"]
-            operator = np.zeros(states.shape[1:], complex)
-            operator[quantity.index] = quantity.operators(states[:1])[0]
-            with jax.enable_x64(True):
-                weights = linear.coefficients(self.engine.model, self.data.counts[0].sum(-1, dtype=float), operator)
-            threshold = normal_level(self.confidence, self.side) ** 2
-            self._linear[quantity] = self.engine.linear(weights, self.data.counts, threshold)
-        return self._linear[quantity]
+        if quantity in self._linear:
+            return self._linear[quantity]
+        weights, counts = self._linear_weights(quantity), self.data.counts
+        found = self.engine.linear(weights, counts, normal_level(self.confidence, self.side) ** 2)
+        if isinstance(quantity, GhzFidelity):
+            # A coherence lost in the noise chooses its own phase, and so has two degrees of freedom.
+            faint = np.abs(quantity.coherence(self.data.fits["states"])) < np.ptp(found["ends"], axis=1)
+            if faint.any():
+                wider = self.engine.linear(weights, counts, -2 * math.log(1 - self.confidence))
+                found["ends"] = np.where(faint[:, None], wider["ends"], found["ends"])
+        return self._linear.setdefault(quantity, found)
+
+    def _linear_weights(self, quantity: Quantity) -> np.ndarray:
+        """(experiments, runs, bins), or one row that serves them all."""
+        model, states = self.engine.model, self.data.fits["states"]
+        own = quantity.operators(states[:1] if isinstance(quantity, Linear) else states)
+        operators, shots = np.zeros((len(own), *states.shape[1:]), complex), self.data.counts[0].sum(-1, dtype=float)
+        operators[:, quantity.index] = own
+        with jax.enable_x64(True):
+            weights = np.array([linear.coefficients(model, shots, operator) for operator in operators])
+            if isinstance(model.readout, ProductReadout):
+                model, best = in_precision((model, points(self.data.fits)), np.float64)
+                rows = np.broadcast_to(weights, (len(states), *weights.shape[1:]))
+                weights = np.array([linear.through_readout(model, take(best, i), row) for i, row in enumerate(rows)])
+        return weights
 
     def interval(self, method: str, quantity: Quantity) -> np.ndarray:
         """(experiments, 2), within the quantity's range, and NaN where it failed. The method must have no obstacle."""

@@ -3,7 +3,12 @@
 For a fixed readout, an identifiable observable is a linear function Σ c[run, bin] · p[run, bin] of
 the probabilities. Its likelihood ratio is taken with each run's p free on its simplex. No positivity
 enters, so there is no bias, and the χ² threshold holds in large systems.
+
+A product readout that is fitted enters to first order, through weights on the references, so their noise is in the
+interval too.
 """
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
+from jaxtomo.algebra.spin import block_sizes, multiplicities
+from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
+from jaxtomo.models.product import ProductReadout
+from jaxtomo.models.readout import FixedReadout, PerfectReadout
+
+READOUTS = (FixedReadout, ProductReadout)
 
 
 @jax.jit
@@ -37,11 +48,17 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
     """The c with Σ c · p = Σ_state Tr(operator[state] · ρ[state]), for an ``operator`` within the span.
 
     Among all such c it has the least variance at the fully mixed state, so it does not depend on the data.
-    It is NaN where the equations are too ill conditioned to solve.
+    It is NaN where the equations are too ill conditioned to solve. For a product readout it weighs the
+    underlying outcomes, and ``through_readout`` takes it to the bins.
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    centre = model.space.centre(jnp.result_type(float))
+    if isinstance(model.readout, ProductReadout):
+        model = replace(model, readout=PerfectReadout(np.zeros(0)))
+    centre, large = model.space.centre(jnp.result_type(float)), isinstance(model.measurement, MultipoleMeasurement)
+    if isinstance(model.space, SpinBlocks) and not large:  # Count every copy of a block, as dense matrices do.
+        centre *= np.repeat(multiplicities(model.space.ions), block_sizes(model.space.ions))
+        centre = model.space.normalised(centre)
     mixed = np.asarray(_probabilities(model, centre))
     spread = np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
 
@@ -53,10 +70,30 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
 
     target = np.stack([operator.real, operator.imag], -3).ravel()
     design = LinearOperator((len(target), spread.size), from_weights, to_weights, dtype=float)
-    steps = 2000 if isinstance(model.measurement, MultipoleMeasurement) else 20_000
-    weights = lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=steps)[0]
+    weights = lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=2000 if large else 20_000)[0]
     solved = np.linalg.norm(from_weights(weights) - target) <= 1e-5 * np.linalg.norm(target)
     return weights.reshape(spread.shape) * (spread if solved else np.nan)
+
+
+@jax.jit
+def through_readout(model: Model, best: Point, on_outcomes: Array) -> Array:
+    """Weights on the bins with the same sum, for every state, and to first order for every readout near the best."""
+    readout, populations = model.readout, model.measurement.apply(best.states)
+    assert isinstance(readout, ProductReadout)
+    mixed = readout.apply(best.readout, jnp.ones_like(populations[:1]))
+    _, pull_back = jax.vjp(lambda own: readout.apply(best.readout, own), populations)
+
+    def normal(vector: Array) -> Array:
+        return pull_back(readout.apply(best.readout, vector) / mixed)[0]
+
+    solution, _ = jax.scipy.sparse.linalg.cg(normal, on_outcomes, tol=1e-12, maxiter=2000)
+    solved = jnp.linalg.norm(normal(solution) - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
+    weights = readout.apply(best.readout, solution) / mixed
+    # Take off slope · (the references' estimate − the best readout). A run's frequencies sum to one.
+    slope = jax.grad(lambda own: (weights * readout.apply(own, populations)).sum())(best.readout)
+    weights -= jax.grad(lambda frequencies: (slope * readout.unmixed(frequencies)).sum())(weights)
+    reference = jnp.abs(readout.unmixing).sum((0, 1)).argmax()
+    return jnp.where(solved, weights.at[reference].add((slope * best.readout).sum()), jnp.nan)
 
 
 def estimate(weights: Array, counts: Array) -> Array:

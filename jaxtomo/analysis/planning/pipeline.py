@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxtomo import __version__, io
 from jaxtomo.analysis.options import whole_number
-from jaxtomo.analysis.pipeline import Source, as_experiment
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices, optimal
 from jaxtomo.analysis.planning.trials import Error, Trials, shots_by_scaling
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import fit
 from jaxtomo.io.atomic import together

@@ -18,7 +18,7 @@ def command(
     estimator: flags.Estimator = "ml",
     parameter: flags.Parameter = None,
     solver: flags.Solver = "auto",
-    replicates: flags.Replicates = 2000,
+    replicates: flags.ReplicatesBySize = None,
     **shared: Any,
 ) -> None:
     """Estimate states and readout, with intervals and a model check.

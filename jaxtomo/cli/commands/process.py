@@ -27,9 +27,7 @@ def command(
     next_input: Annotated[float | None, option("DISTANCE", _NEXT)] = None,
     estimator: Annotated[str, option("NAME", "ml, mlme, linear or projected.")] = "ml",
     solver: Annotated[str, option("NAME", "newton or gradient. auto chooses by size.")] = "auto",
-    replicates: Annotated[
-        int | None, option("N", "Bootstrap replicates, or 0 for none. Usually chosen by size.")
-    ] = None,
+    replicates: flags.ReplicatesBySize = None,
     **shared: Any,
 ) -> None:
     """Estimate a gate or channel, with intervals and a model check.

@@ -1,0 +1,41 @@
+"""What a result records of its input, its options and the software that made it."""
+
+import platform
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import jax
+
+from jaxtomo import __version__
+from jaxtomo.analysis.options import Options
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.homodyne import Homodyne
+
+
+def is_unbinned(experiment: Experiment) -> bool:
+    return any(isinstance(run.detector, Homodyne) and run.detector.unbinned for run in experiment.runs)
+
+
+def _optics(experiment: Experiment) -> dict[str, Any]:
+    """The cutoff, and the distinct values that the runs' detectors have of each calibration."""
+    if not experiment.space.mode:
+        return {}
+    keys = [run.detector.keys() for run in experiment.runs if run.detector]
+    found = {name: sorted({own[name] for own in keys if name in own}) for name in ("efficiency", "vacuum_variance")}
+    return {"cutoff": experiment.space.levels - 1, "unbinned": is_unbinned(experiment)} | found
+
+
+def provenance_entry(experiment: Experiment, options: Options) -> dict[str, Any]:
+    spec = experiment.readout
+    return {
+        "source": experiment.source,
+        "input_hash": experiment.input_hash,
+        "seed": options.seed,
+        "options": asdict(options)
+        | {name: getattr(spec, name) for name in ("kind", "noise", "bins", "edges", "binning")}
+        | _optics(experiment),
+        "versions": {"jaxtomo": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("jax", "jaxlib", "numpy", "cvxpy")},
+        "device": jax.default_backend(),
+    }

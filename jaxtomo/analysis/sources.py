@@ -1,0 +1,19 @@
+"""What the public functions take as an experiment."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from jaxtomo import io
+from jaxtomo.errors import InputError
+from jaxtomo.models.experiment import Experiment
+
+Source = Experiment | str | os.PathLike[str] | Mapping[str, Any] | list[Any]
+
+
+def as_experiment(source: Source, config: str | os.PathLike[str] | None = None) -> Experiment:
+    if not isinstance(source, Experiment):
+        return io.load(source, config=config)
+    if config is not None:
+        raise InputError("`config` goes with a file, and this experiment is already loaded. Give it to `load`.")
+    return source
