@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.tables.cells import QuoteError, delimiter_of, split
-from jaxtomo.io.tables.columns import Column, TextColumn, numbered
+from jaxtomo.io.tables.columns import Column, NumberColumn, TextColumn, numbered
 from jaxtomo.io.tables.layout import Row, find_layout
 from jaxtomo.io.tables.names import SPREADSHEET_ERROR, column_name, is_known, known_among
+from jaxtomo.io.tables.plain import blocks, plain_columns
 from jaxtomo.io.tables.table import Table
 from jaxtomo.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_LINE_LENGTH
 
-_BLOCK = 2**20  # characters
 _HEAD_ROWS, _HEAD_LENGTH = 300, 2**18  # The header is looked for within both.
 
 # A spreadsheet's error is a value that has gone wrong, not a remark. And "" alone is how one missing value is saved.
@@ -52,7 +52,12 @@ def read_delimited(text: str, name: str, delimiter: str | None = None, noun: str
             "Give one shot a row, or give histograms."
         )
     body = _Body(place, delimiter, width, line, first[0] if header else None)
-    body.read(text, first.start())
+    if plain := plain_columns(text, first.end() + 1 if header else first.start(), delimiter, width):
+        columns: list[Column] = list(map(NumberColumn, plain))
+        lines = np.arange(len(plain[0]), dtype=np.int32) + (line + bool(header))
+    else:
+        body.read(text, first.start())
+        columns, lines = body.columns(), np.concatenate(body.lines)
     notes = [(f"{place} {line}", "the table starts here. What is above is taken for a title.")] if titles else []
     if body.remarks:
         notes.append(
@@ -61,7 +66,6 @@ def read_delimited(text: str, name: str, delimiter: str | None = None, noun: str
     header = header or _remarked_header(text[: first.start()], delimiter, width)
     if header and len(header) == 1 and not is_known(header[0]):
         notes.append((f"{place} {line}", "this is taken for the name of the column, not for a value."))
-    columns, lines = body.columns(), np.concatenate(body.lines)
     table = Table(name, header, columns, lines, delimiter, noun, tuple(notes))
     _refuse_totals(table)
     return table
@@ -124,15 +128,11 @@ class _Body:
 
     def read(self, text: str, position: int) -> None:
         line = self.start
-        while position < len(text):
-            end = text.find("\n", position + _BLOCK)
-            end = len(text) - text.endswith("\n") if end < 0 else end
-            if end - position > MAX_LINE_LENGTH:
-                last = text.rfind("\n", 0, end)
-                _check_length(end - last - 1, f"{self.place} {line + text.count(chr(10), position, end)}")
-            lines = text[position:end].split("\n")
+        for block in blocks(text, position):
+            lines = block.split("\n")
+            _check_length(len(lines[-1]), f"{self.place} {line + len(lines) - 1}")  # Only a block's last can be long.
             self._add(lines, line)
-            line, position = line + len(lines), end + 1
+            line += len(lines)
 
     def columns(self) -> list[Column]:
         order = np.concatenate(self.orders)
