@@ -104,7 +104,10 @@ def from_projector_table(table: Table, inputs: Inputs) -> Experiment:
         table.refuse(values <= 0, values, "is not positive. Give each row's time and efficiency.")
         table.refuse(values > 1e30, values, "is too large. Give each row's time and efficiency.")
     table.refuse(accidentals < 0, accidentals, "is negative. Give the mean number of accidental counts.")
-    projectors = table.labels("projector").mapped(lambda text: text if is_ket(text) else f"|{text.upper()}>")
+    projectors = table.labels("projector")
+    if (row := projectors.first(lambda text: not text)) is not None:
+        raise InputError(f"{table.place(row)}: the projector is missing. Give one in every row, like HV.")
+    projectors = projectors.mapped(lambda text: text if is_ket(text) else f"|{text.upper()}>")
     space, runs = qubits_of(table, projectors.names, 1), []
     with at(table.place(0)):
         parse_state(projectors[0], space)

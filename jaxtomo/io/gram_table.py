@@ -1,6 +1,7 @@
 """Reads the table of Gram tomography: labelled rows, gate sequences, a bare matrix or an array."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +12,16 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.gram_array import check_size, from_array, listed, normalised
 from jaxtomo.io.inputs import Inputs, file_and_part
+from jaxtomo.io.mistaken import NO_REPEATS
 from jaxtomo.io.shots import count_column
 from jaxtomo.io.sizes import check_shape
 from jaxtomo.io.tables import Labels, Table
 from jaxtomo.io.tables.names import FREQUENCIES
 from jaxtomo.models.gram_table import GramTable
 from jaxtomo.notation.tokens import quoted
+
+_WHOLE = re.compile(r"^([0-9]+)[.,]0+$")  # as a column of floats holds the outcome 1
+_GLANCE = 10**5  # rows, among which single shots are sure to repeat
 
 
 def read_gram_table(
@@ -68,6 +73,8 @@ def read_gram_table(
             "or name it `frequency` if these are exact probabilities."
         )
     _note_odd_outcome(table, names[-1], inputs)
+    if not weights and len(np.unique([own.codes[:_GLANCE] for own in names], axis=1).T) == table.rows:
+        inputs.warn(name, NO_REPEATS)
     if "sequence" in header:
         return _from_sequences(name, names[0].tolist(), names[1].tolist(), values, whole, shots, before, after, inputs)
     check_size(name, len(names[0].names) + max(len(own.names) for own in names[1:]))
@@ -89,7 +96,7 @@ def _names(table: Table, key: str) -> Labels:
     names = table.labels(key)
     if key != "sequence" and (row := names.first(lambda name: not name)) is not None:
         raise InputError(f"{table.place(row)}: the {key} has no name. Give it one.")
-    return names
+    return names.mapped(lambda name: _WHOLE.sub(r"\1", name)) if key == "outcome" else names
 
 
 def _note_odd_outcome(table: Table, outcomes: Labels, inputs: Inputs) -> None:

@@ -168,8 +168,9 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
     """Each entry of ``data`` is one projector. Its ``counts`` start with the singles and end with the coincidences."""
     qubits, entries = data.get("n_qubits", settings.get("nqubits")), data.get("data")
     with at(source):
-        if type(qubits) is not int or not 1 <= qubits <= _MAX_QUBITS:
+        if isinstance(qubits, bool) or qubits not in range(1, _MAX_QUBITS + 1):
             raise InputError(f"`n_qubits` is missing or wrong. Give a whole number from 1 to {_MAX_QUBITS}.")
+        qubits = int(qubits)
         states = data.get("measurement_states_per_qubit") or [data.get("measurement_states")] * qubits
         if not isinstance(states, list) or len(states) != qubits or not all(isinstance(own, dict) for own in states):
             raise InputError('`measurement_states` is missing or wrong. Name each state, as in {"H": [1, 0]}.')

@@ -86,7 +86,8 @@ class Format(NamedTuple):
 
 
 def _from_toml(source: Source) -> Experiment:
-    mapping = read_toml(source.content, source.name)
+    if not (mapping := read_toml(source.content, source.name)):
+        raise InputError(f"{source.name} is empty. `jaxtomo init` writes a file to start from.")
     read = from_process_document if is_process(mapping) else from_document
     return read(mapping, source.inputs.folder, source.name, source.inputs)
 

@@ -9,6 +9,11 @@ from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.names import FREQUENCIES
 from jaxtomo.notation.tokens import quoted
 
+NO_REPEATS = (
+    "no row repeats and there is no column `count`, so each row is taken for one shot. "
+    "If a column says how often the rows were seen, name it `count`."
+)
+
 # Random shots are in order with the probability 1/n!, and count up by one far more rarely.
 _FEWEST_IN_ORDER, _FEWEST_BY_ONE = 7, 4
 _SMALLEST_TOTAL = 30
@@ -62,12 +67,12 @@ def refuse_frequencies(table: Table) -> None:
 
 
 def refuse_decimal_commas(table: Table) -> None:
-    """With no header, 0,05 splits into two whole numbers. A leading zero or -0 gives that away."""
+    """With no header, 0,05 splits into two whole numbers. A leading zero or a sign gives that away."""
     for left, right in zip(table.columns[::2], table.columns[1::2], strict=False):
-        if (left.has("-") and left.find("-0")) or (right.find("0[0-9]+") and not left.find("0[0-9]+")):
+        if (left.has("-") and not right.has("-")) or (right.find("0[0-9]+") and not left.find("0[0-9]+")):
             raise InputError(
                 f"{table.name}: its commas could be decimal marks or thousands separators. Write plain numbers with "
-                "decimal points, or name the columns in a header, such as `signal` or `photons0,photons1`."
+                "decimal points and no negative photon counts, or name the columns `signal` or `signal0,signal1`."
             )
 
 

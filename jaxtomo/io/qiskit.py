@@ -102,6 +102,7 @@ def from_count_dictionary(data: Mapping[str, Any], source: str, inputs: Inputs) 
         for key in sorted(map(str, set(data) - {"counts", "bit_order"})):
             raise InputError(f"{source}: unknown key {quoted(key)}. Use `counts` and `bit_order`.")
         data, order = data["counts"], data.get("bit_order")
+    order = order.strip().lower() if isinstance(order, str) else order
     if order not in (None, "left", "qiskit"):
         raise InputError(f'{source}: `bit_order` is {quoted(str(order))}. Give "left" or "qiskit".')
     if not data:

@@ -9,7 +9,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.io.mistaken import refuse_frequencies
+from jaxtomo.io.mistaken import NO_REPEATS, refuse_frequencies
 from jaxtomo.io.readout import fit_readout
 from jaxtomo.io.runs import check_runs, consistent, name_warnings, with_kets
 from jaxtomo.io.shots import count_column
@@ -64,11 +64,7 @@ def check_repeats(table: Table, runs: Sequence[Run], inputs: Inputs) -> None:
     if count_column(table) is not None or table.rows < max(_FEWEST_TELLING, 2 * len(runs)):
         return
     if all(run.data and run.data.whole and len(run.data.counts) == run.shots for run in runs):
-        inputs.warn(
-            table.name,
-            "no row repeats and there is no column `count`, so each row is taken for one shot. "
-            "If a column says how often the rows were seen, name it `count`.",
-        )
+        inputs.warn(table.name, NO_REPEATS)
 
 
 def qubits_of(table: Table, states: Iterable[str], otherwise: int) -> Space:
