@@ -100,6 +100,7 @@ def test_what_is_ambiguous_is_refused(tmp_path, kind, text, cause):
         ("sequences", TABLES["sequences"].replace("\nGx,0", "\nGX,0"), "'GX' are not used"),
         ("projectors", "projector,count\nH,5\nV,7\nH,6\n", "line 4: this projector comes again"),
         ("homodyne", "phase,x\n0,0.5\n180,0.25\n", "read as radians"),
+        ("homodyne", TABLES["homodyne"] + "1,1e9\n", "line 7: x = 1e\\+09 is far from the rest"),
         ("shots", "20\n3\n25\n48\n", "line 4: this row is the sum"),
         ("shots", "", "holds no data"),
         ("bare histogram", "20\n\n3\n", "line 3: .*If it is a bin, write 0"),

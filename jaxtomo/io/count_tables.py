@@ -10,6 +10,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, coincidence
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.mistaken import stray_row
 from jaxtomo.io.optics import with_optics
 from jaxtomo.io.places import at
 from jaxtomo.io.runs import check_runs, is_ket
@@ -136,6 +137,8 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
     detector = Homodyne("recorded" if table.has("phase") else "random")
     if table.has("phase") and 90 <= np.abs(values[:, 0]).max() <= 360:
         inputs.warn(table.name, f"phases reach {np.abs(values[:, 0]).max():g}. They are read as radians.")
+    if (row := stray_row(values[:, -1])) is not None:
+        inputs.warn(table.place(row), f"x = {values[row, -1]:g} is far from the rest, and raises the cutoff. Check it.")
     for state, _, rows in grouped(table, states):
         with at(place := table.place(rows[0])):
             if is_ket(state):

@@ -2,7 +2,6 @@
 
 import ast
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -15,7 +14,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.table_runs import built_from
-from jaxtomo.io.text import document_text
+from jaxtomo.io.text import document_text, read_toml
 from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_pulses, parse_state
@@ -35,8 +34,8 @@ def read_settings(content: bytes, name: str) -> Settings:
     matches = list(ASSIGNMENT.finditer(text))
     if not matches:
         try:
-            return {key.lower().replace("_", ""): value for key, value in tomllib.loads(text).items()}
-        except (ValueError, RecursionError):
+            return {key.lower().replace("_", ""): value for key, value in read_toml(content, name).items()}
+        except InputError:
             raise InputError(f"{name} is not a configuration. Give lines like conf['NQubits'] = 2, or TOML.") from None
     if text[: matches[0].start()].strip():
         raise InputError(f"{name}: it starts with something other than an assignment. Remove that: nothing is run.")

@@ -58,6 +58,12 @@ def ends_in_total(values: np.ndarray) -> bool:
     return bool((values[:-1].sum(0) == values[-1]).all())
 
 
+def stray_row(values: np.ndarray) -> int | None:
+    """The row of a value that is twenty times as large as nine in ten are."""
+    sizes = np.abs(values)
+    return int(sizes.argmax()) if 0 < 20 * np.quantile(sizes, 0.9, method="lower") < sizes.max() else None
+
+
 def refuse_frequencies(table: Table) -> None:
     for name in filter(table.has, FREQUENCIES):
         raise InputError(

@@ -16,7 +16,7 @@ from jaxtomo.io.tables.columns import Column, NumberColumn, TextColumn
 from jaxtomo.models.experiment import Shots
 from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import State
-from jaxtomo.notation.gates import parse_preparation
+from jaxtomo.notation.gates import LABELS, parse_preparation
 from jaxtomo.notation.tokens import quoted
 
 LOST = "lost"
@@ -71,6 +71,8 @@ def _prepared(table: Table, written: Labels) -> tuple[Space, dict[str, State]]:
                 f"{table.place(written.first(label.__eq__) or 0)}: the preparation label {quoted(label)} is too short. "
                 "A spreadsheet removes leading zeros and plus signs: make the column text, and write it in full."
             )
+    if len(labels[0]) > 5 and not labels[0].strip(LABELS):
+        raise InputError(f"{table.name}: it prepares {len(labels[0]):,} qubits. Use at most three.")
     space, prepared = Space(min(len(labels[0]), 5)), {}
     for label in labels:
         with at(table.place(written.first(label.__eq__) or 0)):

@@ -7,7 +7,7 @@ import tomllib
 from typing import Any
 
 from jaxtomo.errors import InputError
-from jaxtomo.limits import MAX_DOCUMENT_BYTES
+from jaxtomo.limits import MAX_DEPTH, MAX_DOCUMENT_BYTES
 from jaxtomo.notation.tokens import quoted
 
 # UTF-32 comes first, because its mark starts like that of UTF-16.
@@ -20,6 +20,8 @@ _MARKS = {
 }
 _INVISIBLE = "\ufeff\u200b"  # Files that were joined have a byte-order mark at each seam.
 _NO_BREAK = "\u00a0\u202f\u2009"
+# The time and memory that tomllib spends on a dotted key grow with the square of its depth.
+_DEEP_KEY = re.compile(rf"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_DEPTH}}}""")
 _HINTS = {
     "[“”‘’]": "Replace the curly quotes by straight ones.",
     "^```": "Remove the lines with ```.",
@@ -83,6 +85,8 @@ def document_text(content: bytes, name: str) -> str:
 
 def read_toml(content: bytes, name: str) -> dict[str, Any]:
     text = document_text(content, name)
+    if _DEEP_KEY.search(text):
+        raise _too_deep(name)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -107,9 +111,13 @@ def read_json(content: bytes, name: str) -> Any:
         raise _invalid(name, "JSON", text, error) from None
 
 
+def _too_deep(name: str) -> InputError:
+    return InputError(f"{name}: lists or tables nest too deeply. Check the brackets and the dotted keys.")
+
+
 def _invalid(name: str, language: str, text: str, error: Exception) -> InputError:
     if isinstance(error, RecursionError):
-        return InputError(f"{name}: lists or tables nest too deeply. Check the brackets.")
+        return _too_deep(name)
     if not text.strip():
         return InputError(f"{name} is empty. Save it again.")
     remedy = "Check the quotes, commas and brackets there."

@@ -14,7 +14,7 @@ from jaxtomo.notation import matrices
 from jaxtomo.notation.matrices import TOLERANCE, ArrayLoader
 from jaxtomo.notation.settings import parse_pulses
 from jaxtomo.notation.states import State, parse_state
-from jaxtomo.notation.tokens import quoted, suggestion
+from jaxtomo.notation.tokens import check_length, quoted, suggestion
 
 LABELS = "01+-RL"
 _ALIASES = {"cx": "cnot", "ccx": "toffoli", "hadamard": "h", "i": "identity", "id": "identity"}
@@ -74,6 +74,7 @@ def parse_gate(source: Any, inputs: Space, outputs: Space, load_array: ArrayLoad
             f"{quoted(text)} keeps the dimension, but this process takes {inputs.dimension} to {outputs.dimension}. "
             f"Give a {outputs.dimension} × {inputs.dimension} matrix, or Kraus operators."
         )
+    check_length(text)
     unitary, place = np.eye(inputs.dimension, dtype=complex), 0
     while place < len(text) or not text:
         if not (step := _STEP.match(text, place)):

@@ -42,14 +42,18 @@ def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     return f" Did you mean {quoted(by_lower_case[nearest[0]])}?" if nearest else ""
 
 
+def check_length(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{quoted(text)} is longer than {MAX_LENGTH} characters. Give an array instead.")
+
+
 class Tokens:
     """A cursor over the tokens of ``text``. ``example`` shows good input, as the remedy of last resort."""
 
     def __init__(self, text: str, example: str) -> None:
         self.text = text
         self.example = example
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"{quoted(text)} is longer than {MAX_LENGTH} characters. Give an array instead.")
+        check_length(text)
         self._tokens = self._cut(text.replace("−", "-"))
         self._index = 0
 
