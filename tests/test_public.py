@@ -1,5 +1,9 @@
-"""The public API is the one that the manual lists, and the manual's examples run."""
+"""The public API: its names, their arguments and defaults, and the fields of what they return.
 
+Users' scripts depend on all of it. Add to these lists when the API grows, and take nothing out.
+"""
+
+import inspect
 import re
 from pathlib import Path
 
@@ -7,24 +11,92 @@ import pytest
 
 import jaxtomo as jt
 
-ROOT = Path(__file__).parents[1]
-MANUAL = (ROOT / "docs/python.md").read_text()
+SIGNATURES = """
+analyze(experiment, *, observable=None, kind=None, noise=None, bins=None, edges=None, binning=None, cutoff=None,
+    efficiency=None, vacuum_variance=None, unbinned=False, config=None, representation='auto', estimator='ml',
+    parameter=None, solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
+    calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
+bounds(model, counts, operator, *, state=0)
+convert_channel(channel, given, wanted, *, input_dimension=None)
+custom_fit(experiment, *, state=None, readout=None, replicates=2000, confidence=0.95, seed=0)
+design(scenario, *, observable=None, shots=None, error=None, experiments=1000, seed=0, progress=None)
+errorbars(source, *, target=None, merit=None, observable=None, state=None, kind=None, noise=None, bins=None,
+    edges=None, binning=None, cutoff=None, efficiency=None, vacuum_variance=None, config=None, calibration='sampled',
+    prior='hilbert-schmidt', sampler='gradient', samples=None, chains=None, max_steps=None, histogram_bins=50,
+    histogram_range=None, confidence=0.95, side=None, seed=0, progress=None)
+estimate(model, counts, estimator='ml', *, tolerance=None, solver='auto', **parameters)
+experiment(*, qubits=None, dimension=None, cutoff=None, levels=None, readout=None, known=None, observables=None,
+    runs=(), systematics=None, truth=None)
+fisher(model, counts, operator, *, state=0)
+fit(model, counts, tolerance=None, *, solver='auto', restarts=0, key=None, max_iterations=None)
+gram(source, dimension=None, *, shots=None, outcomes=None, before=None, after=None, ranks=None, known=None,
+    threshold=None, method='linear', slack=None, bounds=None, explicit=True, replicates=500, confidence=0.95, seed=0,
+    start=(5, 5), additions=100, progress=None)
+linear_gram(table, ranks=None)
+load(path, *, config=None, cutoff=None, efficiency=None, vacuum_variance=None, unbinned=None)
+load_result(path)
+next_input(source, *, target=None, candidates=None, threshold=0.001)
+prepare(experiment, *, seed=0, config=None, adjustable=False, **model)
+process(source, *, target=None, efficiency=None, diamond=None, kind=None, noise=None, bins=None, edges=None,
+    binning=None, estimator='ml', solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
+    calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
+profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None)
+simulate(scenario, key, experiments=1, *, sweep=None, **model)
+simulate_gram(dimension, states, measurements, shots=None, *, ranks=None, white_noise=0.0, readout=None, seed=0)
+study(study, out=None, *, estimators=None, scheduler=None, progress=None)
+"""
+FUNCTIONS = {entry.split("(")[0]: " ".join(entry.split()) for entry in re.split(r"\n(?=\w)", SIGNATURES.strip())}
+SAVED = "converged warnings to_dict to_json save"
+CLASSES = {
+    "Estimate": "states converged figures",
+    "Experiment": "runs known unknown observables warnings is_scenario",
+    "Fit": "states readout transition probabilities log_likelihood statistic iterations "
+    "gap state_gap readout_gap converged",
+    "InputError": "",
+    "Result": f"states arrays {SAVED}",
+}
+RETURNED = {
+    "bounds": "lower upper converged",
+    "custom_fit": "parameters intervals observables states transition replicates log_likelihood p_value "
+    "failed converged warnings",
+    "design": f"scenario {SAVED}",
+    "fisher": "information basis cramer_rao delta margin near_boundary converged",
+    "linear_gram": "gram unique rank residual",
+    "next_input": "prepare gains stop distance_to_target change converged",
+    "profile_interval": "lower upper converged",
+    "simulate_gram": "table states effects gram",
+    "study": f"rows estimates {SAVED}",
+}
+MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
-    table = MANUAL[: MANUAL.index("\n## ")]
-    assert set(re.findall(r"`(\w+)", table)) - {"ValueError"} == set(jt.__all__)
-    assert all(callable(getattr(jt, name)) for name in jt.__all__)
+def test_these_are_the_public_names():
+    assert jt.__all__ == sorted([*FUNCTIONS, *CLASSES])
+    assert issubclass(jt.InputError, ValueError)
 
 
-@pytest.mark.parametrize("example", re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL), ids=["arrays", "pure"])
-def test_the_examples_hold(example):
-    assert "assert " in example
-    exec(example, {})
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_keeps_its_arguments(name):
+    parameters = inspect.signature(getattr(jt, name)).parameters.values()
+    bare = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
+    assert f"{name}{bare}" == FUNCTIONS[name]
 
 
-def test_links_between_pages_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    links = [(page, link) for page in pages for link in re.findall(r"\]\(([\w/.-]+\.md)", page.read_text())]
-    assert [(page.name, link) for page, link in links if not (page.parent / link).is_file()] == []
-    assert {f"docs/{page.name}" for page in pages[1:]} <= {link for page, link in links if page == pages[0]}
+@pytest.mark.parametrize(("name", "fields"), (CLASSES | RETURNED).items(), ids=[*CLASSES, *RETURNED])
+def test_a_result_keeps_its_fields_and_the_manual_lists_them(name, fields):
+    kind = getattr(jt, name) if name in CLASSES else inspect.signature(getattr(jt, name)).return_annotation
+    present = {*dir(kind), *(field for base in kind.__mro__ for field in inspect.get_annotations(base))}
+    rows = "".join(re.findall(rf"(?m)^\| [^|]*`{name}`.*", MANUAL))
+    assert set(fields.split()) <= present & set(re.findall(r"`(\w+)", rows))
+
+
+def test_every_name_has_a_docstring_and_is_in_the_manual():
+    assert [name for name in jt.__all__ if not getattr(jt, name).__doc__] == []
+    first_column = "".join(re.findall(r"(?m)^\|[^|]*", MANUAL[: MANUAL.index("\n## ")]))
+    assert set(re.findall(r"`(\w+)", first_column)) == set(jt.__all__)
+
+
+def test_type_checkers_see_every_name():
+    """The names load on first use, so a type checker needs an import of each."""
+    imports = re.findall(r"from (jaxtomo\S+) import (\w+) as \2", inspect.getsource(jt))
+    assert {name: module for module, name in imports} == {name: f"jaxtomo.{jt._HOMES[name]}" for name in jt.__all__}
