@@ -134,7 +134,7 @@ def test_a_title_is_skipped_and_told(tmp_path, clean, kind):
     assert "line 3" in warning and "title" in warning
 
 
-@pytest.mark.parametrize("kind", [kind for kind in HEADED if kind != "known"])
+@pytest.mark.parametrize("kind", HEADED)
 def test_a_further_column_is_skipped_and_told(tmp_path, clean, kind):
     rows = [[f"note {index}" if index else "remark", *row] for index, row in enumerate(rows_of(kind))]
     assert read(kind, saved(tmp_path, joined(rows))) == (

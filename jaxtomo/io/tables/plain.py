@@ -23,7 +23,7 @@ def blocks(text: str, position: int) -> Iterator[str]:
 def plain_columns(text: str, position: int, delimiter: str, width: int) -> list[np.ndarray] | None:
     """None unless every line from ``position`` on is ``width`` numbers whose spelling tells nothing more."""
     parts = []
-    for block in blocks(text, position):
+    for block in blocks(text.rstrip("\n") if text.endswith("\n\n") else text, position):
         shapes = block.encode().translate(_ALL_ONES)
         if not shapes.startswith(b"1") or shapes.translate(None, f"1\n{delimiter}".encode()):
             return None
