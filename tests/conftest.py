@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -41,6 +42,16 @@ def compilation_cache(tmp_path_factory):
     )
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(scope="session")
+def quick_compiler():
+    """The environment of a process that runs examples. XLA's older code generator compiles them much sooner."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    with suppress(jax.errors.JaxRuntimeError):  # In XLA_FLAGS, an option that XLA has dropped would end the process.
+        jax.jit(abs, compiler_options={"xla_cpu_use_fusion_emitters": False})(1.0)
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    return {"XLA_FLAGS": flags.strip(), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
 @pytest.fixture
