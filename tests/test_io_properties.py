@@ -1,6 +1,8 @@
 """Whatever the text, the readers and the notation give a sound result or an InputError, and never crash."""
 
 import json
+import random
+import re
 import tomllib
 from contextlib import suppress
 
@@ -28,9 +30,6 @@ SLIPS = [
     *"\n\r\t ,;.\"'#%-+|>()[]{}=:0179eé\0\ufeff\x0c\x85²٣−",
     *("", "nan", "1e999", "1e300", "1e-320", "9" * 30, "#N/A", "|0>", "lost", "count", "state", "x", "null", "true"),
 ]
-EDITS = st.lists(
-    st.tuples(st.integers(0, 400), st.sampled_from([0, 0, 1, 1, 3, 12]), st.sampled_from(SLIPS)), max_size=4
-)
 VALUES = st.sampled_from(
     [
         None,
@@ -73,20 +72,32 @@ def check(kind, path):
         assert data is None or (np.isfinite(data[0]).all() and sum(data[1]) == shots and min(data[1], default=1) > 0)
 
 
-@seeded(400)
-@given(st.sampled_from(list(FILES)), EDITS)
-def test_any_slip_in_a_file(folder, kind, edits):
-    text = FILES[kind]
-    for place, removed, added in edits:
-        place %= len(text) + 1
-        text = text[:place] + added + text[place + removed :]
+def check_text(folder, kind, text):
     check(kind, saved(folder, text, kind if kind in DOCUMENTS else "data.csv"))
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_any_slip_in_a_file(folder, kind):
+    rng = random.Random(kind)
+    for _ in range(50):
+        text = FILES[kind]
+        for _ in range(rng.randint(1, 3)):
+            place = rng.randrange(len(text) + 1)
+            text = text[:place] + rng.choice(SLIPS) + text[place + rng.choice([0, 0, 1, 1, 3, 12]) :]
+        check_text(folder, kind, text)
+
+
+@pytest.mark.parametrize("extreme", ["1e308", "1e-320"])
+def test_an_extreme_number_anywhere(folder, extreme):
+    for kind, text in FILES.items():
+        for number in re.finditer("[0-9.]+", text):
+            check_text(folder, kind, text[: number.start()] + extreme + text[number.end() :])
 
 
 @seeded(150)
 @given(st.sampled_from(list(FILES)), st.binary(max_size=40) | st.text(max_size=40))
 def test_any_content(folder, kind, content):
-    check(kind, saved(folder, content, kind if kind in DOCUMENTS else "data.csv"))
+    check_text(folder, kind, content)
 
 
 def places(value):

@@ -143,7 +143,7 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
         with at(place := table.place(rows[0])):
             if is_ket(state):
                 raise InputError("a homodyne table holds unknown states. Name this one, or remove its rows.")
-            data = _shots(values, counts, rows)
+            check_values(detector, data := _shots(values, counts, rows), space)
             runs.append(Run(state, parse_pulses("", space), data, data.total, place, detector))
     return with_optics(built_from(runs, space, ReadoutSpec(), table.name, inputs), {"cutoff": "auto"})
 

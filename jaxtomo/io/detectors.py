@@ -13,6 +13,7 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.readout import read_povm
 from jaxtomo.io.schema import RunSection
+from jaxtomo.limits import MAX_SHOTS
 from jaxtomo.models.detectors import Coincidence, Counter, Detector, Povm, UnknownDetector
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
 from jaxtomo.models.homodyne import Homodyne
@@ -135,6 +136,8 @@ def check_values(detector: Detector, data: Shots, space: Space) -> None:
     if data.total and data.detectors != 1 + recorded:
         wanted = "the columns phase and x, or the key `phase`" if recorded else "one column, or pick it with `columns`"
         raise InputError(f"its shots have {data.detectors} column(s). Give {wanted}.")
+    if (largest := np.abs(data.values).max(initial=0)) > MAX_SHOTS:
+        raise InputError(f"its shots have a value of size {largest:g}, which is too large. Correct or remove it.")
     if not isinstance(detector, Homodyne):
         if not data.whole:
             raise InputError("its values are not all whole numbers from 0. Give the outcome of each shot.")

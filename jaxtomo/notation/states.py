@@ -105,7 +105,7 @@ def array_state(value: Any, space: Space, text: str) -> State:
     if array.ndim == 1:
         if len(array) not in matrices.sizes(space):
             raise InputError(f"{what} has {len(array)} amplitudes. Give {space.dimension}.")
-        if not array.any():
+        if np.abs(array).max() < 1e-300:
             raise InputError(f"{what} is zero. Give a ket that can be normalised.")
         array /= np.abs(array).max()
         return State(text, space, array=matrices.read_only(array / np.linalg.norm(array)))
