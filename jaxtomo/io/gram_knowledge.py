@@ -63,9 +63,9 @@ def read_known(given: Any, table: GramTable, inputs: Inputs) -> dict[tuple[int, 
             raise InputError(f"{file.name} must have the header `row,column,value`: two labels and their entry.")
         if not file.rows:
             raise InputError(f"{file.name}: there are no rows below the header. Add the entries.")
-        for column, name in enumerate(file.header or ()):
-            if name not in ("row", "column", "value"):
-                inputs.warn(file.name, f"the column {file.title(column)} is not used.")
+        for position, key in enumerate(file.header or ()):
+            if key not in ("row", "column", "value"):
+                inputs.warn(file.name, f"the column {file.title(position)} is not used.")
         rows, columns = (file.labels(key).tolist() for key in ("row", "column"))
         places = map(file.place, range(file.rows))
         listed = list(zip(places, rows, columns, file.numbers("value"), strict=True))
