@@ -96,6 +96,14 @@ def test_simulate_follows_its_seed(here):
     assert drawn("a", 1) == drawn("b", 1) != drawn("c", 2)
 
 
+@pytest.mark.parametrize(("ions", "representation"), [(2, "dense"), (12, "blocks")])
+def test_simulate_names_its_representation(here, ions, representation):
+    text = f'qubits = {ions}\nreadout = {{kind = "collective", noise = "none"}}\n'
+    Path("cat.toml").write_text(text + 'run = [{state = "cat", shots = 9}]\ntruth.states.cat.state = "ghz"\n')
+    assert f'"representation": "{representation}"' in here("simulate", "cat.toml", "--out", "a", "--json")[1]
+    assert representation in here("simulate", "cat.toml", "--out", "b")[1]
+
+
 def test_the_example_keeps_files_that_the_user_has_edited(here):
     Path("demo/data").mkdir(parents=True)
     Path("demo/data/scenario.toml").write_text("mine")

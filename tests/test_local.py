@@ -6,7 +6,7 @@ import pytest
 from examples import random_state
 
 import jaxtomo as jt
-from jaxtomo.models import local_design
+from jaxtomo.models import local, local_design
 from jaxtomo.models.design import Design
 from jaxtomo.models.scenario import draw_experiment
 from jaxtomo.models.span import as_matrices, measured_entries, unmeasured_part
@@ -26,6 +26,7 @@ def parity_scan(qubits, *more):
 def test_the_structured_design_is_the_dense_one(monkeypatch):
     monkeypatch.setattr(local_design, "FEWEST_QUBITS", 1)
     more = {"state": "|1R0>", "pulses": "R(0.3, 1)@1", "shots": 5}, {"state": "cat", "pulses": "R(1, 2)@0", "shots": 5}
+    monkeypatch.setattr(local, "_GROUP", 2)
     built, rng = parity_scan(3, *more), np.random.default_rng(0)
     structured, dense, states = local_design.LocalDesign.of(built), Design.of(built), random_state(rng, 8)[None]
     ours, theirs = (jax.tree.map(jax.numpy.asarray, design.measurement()) for design in (structured, dense))
@@ -60,3 +61,14 @@ def test_iq_voltages_are_read_along_the_axis_that_separates_them():
     np.testing.assert_allclose(counts[2] / 4000, [0.08, 0.02, 0.72, 0.18], atol=0.025)
     with pytest.raises(jt.InputError, match=r"I and Q voltages.*\|11>"):
         jt.experiment(qubits=2, runs=runs[::2])
+
+
+def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
+    drawn = draw_experiment(parity_scan(4))
+    dense = jt.fit(*jt.prepare(drawn), 1e-3, solver="newton")
+    monkeypatch.setattr(local_design, "FEWEST_QUBITS", 1)
+    model, counts = jt.prepare(drawn)
+    narrow = jt.fit(model, counts, 1e-3)
+    assert dense.converged and narrow.converged
+    assert np.linalg.matrix_rank(narrow.states[0], tol=1e-12) <= model.space.width < 16
+    assert abs(narrow.log_likelihood - dense.log_likelihood) < 1e-3

@@ -1,13 +1,15 @@
 """What must hold for any experiment, on seeded random ones. They have one shape, so JAX compiles once."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from examples import expectation, random_state
+from examples import expectation, paper_scenario, random_state
 from scipy.linalg import null_space
 
 import jaxtomo as jt
+from jaxtomo.models.scenario import draw_experiment
 
 SEEDS = range(12)
 KETS = ["00", "01", "10", "11"]
@@ -81,6 +83,14 @@ def test_reordering_the_runs_changes_nothing(seed):
     shuffled = analysed([runs[index] for index in np.random.default_rng(seed).permutation(len(runs))], observables)
     assert_same_figures(plain(seed), shuffled)
     np.testing.assert_allclose(*(own.document["readout"]["transition"] for own in (plain(seed), shuffled)), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_reordering_the_runs_leaves_learnt_bins_and_their_training_shots(seed):
+    experiment = draw_experiment(paper_scenario(), seed)
+    order = np.random.default_rng(seed).permutation(len(experiment.runs))
+    shuffled = replace(experiment, runs=tuple(experiment.runs[index] for index in order))
+    np.testing.assert_array_equal(jt.prepare(shuffled)[1], jt.prepare(experiment)[1][order])
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -1,17 +1,26 @@
 """Experiments and scenarios as the JAX arrays that the pure functions take."""
 
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtomo import io
 from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
+from jaxtomo.io.places import at
+from jaxtomo.io.sweep import axes_of, edited, label
+from jaxtomo.limits import MAX_SWEEP_CELLS
 from jaxtomo.models.apparatus import adjustable_model
+from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import Prepared, in_precision
 from jaxtomo.models.process import prepare_any
@@ -41,18 +50,59 @@ def prepare(
     return _on_device(prepare_any(experiment, seed), adjustable)
 
 
-def simulate(scenario: Source, key: Array, experiments: int = 1, **model: Any) -> tuple[Model, Array]:
+def simulate(
+    scenario: Source, key: Array, experiments: int = 1, *, sweep: Mapping[str, Any] | None = None, **model: Any
+) -> tuple[Model, Array]:
     """The model for a scenario, and binned counts (experiments, runs, bins) drawn from its truth.
 
     Experiment i depends only on ``key`` and i. Bins are chosen once, from the truth, so no shots are split off.
     ``kind``, ``noise``, ``bins``, ``edges`` and ``binning`` override the file.
+
+    ``sweep`` lists values for ``"shots"`` or for keys of the truth, such as ``"truth.states.bell.white_noise"``. The
+    counts get one more leading axis for each key. One model serves them all, with the bins of the scenario as it is.
     """
     if not (hasattr(key, "dtype") and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,))):
         raise InputError(f"`key` is {key!r}. Make one with jax.random.key(0).")
-    truth_of(loaded := io.override(as_experiment(scenario), **model))
-    built, expected = _on_device(prepare_any(loaded))
-    experiments = whole_number("the number of experiments", experiments, 1, _MAX_BATCH_ENTRIES // expected.size)
-    return built, _draw(built, expected, key, experiments)
+    truth_of(loaded := as_experiment(scenario))
+    with at("sweep"):
+        axes = _axes({} if sweep is None else sweep)
+    prepared, shape = prepare_any(io.override(loaded, **model)), tuple(map(len, axes.values()))
+    most = _MAX_BATCH_ENTRIES // (prepared.counts.size * math.prod(shape))
+    experiments = whole_number("the number of experiments", experiments, 1, most)
+    built, expected = _on_device(prepared)
+    if not axes:
+        return built, _draw(built, expected, key, experiments)
+    drawn = []
+    for values in itertools.product(*axes.values()):
+        cell = dict(zip(axes, values, strict=True))
+        with at(f"sweep at {', '.join(f'{name} = {label(value)}' for name, value in cell.items())}"):
+            counts = _expected(io.override(edited(loaded, cell), **model), prepared)
+        drawn.append(_draw(built, jnp.asarray(counts, expected.dtype), key, experiments))
+    return built, jnp.stack(drawn).reshape(*shape, experiments, *expected.shape)
+
+
+def _axes(sweep: Mapping[str, Any]) -> dict[str, list]:
+    if not isinstance(sweep, Mapping):
+        raise InputError('it must name what to vary. Write it like {"shots": [100, 1000]}.')
+    axes = axes_of(sweep, ())
+    for name in axes:
+        if name != "shots" and name.split(".")[0] != "truth":
+            raise InputError(f'"{name}" changes the model. Vary "shots" or keys of the truth here, or run a study.')
+    if (cells := math.prod(map(len, axes.values()))) > MAX_SWEEP_CELLS:
+        raise InputError(f"it has {cells:,} combinations. Use at most {MAX_SWEEP_CELLS:,}.")
+    return axes
+
+
+def _expected(scenario: Experiment, like: Prepared) -> np.ndarray:
+    """The mean counts of a scenario in the bins of another."""
+    if not scenario.is_direct:
+        return prepare_any(replace(scenario, readout=replace(scenario.readout, edges=like.edges))).counts
+    own = prepare_any(scenario)
+    if not all(map(np.array_equal, *(jax.tree.leaves(each.model.measurement) for each in (own, like)))):
+        raise InputError(
+            "this truth changes the cutoff or the detectors' bins. Give those in the file, or run a study."
+        )
+    return own.counts
 
 
 @partial(jax.jit, static_argnames="experiments")

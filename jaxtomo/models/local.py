@@ -1,16 +1,20 @@
 """Single-qubit pulses followed by a detector a qubit, applied one qubit at a time. No effect is ever formed."""
 
-from functools import cache
-from typing import Any
+from functools import cache, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtomo.algebra.pytree import Leaf, pytree
+from jaxtomo.models import pauli
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.measurement import ProbeMeasurement
 from jaxtomo.models.outcomes import detector_groups
 from jaxtomo.notation import Pulse, Setting
+
+_GROUP = 3
 
 
 def reads_each_qubit(experiment: Experiment) -> bool:
@@ -43,8 +47,8 @@ def projectors_of(setting: Setting) -> np.ndarray:
     return np.array(list(map(projectors_after, pulses_by_site(setting))))
 
 
-def contract(projectors: Any, matrix: Any) -> Any:
-    """Tr(Π · matrix) for each of the 2^N outcomes of one run. NumPy or JAX."""
+def contract(projectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Tr(Π · matrix) for each of the 2^N outcomes of one run."""
     rest = matrix[None]
     for own in projectors:
         half = rest.shape[-1] // 2
@@ -53,7 +57,7 @@ def contract(projectors: Any, matrix: Any) -> Any:
     return rest.real.ravel()
 
 
-def expand(projectors: Any, weights: Any) -> Any:
+def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ weights · Π, the adjoint of ``contract``."""
     rest = weights[:, None, None]
     for own in projectors[::-1]:
@@ -69,35 +73,44 @@ def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
     return np.where(values > 1e-14, values, 0)
 
 
+def pauli_factors(projectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each group of qubits, (runs, outcomes, strings): the weights of its Pauli strings in its projectors."""
+
+    def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("rkab,rlcd->rklacbd", left, right).reshape(len(left), *[2 * left.shape[1]] * 3)
+
+    groups = (projectors[:, first : first + _GROUP] for first in range(0, projectors.shape[1], _GROUP))
+    return tuple(pauli.expectations(reduce(joined, own.swapaxes(0, 1))) / 2 ** own.shape[1] for own in groups)
+
+
 @pytree
-class LocalMeasurement:
-    """Runs are taken one after the other, so memory is that of one state."""
+class LocalMeasurement(ProbeMeasurement):
+    """The states' Pauli expectations, contracted with each run's projectors a group of qubits at a time."""
 
-    projectors: Leaf  # (probes, qubits, 2, 2, 2)
-    states: Leaf  # (probes,): which state a probe measures
-    owners: Leaf  # the same, one-hot: (probes, states)
-    rows: Leaf  # (runs, probes): 1 where a run is that probe
-    known: Leaf  # (runs, outcomes), zero for probes
-
-    @property
-    def probes(self) -> Leaf:
-        return self.rows.sum(1)
+    factors: tuple[Leaf, ...]  # as from ``pauli_factors``, for the probes
+    owners: Leaf
+    rows: Leaf
+    known: Leaf
 
     @property
     def cost(self) -> float:
-        return 40.0 * len(self.projectors) * self.known.shape[1] ** 2
+        return (20.0 * len(self.owners) + 200) * self.known.shape[1] ** 2
+
+    def _probed(self, expectations: Array) -> Array:
+        (first, *others), sizes = self.factors, [own.shape[1] for own in self.factors]
+        # A string's index is its x bits and then its z bits. Bring those of each group together.
+        order = np.arange(1, 1 + 2 * len(sizes)).reshape(2, -1).T.ravel()
+        rest = expectations.reshape(-1, *sizes, *sizes).transpose(0, *order)
+        owned = (self.owners[:, None, :, None] * first[:, :, None]).reshape(*first.shape[:2], -1)
+        rest = owned @ rest.reshape(owned.shape[2], -1)
+        for own in others:
+            rest = jnp.einsum("pka,pjab->pjkb", own, rest.reshape(*rest.shape[:2], own.shape[2], -1))
+            rest = rest.reshape(len(rest), -1, rest.shape[-1])
+        return self.rows @ rest[:, :, 0]
 
     def apply(self, states: Array) -> Array:
-        probed = lax.map(lambda run: contract(run[0], jnp.asarray(states)[run[1]]), (self.projectors, self.states))
-        return self.known + self.rows @ probed
+        return self.known + self._probed(pauli.expectations(states))
 
     def adjoint(self, weights: Array) -> Array:
-        def add(total: Array, run: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            return total.at[run[1]].add(expand(run[0], run[2])), None
-
-        size = self.known.shape[1]
-        nothing = jnp.zeros((self.owners.shape[1], size, size), self.projectors.dtype)
-        return lax.scan(add, nothing, (self.projectors, self.states, self.rows.T @ weights))[0]
-
-    def shots_on_states(self, shots: Array) -> Array:
-        return shots @ self.rows @ self.owners
+        shape = jax.ShapeDtypeStruct((self.owners.shape[1], self.known.shape[1] ** 2), weights.dtype)
+        return pauli.combination(*jax.linear_transpose(self._probed, shape)(weights))

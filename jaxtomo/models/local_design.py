@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.local import LocalMeasurement, contract, expand, projectors_of, reads_each_qubit
+from jaxtomo.models.local import LocalMeasurement, contract, expand, pauli_factors, projectors_of, reads_each_qubit
 from jaxtomo.models.pauli import walsh
 from jaxtomo.models.pauli_design import QubitDesign
 from jaxtomo.models.span import Basis, StructuredBasis
@@ -76,7 +76,7 @@ class LocalDesign(QubitDesign):
 
     def measurement(self) -> LocalMeasurement:
         rows = np.eye(len(self.probes))[:, self.probes]
-        return LocalMeasurement(self.projectors, self.owners.argmax(1).astype(np.int32), self.owners, rows, self.known)
+        return LocalMeasurement(pauli_factors(self.projectors), self.owners, rows, self.known)
 
     def basis(self, used: np.ndarray) -> Basis:
         return LocalBasis(self.projectors[used])

@@ -32,14 +32,9 @@ class Measurement(Protocol):
         """Sums over each unknown state's runs: (runs,) to (states,)."""
 
 
-@pytree
-class DenseMeasurement:
-    """populations[run, k] = Tr(Π[run, k] · state[run]), with every Π held as a matrix.
+class ProbeMeasurement:
+    """A run of a known state has its populations in ``known``. Only the other runs, the probes, have effects."""
 
-    A run of a known state has its populations in ``known``. Only the other runs, the probes, have effects.
-    """
-
-    effects: Leaf  # (probes, outcomes, 2 d²), in the coordinates of ``to_real``
     owners: Leaf  # (probes, states): 1 for the state that a probe measures
     rows: Leaf  # (runs, probes): 1 where a run is that probe
     known: Leaf  # (runs, outcomes), zero for probes
@@ -47,6 +42,19 @@ class DenseMeasurement:
     @property
     def probes(self) -> Leaf:
         return self.rows.sum(1)
+
+    def shots_on_states(self, shots: Array) -> Array:
+        return shots @ self.rows @ self.owners
+
+
+@pytree
+class DenseMeasurement(ProbeMeasurement):
+    """populations[run, k] = Tr(Π[run, k] · state[run]), with every Π held as a matrix."""
+
+    effects: Leaf  # (probes, outcomes, 2 d²), in the coordinates of ``to_real``
+    owners: Leaf
+    rows: Leaf
+    known: Leaf
 
     @property
     def cost(self) -> float:
@@ -57,6 +65,3 @@ class DenseMeasurement:
 
     def adjoint(self, weights: Array) -> Array:
         return from_real(self.owners.T @ jnp.einsum("pkx,pk->px", self.effects, self.rows.T @ weights))
-
-    def shots_on_states(self, shots: Array) -> Array:
-        return shots @ self.rows @ self.owners

@@ -1,7 +1,7 @@
 """Experiments in Pauli bases with a detector a qubit, described without a matrix for any effect."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxtomo.models.design import BaseDesign, require_unknown
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.local import local_populations, projectors_after, pulses_by_site, reads_each_qubit
 from jaxtomo.models.span import Basis, StructuredBasis
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.models.states import DensityMatrices, PartlyMeasured
 from jaxtomo.notation import Pulse
 
 FEWEST_QUBITS = 4  # Below this, Newton's method on dense matrices is faster.
@@ -73,7 +73,7 @@ class QubitDesign(BaseDesign):
         return owners, probes, known, np.array([run.shots for run in runs], float)
 
     def space(self) -> DensityMatrices:
-        return DensityMatrices(self.owners.shape[1], self.outcomes)
+        return PartlyMeasured(self.owners.shape[1], self.outcomes, max(map(len, self._bases)))
 
     def basis(self, used: np.ndarray) -> Basis:
         """Of what these probes measure."""
@@ -82,6 +82,10 @@ class QubitDesign(BaseDesign):
     def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
         if transition is not None:
             raise InputError("the bins do not tell every qubit's two outcomes apart. Give each detector an edge.")
+        return self._bases
+
+    @cached_property
+    def _bases(self) -> list[Basis]:
         return list(map(self.basis, self.used))
 
     def possible(self) -> np.ndarray:

@@ -75,11 +75,11 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
     design, warnings = checked_design(experiment, representation)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
-        rng = np.random.default_rng(seed)
-        parts = [
-            split_training(counts, rng) if is_reference else (0 * counts, counts)
-            for (_, counts), is_reference in zip(samples, design.references, strict=True)
-        ]
+        rng, parts = np.random.default_rng(seed), [(0 * counts, counts) for _, counts in samples]
+        # The references draw in an order that their data set, so that the order in the file changes nothing.
+        keys = [(counts.tobytes(), values.sum()) for values, counts in samples]
+        for index in sorted(np.flatnonzero(design.references), key=keys.__getitem__):
+            parts[index] = split_training(samples[index][1], rng)
         training, kept = ([(sample[0], part[i]) for sample, part in zip(samples, parts, strict=True)] for i in (0, 1))
         edges = detection.learnt_edges(experiment, design, training)
     detection.check_bins(experiment, math.prod(len(own) + 1 for own in edges))

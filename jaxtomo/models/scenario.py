@@ -47,11 +47,16 @@ def true_states(scenario: Experiment, representation: str = "auto") -> np.ndarra
     return np.array(states)
 
 
+def simulated_as(scenario: Experiment, representation: str = "auto") -> str:
+    """How the true states are held while data are drawn, in which the observables have no say."""
+    return "blocks" if uses_blocks(replace(scenario, observables={}), representation) else "dense"
+
+
 def true_populations(scenario: Experiment, representation: str = "auto") -> np.ndarray:
     """(runs, outcomes)."""
     truth, local = truth_of(scenario), reads_each_qubit(scenario)
     states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
-    if uses_blocks(replace(scenario, observables={}), representation):
+    if simulated_as(scenario, representation) == "blocks":
         names = [run.state for run in scenario.runs]
         directions = harmonics_of([run.setting.over_rotated(truth.over_rotation) for run in scenario.runs])
         rows = block_populations(directions, names, {name: joined(noisy_blocks(states[name])) for name in set(names)})

@@ -1,5 +1,7 @@
 """The set in which the unknown states lie."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +21,11 @@ class DensityMatrices:
     def cost(self) -> float:
         """The complex multiplications in a product of two such stacks."""
         return float(self.count * self.dimension**3)
+
+    @property
+    def width(self) -> int:
+        """A rank within which some state has the highest likelihood."""
+        return self.dimension
 
     def centre(self, real_type: jnp.dtype) -> Array:
         mixed = jnp.eye(self.dimension, dtype=jnp.result_type(real_type, jnp.complex64)) / self.dimension
@@ -45,3 +52,14 @@ class DensityMatrices:
         """A sufficient test of ``gap < tolerance`` that needs no eigenvalues. It is exact for one state."""
         level = inner(gradient, states) + tolerance / self.count
         return is_positive(level[:, None, None] * identity_like(gradient) - gradient).all()
+
+
+@pytree
+class PartlyMeasured(DensityMatrices):
+    """Whatever m measured numbers a state has, one of rank √m or less has them too (Barvinok, Pataki)."""
+
+    measured: int = static()  # the most for any of the states
+
+    @property
+    def width(self) -> int:
+        return min(math.isqrt(self.measured + 1) + 1, self.dimension)  # A profile's constraint is one number more.

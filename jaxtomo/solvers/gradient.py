@@ -5,9 +5,11 @@ parameters. Their curvatures span many decades, which is why plain L-BFGS is slo
 ``scaling`` divides them out. As in ``rhor``, a weak log barrier keeps small eigenvalues within
 reach. A constraint is met exactly, by rescaling two parts of T.
 
+T has fewer columns than rows where few enough numbers are measured. The certificate still covers every state.
 Spin blocks are packed into a stack of small matrices, an axis between the first and the last two.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,12 +23,15 @@ from jaxtomo.algebra.pytree import select
 from jaxtomo.models.blocks import SpinBlocks, pack, unpack
 from jaxtomo.models.model import Local, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
+from jaxtomo.models.product import ProductReadout
+from jaxtomo.models.sampling import positive
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 from jaxtomo.solvers.scaling import factor_scaling, total
 
 MAX_ITERATIONS = 2000
 POLISH = 0.01
 _ROUNDS = 12  # of L-BFGS in a step, between two looks at the curvature and the certificate
+_SETTLING = 6
 _MEMORY, _MEMORY_ENTRIES = 20, 16e6  # the most pairs that L-BFGS keeps, and fewer where they would be larger than this
 
 
@@ -71,9 +76,10 @@ def _pack(factor: Array, roots: Array) -> Array:
     return jnp.concatenate([factor.real.ravel(), factor.imag.ravel(), roots.ravel()])
 
 
-def _unpack(vector: Array, like: Point) -> tuple[Array, Array]:
-    size = like.states.size
-    factor = lax.complex(vector[:size], vector[size : 2 * size]).reshape(like.states.shape)
+def _unpack(problem: Problem, vector: Array, like: Point) -> tuple[Array, Array]:
+    shape = (*like.states.shape[:-1], min(problem.model.space.width, like.states.shape[-1]))
+    size = math.prod(shape)
+    factor = lax.complex(vector[:size], vector[size : 2 * size]).reshape(shape)
     return factor, vector[2 * size :].reshape(like.readout.shape)
 
 
@@ -90,49 +96,76 @@ def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
     return factor * lax.rsqrt(total(factor, factor))
 
 
-def _point(problem: Problem, above: Array | None, factor: Array, roots: Array) -> Point:
-    factor = _feasible(problem, above, factor)
-    return Point(factor @ dagger(factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype)))
+def _placed(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
+    """T and the readout's parameters, both feasible."""
+    factor, roots = _unpack(problem, place, like)
+    return _feasible(problem, above, factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype))
 
 
-def _barrier(problem: Problem, point: Point) -> tuple[Array, Point]:
-    """The weak log barrier on the states and the readout, and its gradient."""
-    weight, identity = 0.3 * largest_barrier(problem, point.readout), identity_like(point.states)
+def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Local, Array, Array, Array]:
+    """The point, the model there, the weak log barriers, and the gradients of L plus barriers in T* and the readout."""
+    point = Point(factor @ dagger(factor), readout)
+    local, weight = problem.model.evaluate(problem.counts, point), 0.3 * largest_barrier(problem, readout)
+    gram = dagger(factor) @ factor
+    identity = identity_like(gram)
     shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
     padding = identity - problem.model.space.restricted(identity)
-    lower, root = one_at_a_time(lapack_cholesky, point.states + shift * identity + padding)
-    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(point.readout).sum()
-    return weight * logarithms, Point(weight * dagger(root) @ root, weight / point.readout)
+    lower, root = one_at_a_time(lapack_cholesky, gram + shift * identity + padding)
+    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(readout).sum()
+    on_factor = local.gradient.states @ factor + weight * (factor @ dagger(root)) @ root
+    return point, local, weight * logarithms, on_factor, local.gradient.readout + weight / readout
 
 
 def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """L(frequencies) − L, less the barriers, and its gradient."""
-    model, counts = problem.model, problem.counts
-    point, pull_back = jax.vjp(lambda own: _point(problem, above, *_unpack(own, like)), place)
-    local, (barrier, push) = model.evaluate(counts, point), _barrier(problem, point)
-    gradient = Point((local.gradient.states + push.states).conj(), local.gradient.readout + push.readout)
-    return model.sampling.shortfall(counts, local.probabilities).sum() - barrier, -pull_back(gradient)[0]
+    placed, pull_back = jax.vjp(lambda own: _placed(problem, above, like, own), place)
+    _, local, barrier, on_factor, on_readout = _forces(problem, *placed)
+    loss = problem.model.sampling.shortfall(problem.counts, local.probabilities).sum() - barrier
+    return loss, -pull_back((2 * on_factor.conj(), on_readout))[0]
+
+
+def _settled(problem: Problem, states: Array, parameters: Array) -> Array:
+    """After a few EM steps. The gap of a transition matrix feels errors that are far too small for the loss to show."""
+    model, counts, populations = problem.model, problem.counts, problem.model.measurement.apply(states)
+    weight = 0.3 * largest_barrier(problem, parameters)
+
+    def improved(_: int, own: Array) -> Array:
+        probabilities, pull_back = jax.vjp(lambda each: model.readout.apply(each, populations), own)
+        gradient = pull_back(model.sampling.slope(counts, probabilities))[0] + weight / own
+        information = model.sampling.exposure(counts) / positive(probabilities)
+        moved = own + model.readout.direction(own, gradient, populations, information)
+        return model.readout.interior(jnp.maximum(moved, 0.1 * own), jnp.zeros((), own.dtype))
+
+    return lax.fori_loop(0, _SETTLING, improved, parameters)
 
 
 def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -> State:
-    point = _point(problem, above, *_unpack(walk.place, like))
-    local, multiplier = problem.model.evaluate(problem.counts, point), jnp.zeros_like(walk.loss)
+    factor, readout = _placed(problem, above, like, walk.place)
+    if isinstance(problem.model.readout, ProductReadout):
+        readout = _settled(problem, factor @ dagger(factor), readout)
+    (point, local, _, on_factor, _), multiplier = _forces(problem, factor, readout), jnp.zeros_like(walk.loss)
     if problem.constraint is not None:
-        # At the maximum (G − multiplier · O) ρ is a multiple of ρ, where G includes the barrier's gradient.
+        # At the maximum (G − multiplier · O) T is a multiple of T, where G includes the barrier's gradient.
         operator, value = problem.constraint
-        excess = operator @ point.states - value * (total(operator, operator) > 0) * point.states
-        pushed = local.gradient.states + _barrier(problem, point)[1].states
-        multiplier = inner(pushed, excess).sum() / jnp.maximum(inner(operator, excess).sum(), 1e-30)
+        excess = operator @ factor - value * (total(operator, operator) > 0) * factor
+        multiplier = inner(on_factor, excess).sum() / jnp.maximum(inner(excess, excess).sum(), 1e-30)
     return State(point, local, multiplier, walk, above)
+
+
+def _first_factor(problem: Problem, states: Array) -> Array:
+    """The square root. A narrow factor has the leading eigenvectors, and a random share of the others."""
+    values, vectors = eigensystem(states)
+    columns, width = vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], problem.model.space.width
+    if width >= states.shape[-1]:
+        return problem.model.space.restricted(columns @ dagger(vectors))
+    shares = jax.random.normal(jax.random.key(0), (states.shape[-1] - width, width), states.dtype) / width**0.5
+    return columns[..., -width:] + columns[..., :-width] @ shares
 
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
     problem, start = _packed(problem, start)
     point, above = interior_start(problem, start, 3.0), None
-    values, vectors = eigensystem(point.states)
-    factor = problem.model.space.restricted(
-        (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]) @ dagger(vectors)
-    )
+    factor = _first_factor(problem, point.states)
     if problem.constraint is not None:
         values, vectors = eigensystem(problem.constraint.operator)
         above = problem.model.space.restricted(
@@ -150,18 +183,18 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
 def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     """A map that is roughly the inverse of the loss's curvature."""
     model, counts, point, local = problem.model, problem.counts, state.point, state.local
-    factor, roots = _unpack(state.walk.place, point)
+    factor, roots = _unpack(problem, state.walk.place, point)
     gradient = local.gradient.states
     if problem.constraint is not None:
         gradient = gradient - state.multiplier * problem.constraint.operator
     on_states = factor_scaling(problem, point, local, gradient, factor, jax.random.key(state.walk.turn))
 
     barrier = 0.3 * largest_barrier(problem, point.readout)
-    centred = 0.5 * jnp.abs(_unpack(state.walk.slope, point)[1] / roots) + barrier / point.readout
+    centred = 0.5 * jnp.abs(_unpack(problem, state.walk.slope, point)[1] / roots) + barrier / point.readout
     respond = model.readout.scaling(point.readout, centred, local.populations, model.information(counts, local))
 
     def apply(vector: Array) -> Array:
-        on_factor, on_roots = _unpack(vector, point)
+        on_factor, on_roots = _unpack(problem, vector, point)
         return _pack(on_states(on_factor), respond((0.5 * on_roots / roots)[None])[0] * 0.5 / roots)
 
     return apply

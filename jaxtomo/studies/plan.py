@@ -14,6 +14,7 @@ from jaxtomo import io
 from jaxtomo.analysis.options import Options, whole_number
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import ESTIMATORS, Choice, choose, estimator_named
+from jaxtomo.io import sweep
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
@@ -23,7 +24,6 @@ from jaxtomo.limits import MAX_EXPERIMENTS, MAX_SWEEP_CELLS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.scenario import truth_of
 from jaxtomo.notation.tokens import quoted
-from jaxtomo.studies import sweep
 from jaxtomo.studies.cell import DEFAULT, Cell, build_cell
 from jaxtomo.studies.estimators import Function
 from jaxtomo.uncertainty.inference import method_named

@@ -20,11 +20,16 @@ def command(
         from jaxtomo import io
         from jaxtomo.analysis.options import whole_number
         from jaxtomo.models.process import draw_process
+        from jaxtomo.models.scenario import simulated_as
 
-        experiment = draw_process(io.load(scenario), whole_number("seed", seed, 0, 2**63 - 1))
+        loaded = io.load(scenario)
+        experiment = draw_process(loaded, whole_number("seed", seed, 0, 2**63 - 1))
+        representation = simulated_as(loaded)
         path = io.write_experiment(experiment, out)
     runs, shots = len(experiment.runs), sum(run.shots for run in experiment.runs)
     if json:
-        print(dumps({"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}))
+        written = {"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}
+        print(dumps(written | {"representation": representation}))
     else:
-        print(printable(f"Wrote {path}: {runs} runs, {shots:,} shots."))
+        held = {"blocks": "spin blocks", "dense": "dense matrices"}[representation]
+        print(printable(f"Wrote {path}: {runs} runs, {shots:,} shots, drawn from {held}."))

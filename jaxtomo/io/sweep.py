@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo import io
 from jaxtomo.errors import InputError
+from jaxtomo.io.document import from_document
+from jaxtomo.io.overrides import override
 from jaxtomo.io.schema import Document, plain
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation.tokens import quoted, suggestion
@@ -37,7 +38,7 @@ def axes_of(sweep: Mapping[str, Any], options: tuple[str, ...], prefix: str = ""
                 f"unknown key {quoted(key)}.{suggestion(first, choices, cutoff=0)} "
                 'A value inside the scenario takes its whole path, such as "truth.states.bell.white_noise".'
             )
-        axes[key] = plain(list(values)) if isinstance(values, np.ndarray) else values
+        axes[key] = plain(np.asarray(values).tolist()) if hasattr(values, "dtype") else values
         if not isinstance(axes[key], list) or not axes[key]:
             raise InputError(f"{quoted(key)} needs a list with at least one value. Write it like [500, 5000].")
         labels = [label(value) for value in axes[key]]
@@ -71,9 +72,9 @@ def edited(scenario: Experiment, values: Mapping[str, Any]) -> Experiment:
                 document["run"] = _with_pulses(_runs(document), scenario.unknown, values[key])
             else:
                 _assign(document, key, plain(values[key]))
-        built = io.from_document(document, scenario.folder, scenario.source)
+        built = from_document(document, scenario.folder, scenario.source)
         scenario = replace(built, inputs=(*scenario.inputs, *built.inputs))  # Its own file is still an input.
-    return io.override(scenario, **readout) if readout else scenario
+    return override(scenario, **readout) if readout else scenario
 
 
 def _path(key: str) -> list[str]:
