@@ -12,6 +12,11 @@ from jaxtomo.cli.app import execute
 jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 @pytest.fixture(scope="session")
@@ -46,11 +51,12 @@ def compilation_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def quick_compiler():
-    """The environment of a process that runs examples. XLA's older code generator compiles them much sooner."""
+    """The environment of a process that runs examples, whose time is mostly compilation."""
     flags = os.environ.get("XLA_FLAGS", "")
-    with suppress(jax.errors.JaxRuntimeError):  # In XLA_FLAGS, an option that XLA has dropped would end the process.
-        jax.jit(abs, compiler_options={"xla_cpu_use_fusion_emitters": False})(1.0)
-        flags += " --xla_cpu_use_fusion_emitters=false"
+    for name, value in QUICK_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):  # In XLA_FLAGS, an option that XLA has dropped ends the process.
+            jax.jit(abs, compiler_options={name: value})(1.0)
+            flags += f" --{name}={str(value).lower()}"
     return {"XLA_FLAGS": flags.strip(), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
