@@ -7,9 +7,12 @@ from examples import random_state
 
 import jaxtomo as jt
 from jaxtomo.io import from_document
+from jaxtomo.models import sparse
 from jaxtomo.models.photon_shots import binned_transition
+from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.product import ProductReadout, contexts
 from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.report.rendering import page
 from jaxtomo.uncertainty import linear
 
 
@@ -101,3 +104,35 @@ def test_the_linear_interval_covers_with_noisy_references_and_without_coherence(
     (row,) = jt.study(file | {"experiments": 300}).rows
     assert row["failed"] == 0
     assert 0.91 < row["coverage"] < 0.99
+
+
+@pytest.mark.parametrize(("ions", "crosstalk"), [(2, False), (4, False), (3, True)])
+def test_sparse_outcomes_have_the_probabilities_and_the_counts_of_the_whole_table(monkeypatch, ions, crosstalk):
+    references = sorted({(f"{bits:03b}" * 2)[:ions] for bits in range(8)})
+    drawn = draw_experiment(scenario(ions, references, 0.1, crosstalk=crosstalk, edges=[[0, 3, 7, 20]] * ions))
+    monkeypatch.setattr(sparse, "MAX_BINS", 1)
+    held, whole, rng = prepare_data(drawn, sparse=True), prepare_data(drawn), np.random.default_rng(0)
+    readout = held.model.readout
+    factors = rng.dirichlet(np.ones(5), (ions, 8 if crosstalk else 2))
+    populations = rng.dirichlet(np.ones(2**ions), len(whole.counts))
+    listed, table = jax.jit(readout.apply)(factors, populations), populations @ whole.model.readout.transition(factors)
+    assert held.counts.shape[1] <= 5**ions
+    np.testing.assert_array_equal(held.counts[held.counts > 0], whole.counts[whole.counts > 0])
+    np.testing.assert_allclose(listed[held.counts > 0], table[whole.counts > 0], atol=1e-14)
+    np.testing.assert_allclose(listed.sum(1), 1)
+    np.testing.assert_allclose(readout.start(held.counts), whole.model.readout.start(whole.counts))
+
+
+def test_sparse_outcomes_give_the_analysis_of_the_whole_table(monkeypatch):
+    document = cat_scenario({"state": "ghz", "white_noise": 0.1}, 1000, 3000)
+    drawn = draw_experiment(from_document(document, ".", "cat"))
+    whole = jt.analyze(drawn, replicates=0).to_dict()
+    monkeypatch.setattr(sparse, "MAX_BINS", 1)
+    result = jt.analyze(drawn)
+    held = result.to_dict()
+    assert result.converged and held["model_check"] is None and "Readout" in page(held, result.arrays)
+    assert held["log_likelihood"] == pytest.approx(whole["log_likelihood"], abs=0.01)
+    for key in ("estimate", "linear_estimate", "interval"):
+        assert held["observables"][0][key] == pytest.approx(whole["observables"][0][key], abs=1e-3)
+    with pytest.raises(jt.InputError, match="fewer bins"):
+        jt.analyze(drawn, estimator="linear")

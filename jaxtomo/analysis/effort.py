@@ -1,4 +1,4 @@
-"""How many bootstrap replicates an analysis has, where the user names no number."""
+"""The replicates and the tolerance of an analysis of many ions, where the user names none."""
 
 from dataclasses import replace
 
@@ -11,23 +11,28 @@ from jaxtomo.uncertainty.linear import READOUTS
 
 # In the units of ``fit_cost``. The first is about half a minute. The second is two, at the full tolerance.
 _BUDGET_OF_BLOCKS, _BUDGET_OF_QUBITS = 1.5e10, 1e12
+_LOOSE_TOLERANCE = 1.0
 
 
-def affordable(options: Options, model: Model, warnings: list[str]) -> Options:
-    """With the replicates lowered to what fits of many ions allow, and to none where an interval needs none."""
-    cost, asked = fit_cost(model), options.interval in BOOTSTRAP_METHODS
+def affordable(options: Options, model: Model, lower_replicates: bool, warnings: list[str]) -> Options:
+    """With fewer replicates where fits are slow, and a looser tolerance where not even a few are affordable."""
+    cost = fit_cost(model)
     if is_large(model):
-        budget = _BUDGET_OF_BLOCKS
-        needed = bool(cost <= LARGEST_PROFILE_COST or options.calibration_replicates or options.interval)
+        budget, dear = _BUDGET_OF_BLOCKS, cost > LARGEST_PROFILE_COST
+        needed = bool(not dear or options.calibration_replicates or options.interval)
     elif model.span is None:
-        budget, needed = _BUDGET_OF_QUBITS, asked or not isinstance(model.readout, READOUTS)
+        budget, dear = _BUDGET_OF_QUBITS, 19 * cost > _BUDGET_OF_QUBITS
+        needed = not dear or options.interval in BOOTSTRAP_METHODS or not isinstance(model.readout, READOUTS)
     else:
         return options
     count = next((n for n in (options.replicates, 999, 399, 199, 99, 39) if n * cost <= budget), 19 * needed)
-    if count >= options.replicates:
-        return options
-    warnings.append(
-        f"Fits of this size are slow, so the bootstrap has {count} replicates in place of {options.replicates}. "
-        "--replicates sets their number."
-    )
-    return replace(options, replicates=count)
+    if lower_replicates and count < options.replicates:
+        warnings.append(
+            f"Fits of this size are slow, so the bootstrap has {count} replicates in place of {options.replicates}. "
+            "--replicates sets their number."
+        )
+        options = replace(options, replicates=count)
+    if dear and options.tolerance is None:
+        warnings.append(f"Fits of this size stop at a gap of {_LOOSE_TOLERANCE:g}. --tolerance sets another.")
+        options = replace(options, tolerance=_LOOSE_TOLERANCE)
+    return options

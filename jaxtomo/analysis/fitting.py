@@ -14,6 +14,7 @@ from jaxtomo.analysis.result import FORMAT
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE
 from jaxtomo.models.outcomes import outcome_labels
 from jaxtomo.models.preparation import Prepared
+from jaxtomo.models.sparse import SparseReadout
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Estimator, Fitted
 from jaxtomo.uncertainty.engine import Engine
@@ -96,7 +97,7 @@ def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
         "noise": "rate" if experiment.has_unknown_rate else experiment.readout.noise,
         "edges": None if direct else edges,
         "outcomes": None if direct else outcome_labels(experiment),
-        "transition": None if direct else fit["transition"],
+        "transition": None if direct or isinstance(prepared.model.readout, SparseReadout) else fit["transition"],
         "parameters": prepared.model.readout.describe(fit["readout"]),  # type: ignore[arg-type]
         "training_shots": prepared.training_shots,
     }

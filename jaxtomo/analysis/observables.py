@@ -72,12 +72,15 @@ def observable_entry(
         entry |= _ghz_figures(quantity, states, label, warnings)
     if converged:
         _add_intervals(entry, inference, quantity, _method(inference, quantity, options, label, warnings), warnings)
-    if inference.estimator is not None and entry["method"] in PROFILE_METHODS and entry["interval"] is not None:
+    if entry["method"] in PROFILE_METHODS and entry["interval"] is not None:
         (low, high), slack = entry["interval"], 1e-3 * np.ptp(entry["interval"])
         if entry["bounds"][1] < low - slack or entry["bounds"][0] > high + slack:
+            advice = "Quote the interval."
+            if inference.estimator is None:
+                advice = "Maximum likelihood is biased here, so quote the interval with the unbiased estimate."
             warnings.append(
                 f"The {options.estimator} estimate of {label} lies outside the {entry['method']} interval, which "
-                "holds the values that the data allow. Quote the interval."
+                f"holds the values that the data allow. {advice}"
             )
     return entry
 

@@ -19,15 +19,18 @@ from jaxtomo.analysis.provenance import is_unbinned, provenance_entry
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.analysis.self_calibration import self_calibrated
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import Tolerance
 from jaxtomo.estimators.parameters import Given
+from jaxtomo.limits import MAX_BINS
 from jaxtomo.models import process
 from jaxtomo.models.block_design import uses_blocks
 from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.models.span import measured_entries
+from jaxtomo.models.sparse import SparseReadout
 from jaxtomo.uncertainty.engine import Progress
 from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.free_readout import FreeComparison
@@ -86,7 +89,7 @@ def analyze(
     parts: list[Result] = []
 
     def of_states(own: Experiment, chosen: Options) -> Result:
-        prepared = prepare_data(own, chosen.seed, representation)
+        prepared = prepare_data(own, chosen.seed, representation, sparse=True)
         parts.append(_analyze(prepared, chosen, choice, replicates is None, progress))
         return parts[-1]
 
@@ -103,18 +106,28 @@ def analyze(
         return of_states(experiment, options)
 
 
+def _barred(prepared: Prepared, choice: Choice, warnings: list[str]) -> dict[str, str]:
+    """Where the model holds only the outcomes that were seen, the methods that need others, and why."""
+    if is_unbinned(prepared.experiment):
+        warnings.append("Unbinned samples have no bootstrap and no model check. The default bins give both.")
+        return {method: "the samples are unbinned" for method in METHODS if method != "profile"}
+    if not isinstance(prepared.model.readout, SparseReadout):
+        return {}
+    cause = f"with more than {MAX_BINS} bins in all, only the outcomes that were seen are held"
+    if choice.name != "ml":
+        raise InputError(f"the estimator {choice.name} does not apply: {cause}. Choose ml, or fewer bins an ion.")
+    warnings.append(f"There is no bootstrap and no model check: {cause}. Fewer bins an ion give both.")
+    return {method: cause for method in METHODS if method not in ("profile", "linear")}
+
+
 def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool, progress: Progress | None) -> Result:
     prepared, calibrated = self_calibrated(prepared)
     experiment, warnings = prepared.experiment, list(prepared.warnings)
-    barred = {}
-    if unbinned := is_unbinned(experiment):
+    if barred := _barred(prepared, choice, warnings):
         options = replace(options, replicates=0)
-        barred = {method: "the samples are unbinned" for method in METHODS if method != "profile"}
-        warnings.append("Unbinned samples have no bootstrap and no model check. The default bins give both.")
     if blocks := isinstance(prepared.model.space, SpinBlocks):
         spin_blocks.check_estimator(choice.name)
-    if by_size:
-        options = effort.affordable(options, prepared.model, warnings)
+    options = effort.affordable(options, prepared.model, by_size, warnings)
     engine = engine_for(prepared.model, prepared.counts, progress=progress, **options.for_engine)
     choice.check(engine.model, prepared.counts)
     fitting = Fitting.of(prepared, engine, options, warnings)
@@ -135,7 +148,7 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool
         for quantity in inference.quantities
     ]
     systematics = systematics_entry(prepared, calibrated, inference, observables, warnings)
-    document, arrays = fitting.entries(inference, converged, not unbinned)
+    document, arrays = fitting.entries(inference, converged, not barred)
     if comparison is not None and converged:
         document["model_check"]["free"] = comparison.entry(data.counts, data.fits, warnings)
 

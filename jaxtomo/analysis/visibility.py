@@ -10,6 +10,7 @@ from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.span import gram_spectrum, unmeasured_part
 from jaxtomo.models.subspace import suggested_cutoff
 
+_LARGEST_SPLIT = 256  # Beyond this dimension, the two parts of a state would be most of a very large file.
 _CROWDED = 0.01  # the population at the cutoff from which a warning is due
 
 
@@ -31,9 +32,10 @@ def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarr
         entry["complete"] = len(basis) == size**2
         if (spectrum := _spectrum(prepared, index, transition)) is not None:
             entry |= {"gram_eigenvalues": spectrum, "gram_rank": len(spectrum)}
-        if not entry["complete"]:
+        if not entry["complete"] and size <= _LARGEST_SPLIT:
             entry["unmeasured"] = unmeasured_part(basis, states[index])
             entry["measured"] = states[index] - entry["unmeasured"]
+        if not entry["complete"]:
             entry["note"] = (
                 f"The design is incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
                 f"{size**2 - 1} parameters, except through positivity. What depends on them is given as bounds."

@@ -77,7 +77,7 @@ def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[
     spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
     # With one detector, a bin for each peak and one for each overlap of two.
     bins = spec.bins or ((2 * outcomes[0] - 1,) if len(outcomes) == 1 and spec.noise != "none" else outcomes)
-    check_bins(experiment, math.prod(bins))
+    check_bins(experiment, max(bins) if spec.noise == "product" else math.prod(bins))
     used = np.flatnonzero(design.references).tolist()
     if not any(training[index][1].sum() for index in used):
         raise InputError(f"{experiment.source}: the references have too few shots to choose bins. Give `edges`.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -20,9 +20,11 @@ from jaxtomo.models.local_design import LocalDesign
 from jaxtomo.models.model import Model
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.pauli_design import PauliDesign
+from jaxtomo.models.product import product_readout
 from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.models.sampling import Multinomial
+from jaxtomo.models.sparse import is_sparse, sparse_counts
 
 T = TypeVar("T")
 
@@ -62,8 +64,11 @@ def in_precision(tree: T, real_type: Any) -> T:
     return jax.tree.map(convert, tree)
 
 
-def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "auto") -> Prepared:
-    """Bin the data. Bins that must be learnt take a tenth of the references' shots, which no fit then uses."""
+def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "auto", sparse: bool = False) -> Prepared:
+    """Bin the data. Bins that must be learnt take a tenth of the references' shots, which no fit then uses.
+
+    ``sparse`` allows a model of only the outcomes that were seen, where there are too many others.
+    """
     samples = [(run.data.values, run.data.counts) for run in experiment.runs if run.data is not None]
     if len(samples) < len(experiment.runs):
         raise InputError(
@@ -82,7 +87,12 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
             parts[index] = split_training(samples[index][1], rng)
         training, kept = ([(sample[0], part[i]) for sample, part in zip(samples, parts, strict=True)] for i in (0, 1))
         edges = detection.learnt_edges(experiment, design, training)
-    detection.check_bins(experiment, math.prod(len(own) + 1 for own in edges))
+    bins = [len(own) + 1 for own in edges]
+    if sparse and is_sparse(experiment, bins):
+        readout, counts = sparse_counts(experiment, product_readout(experiment, design, edges), kept, edges)
+        prepared = assemble(experiment, design, samples, edges, counts, warnings)
+        return replace(prepared, model=replace(prepared.model, readout=readout, span=None))
+    detection.check_bins(experiment, math.prod(bins))
     counts = np.array([bin_counts(*sample, edges) for sample in kept], float)
     prepared = assemble(experiment, design, samples, edges, counts, warnings)
     _check_possible(prepared)
@@ -128,10 +138,10 @@ def assemble(
     model = Model(
         design.space(), design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
     )
-    if counts.shape[1] < design.outcomes and not isinstance(readout, FixedReadout):
+    if (bins := math.prod(len(own) + 1 for own in edges)) < design.outcomes and not isinstance(readout, FixedReadout):
         warnings = [
             *warnings,
-            f"{counts.shape[1]} bins cannot tell {design.outcomes} underlying outcomes apart, so less of the state "
+            f"{bins} bins cannot tell {design.outcomes} underlying outcomes apart, so less of the state "
             "is seen, and which part depends on the fitted readout. Use more bins.",
         ]
     if isinstance(readout, PoissonReadout) and min(map(len, edges)) < 2:

@@ -61,12 +61,14 @@ class ProductReadout(FreeReadout):
         rows = self.contexts @ parameters
         return reduce(lambda joint, own: (joint[:, :, None] * own[:, None]).reshape(len(own), -1), rows)
 
-    def unmixed(self, frequencies: Array) -> Array:
+    def marginals(self, frequencies: Array) -> Array:
+        """Each ion's own histogram in each run, (ions, runs, bins)."""
         ions, runs = len(self.unmixing), len(frequencies)
         bins = round(frequencies.shape[1] ** (1 / ions))
-        return self.unmixing @ jnp.stack(
-            [frequencies.reshape(runs, bins**i, bins, -1).sum((1, 3)) for i in range(ions)]
-        )
+        return jnp.stack([frequencies.reshape(runs, bins**i, bins, -1).sum((1, 3)) for i in range(ions)])
+
+    def unmixed(self, frequencies: Array) -> Array:
+        return self.unmixing @ self.marginals(frequencies)
 
     def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
         jacobian = jax.jacfwd(self.transition)(parameters).reshape(blocks.shape[1], len(blocks), -1)
@@ -95,7 +97,7 @@ class ProductReadout(FreeReadout):
 
     def _shots(self, parameters: Array, populations: Array, information: Array) -> Array:
         """How many shots find each ion in each context, (ions, contexts, 1)."""
-        shots = (information * self.apply(parameters, populations)).mean(-1)
+        shots = (information * self.apply(parameters, populations)).max(-1)
         return (shots @ populations @ self.contexts)[..., None] + 1
 
     def project(self, parameters: Array) -> Array:

@@ -8,6 +8,7 @@ A product readout that is fitted enters to first order, through weights on the r
 interval too.
 """
 
+import math
 from dataclasses import replace
 
 import jax
@@ -22,6 +23,7 @@ from jaxtomo.models.model import Model, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
 from jaxtomo.models.product import ProductReadout
 from jaxtomo.models.readout import FixedReadout, PerfectReadout
+from jaxtomo.models.sparse import SparseReadout
 
 READOUTS = (FixedReadout, ProductReadout)
 
@@ -80,20 +82,23 @@ def through_readout(model: Model, best: Point, on_outcomes: Array) -> Array:
     """Weights on the bins with the same sum, for every state, and to first order for every readout near the best."""
     readout, populations = model.readout, model.measurement.apply(best.states)
     assert isinstance(readout, ProductReadout)
-    mixed = readout.apply(best.readout, jnp.ones_like(populations[:1]))
-    _, pull_back = jax.vjp(lambda own: readout.apply(best.readout, own), populations)
-
-    def normal(vector: Array) -> Array:
-        return pull_back(readout.apply(best.readout, vector) / mixed)[0]
-
-    solution, _ = jax.scipy.sparse.linalg.cg(normal, on_outcomes, tol=1e-12, maxiter=2000)
-    solved = jnp.linalg.norm(normal(solution) - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
-    weights = readout.apply(best.readout, solution) / mixed
+    # Each bin is weighed against its probability for a mixed state, which is close to a product over the ions.
+    rows = readout.contexts @ best.readout
+    mixed = rows.mean(1, keepdims=True)
+    normal = math.prod(own @ (own / mean).T for own, mean in zip(rows, mixed, strict=True))
+    solution = jnp.linalg.solve(normal, on_outcomes.T).T
+    solved = jnp.linalg.norm(solution @ normal - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
+    weights = readout.apply(best.readout / mixed, solution)
+    if isinstance(readout, SparseReadout):
+        weights = weights.at[:, -1].set(0)
     # Take off slope · (the references' estimate − the best readout). A run's frequencies sum to one.
     slope = jax.grad(lambda own: (weights * readout.apply(own, populations)).sum())(best.readout)
     weights -= jax.grad(lambda frequencies: (slope * readout.unmixed(frequencies)).sum())(weights)
     reference = jnp.abs(readout.unmixing).sum((0, 1)).argmax()
-    return jnp.where(solved, weights.at[reference].add((slope * best.readout).sum()), jnp.nan)
+    weights = weights.at[reference].add((slope * best.readout).sum())
+    if isinstance(readout, SparseReadout):  # The interval then moves probability only among the outcomes seen.
+        weights = jnp.where(jnp.pad(readout.filled, ((0, 0), (0, 1))) > 0, weights, weights[:, :1])
+    return jnp.where(solved, weights, jnp.nan)
 
 
 def estimate(weights: Array, counts: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxtomo.models.block_design import uses_blocks
 from jaxtomo.models.block_span import BlockSpan, parameters
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.preparation import Prepared, checked_design, prepare_data
+from jaxtomo.models.product import ProductReadout
 from jaxtomo.models.readout import FixedReadout, PerfectReadout
 from jaxtomo.models.scenario import prepare_scenario
 from jaxtomo.models.span import Basis, extend_basis
@@ -55,7 +56,7 @@ def _prepared(found: Findings, experiment: Experiment, representation: str) -> P
     if experiment.is_scenario:
         prepared = prepare_scenario(experiment, representation)
     else:
-        prepared = prepare_data(experiment, representation=representation)
+        prepared = prepare_data(experiment, representation=representation, sparse=True)
     contents.add_prepared(found, prepared)
     if experiment.systematics:
         require_pulsed(experiment, prepared.model, "[systematics]")
@@ -69,7 +70,7 @@ def measured(prepared: Prepared) -> list[Basis]:
         return prepared.bases
     if isinstance(readout, FixedReadout):
         return prepared.measured(np.asarray(readout.matrix))
-    if prepared.counts.shape[1] >= prepared.design.outcomes:
+    if prepared.counts.shape[1] >= prepared.design.outcomes or isinstance(readout, ProductReadout):
         return prepared.bases
     return prepared.measured(np.asarray(readout.transition(readout.start(prepared.counts))))  # type: ignore[arg-type]
 

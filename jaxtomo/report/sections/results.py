@@ -8,7 +8,7 @@ ORDER = 10
 _METHODS = {
     "calibrated": "profile likelihood, with its threshold bootstrapped at each end",
     "profile": "profile likelihood with the χ² threshold; covers too seldom in large systems",
-    "linear": "likelihood ratio of the unbiased linear estimate, for a fixed readout",
+    "linear": "likelihood ratio of the unbiased linear estimate, for a fixed or a product readout",
     "basic": "bootstrap, reflected about the estimate; may cover too seldom near a pure state",
     "bias_corrected": "bootstrap percentiles, shifted for median bias; may cover too seldom near a pure state",
     "percentile": "plain bootstrap percentiles; carries the estimate's bias twice",
@@ -24,7 +24,7 @@ def _decimals(entry: Document, side: str) -> int:
     if not ends or not bounds or None in bounds:
         return text.decimals(ends)
     below, above = bounds[0] - ends[0], ends[1] - bounds[1]
-    reach = {"lower": below, "upper": above}.get(side, max(below, above))
+    reach = {"lower": below, "upper": above}.get(side, min(max(below, above), ends[1] - ends[0]))
     return min(text.decimals([-reach, reach]), text.decimals(ends) + 2)
 
 
