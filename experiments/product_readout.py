@@ -1,45 +1,96 @@
-"""A joint fit of a noisy GHZ state in all Pauli bases, with a detector an ion and a product readout.
+"""A noisy GHZ state seen by a detector an ion, with a product readout fitted from two references.
 
-    python experiments/product_readout.py [--ions 8]
+    python experiments/product_readout.py pauli 8
+    python experiments/product_readout.py parity 10 [--bins 3]
+    python experiments/product_readout.py low-rank 10
+    python experiments/product_readout.py coverage 6 [--experiments 400]
 
-The baseline is the same fit with the readout known.
+The state has white noise 0.1. A bright ion gives 12 counts over a background of 1, each run has 1,000 shots, and each
+reference 10,000.
+
+pauli     a joint fit in all Pauli bases to a gap of 1. The baseline is the same fit with the readout known.
+parity    `analyze` with its defaults, on populations and a parity scan.
+low-rank  `analyze` with a fit of rank 1, on 40 random Pauli bases with the Z and the X basis.
+coverage  of the linear interval, for populations and a parity scan.
 """
 
 import argparse
 import resource
 import time
 from dataclasses import replace
+from itertools import product
 
 import jax
-from interval_coverage import pauli
+import numpy as np
 
 import jaxtomo as jt
 from jaxtomo.io import from_document
 from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.scenario import draw_experiment
+
+PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]
 
 
-def timed_fit(label, model, counts):
+def document(ions, runs, bins=2):
+    references = [{"state": f"|{bit * ions}>", "shots": 10_000} for bit in "01"]
+    return {
+        "qubits": ions,
+        "readout": {"kind": "individual", "noise": "product", "bins": bins},
+        "observables": {"fidelity": "ghz(phase=free)"},
+        "run": references + [{"state": "cat", "shots": 1000} | own for own in runs],
+        "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.1}}, "readout": {"background": 1, "bright": 12}},
+    }
+
+
+def timed(work):
     start = time.perf_counter()
-    fit = jax.block_until_ready(jt.fit(model, counts, 1.0))
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{label}: gap {fit.gap:.2f} in {seconds:.0f} s with compilation, {peak:.0f} MB", flush=True)
-    return fit, seconds
+    result = jax.block_until_ready(work())
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{seconds:.0f} s with compilation, {peak:.2f} GB", flush=True)
+    return result, seconds
+
+
+def pauli(ions, arguments):
+    runs = [{"basis": "".join(basis)} for basis in product("XYZ", repeat=ions)]
+    model, batch = jt.simulate(from_document(document(ions, runs), ".", "GHZ"), jax.random.key(0))
+    fit, joint = timed(lambda: jt.fit(model, batch[0], 1.0))
+    held, known = timed(lambda: jt.fit(replace(model, readout=FixedReadout(fit.transition)), batch[0], 1.0))
+    print(f"gap {fit.gap:.2f} jointly and {held.gap:.2f} with the readout known: ratio {joint / known:.1f}")
+
+
+def parity(ions, arguments):
+    drawn = draw_experiment(from_document(document(ions, PARITY, arguments.bins), ".", "GHZ"))
+    print(timed(lambda: jt.analyze(drawn))[0])
+
+
+def low_rank(ions, arguments):
+    bases = ["Z" * ions, "X" * ions, *map("".join, np.random.default_rng(0).choice(list("XYZ"), (40, ions)))]
+    drawn = draw_experiment(from_document(document(ions, [{"basis": own} for own in bases]), ".", "GHZ"))
+    result, _ = timed(lambda: jt.analyze(drawn, estimator="low-rank"))
+    state = next(iter(result.states.values()))
+    overlap = state[np.ix_([0, -1], [0, -1])].sum().real / 2
+    print(f"{result}\nconverged {result.converged}, overlap with GHZ {overlap:.4f}")
+
+
+def coverage(ions, arguments):
+    file = {"scenario": document(ions, PARITY, arguments.bins), "methods": ["linear"], "replicates": 0, "tolerance": 1}
+    (row,) = jt.study(file | {"experiments": arguments.experiments}).rows
+    print(
+        f"ML bias {row['bias']:+.4f} ± {row['bias_se']:.4f}, sd {row['sd']:.4f}; linear covers {row['coverage']:.3f} ± "
+        f"{row['coverage_se']:.3f}; failed {row['failed']}"
+    )
 
 
 def main():
+    jobs = {"pauli": pauli, "parity": parity, "low-rank": low_rank, "coverage": coverage}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--ions", type=int, default=8)
-    ions = parser.parse_args().ions
-    document = pauli(ions)
-    references = [{"state": f"|{bit * ions}>", "shots": 10_000} for bit in "01"]
-    document["run"] = references + [run | {"shots": 1000} for run in document["run"]]
-    document["readout"]["noise"] = "product"
-    document["truth"]["readout"] = {"background": 1, "bright": 12}
+    parser.add_argument("job", choices=jobs)
+    parser.add_argument("ions", type=int)
+    parser.add_argument("--bins", type=int, default=2, help="an ion")
+    parser.add_argument("--experiments", type=int, default=400)
+    arguments = parser.parse_args()
     with jax.enable_x64(True):
-        model, batch = jt.simulate(from_document(document, ".", "GHZ"), jax.random.key(0))
-        fit, joint = timed_fit("joint", model, batch[0])
-        _, known = timed_fit("readout known", replace(model, readout=FixedReadout(fit.transition)), batch[0])
-    print(f"ratio {joint / known:.1f}")
+        jobs[arguments.job](arguments.ions, arguments)
 
 
 if __name__ == "__main__":

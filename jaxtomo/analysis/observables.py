@@ -47,6 +47,9 @@ def observable_entry(
         "linear_estimate": None,
         "calibration": None,
     }
+    if options.estimator == "low-rank" and converged and not quantity.identifiable:
+        entry["estimate"] = quantity.values(states)[0]
+        warnings.append(f"The low-rank fit gives {label} as {entry['estimate']:.4f}. That rests on the assumed rank.")
     if not quantity.bounded and isinstance(quantity.basis, BlockSpan):
         reason = "the pulses do not measure it, and its bounds would take too long at this size. Add a complete scan"
         if isinstance(quantity, Nonlinear):

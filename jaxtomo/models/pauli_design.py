@@ -12,7 +12,7 @@ from jaxtomo.models.design import BaseDesign, require_unknown
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.local import local_populations, projectors_after, pulses_by_site, reads_each_qubit
 from jaxtomo.models.span import Basis, StructuredBasis
-from jaxtomo.models.states import DensityMatrices, PartlyMeasured
+from jaxtomo.models.states import DensityMatrices
 from jaxtomo.notation import Pulse
 
 FEWEST_QUBITS = 4  # Below this, Newton's method on dense matrices is faster.
@@ -73,7 +73,7 @@ class QubitDesign(BaseDesign):
         return owners, probes, known, np.array([run.shots for run in runs], float)
 
     def space(self) -> DensityMatrices:
-        return PartlyMeasured(self.owners.shape[1], self.outcomes, max(map(len, self._bases)))
+        return DensityMatrices(self.owners.shape[1], self.outcomes, measured=max(map(len, self._bases)))
 
     def basis(self, used: np.ndarray) -> Basis:
         """Of what these probes measure."""

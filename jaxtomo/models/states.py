@@ -16,6 +16,7 @@ class DensityMatrices:
 
     count: int = static()
     dimension: int = static()
+    measured: int | None = static(default=None, kw_only=True)  # at most so many numbers of each, where that is known
 
     @property
     def cost(self) -> float:
@@ -24,8 +25,12 @@ class DensityMatrices:
 
     @property
     def width(self) -> int:
-        """A rank within which some state has the highest likelihood."""
-        return self.dimension
+        """A rank within which some state has the highest likelihood.
+
+        Whatever m measured numbers a state has, one of rank √m or less has them too (Barvinok, Pataki).
+        A profile's constraint is one number more.
+        """
+        return self.dimension if self.measured is None else min(math.isqrt(self.measured + 1) + 1, self.dimension)
 
     def centre(self, real_type: jnp.dtype) -> Array:
         mixed = jnp.eye(self.dimension, dtype=jnp.result_type(real_type, jnp.complex64)) / self.dimension
@@ -52,14 +57,3 @@ class DensityMatrices:
         """A sufficient test of ``gap < tolerance`` that needs no eigenvalues. It is exact for one state."""
         level = inner(gradient, states) + tolerance / self.count
         return is_positive(level[:, None, None] * identity_like(gradient) - gradient).all()
-
-
-@pytree
-class PartlyMeasured(DensityMatrices):
-    """Whatever m measured numbers a state has, one of rank √m or less has them too (Barvinok, Pataki)."""
-
-    measured: int = static()  # the most for any of the states
-
-    @property
-    def width(self) -> int:
-        return min(math.isqrt(self.measured + 1) + 1, self.dimension)  # A profile's constraint is one number more.

@@ -71,6 +71,7 @@ def add_prepared(found: Findings, prepared: Prepared) -> None:
     if prepared.experiment.is_direct or all(own == tuple(range(len(own))) for own in prepared.edges):
         return
     edges = " and ".join(f"[{listed([f'{edge:g}' for edge in own], 8)}]" for own in prepared.edges[:3])
-    found.read["bins"] = f"{prepared.counts.shape[1]:,}, with edges {edges}" + " …" * (len(prepared.edges) > 3)
+    bins = math.prod(len(own) + 1 for own in prepared.edges)
+    found.read["bins"] = f"{bins:,}, with edges {edges}" + " …" * (len(prepared.edges) > 3)
     if prepared.training_shots > 0:
         found.read["bins"] += f", learnt from {counted(prepared.training_shots, 'reference shot')}"
