@@ -1,11 +1,10 @@
-"""The cost of the main job on the paper's two-ion example, beside the published loop in NumPy.
+"""The cost of the main job on the two-ion example, on whatever device JAX finds.
 
-    python experiments/main_job.py [stages] [rhor] [startup] [memory] [--shared DIR]
+    python experiments/main_job.py [stages] [startup] [memory] [--experiment FILE]
 
-stages   time a replicate by stage, on whatever device JAX finds
-rhor     a batch by the rhor solver at the paper's thresholds, with its bounds
-startup  the whole command on the NIST data, with an empty cache and again
-memory   the peak memory of a million replicates
+stages   a replicate by stage, beside the published loop in NumPy, cvxpy, and the device's peak rate
+startup  the whole command, with an empty cache and again, on the example or on --experiment
+memory   the time and the peak memory of a million replicates
 """
 
 import argparse
@@ -14,19 +13,27 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib.resources import files
 from pathlib import Path
 
 import jax
 import numpy as np
+import published_loop
+from arithmetic import operations, peak_rate
 
 import jaxtomo as jt
+from jaxtomo.io import override, write_experiment
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.solvers.batching import take
+from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.solvers import convex
+from jaxtomo.solvers.batching import cores, take
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, all_bounds, identities
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine, bounds_kernel, fit_kernel, points
 from jaxtomo.uncertainty.quantities import quantities_of
 
-PARTS = ("stages", "rhor", "startup", "memory")
+PARTS = ("stages", "startup", "memory")
+EDGES = [8, 16, 27, 33]
+COUNTED, COMPARED = 8, 40  # replicates whose operations are counted, and that the baselines get
 
 
 def timed(work):
@@ -35,23 +42,51 @@ def timed(work):
     return result, time.perf_counter() - start
 
 
-def stages(path, yardstick, replicates, **options):
-    prepared, parent = prepare_data(jt.load(path)), np.zeros(replicates, int)
+def replicates(prepared, quantities, chunks, **options):
+    """The replicates, their parent's fit, and the seconds for each in the draw, the fit and the bounds."""
     engine, counts = Engine.of(prepared.model, prepared.counts, **options), prepared.counts[None]
-    first, quantities = engine.fit(counts, polish=True), quantities_of(prepared.experiment, prepared.bases)
-    names = identities(Stream.PARAMETRIC, parent, np.arange(replicates))
+    first, parent = engine.fit(counts, polish=True), np.zeros(chunks * engine.chunk, int)
+    names, seconds = identities(Stream.PARAMETRIC, parent, np.arange(len(parent))), []
 
     def once():
         drawn, drawing = timed(lambda: engine.draw(names, counts[parent], first["probabilities"][parent]))
         fits, fitting = timed(lambda: engine.fit(drawn, take(points(first), parent)))
         bounds, bounding = timed(lambda: all_bounds(engine, quantities, Fitted(drawn, fits, parent)))
-        return np.array([drawing, fitting, bounding]) / replicates, fits["iterations"].mean(), np.isnan(bounds).sum()
+        seconds.append(np.array([drawing, fitting, bounding]) / len(parent))
+        return Fitted(drawn, fits, parent), np.isnan(bounds).any((1, 2)).sum()
 
-    once()
-    seconds, steps, failed = once()
-    print(f"{engine.solver} on {jax.default_backend()}: {steps:.1f} steps a fit, {failed} failed")
-    print("  draw {:.1f} µs, fit {:.1f} µs, bounds {:.1f} µs a replicate".format(*1e6 * seconds))
-    print(f"  published loop {1e3 * yardstick:.1f} ms: ratio {yardstick / seconds.sum():.0f}")
+    data, failed = [once() for _ in range(4)][-1]
+    print(f"{engine.solver}, {engine.real_type}: {data.fits['iterations'].mean():.1f} steps a fit, {failed} failed")
+    return data, take(points(first), 0), np.median(seconds[1:], 0)
+
+
+def stages(experiment):
+    prepared = prepare_data(experiment)
+    quantities = quantities_of(experiment, prepared.bases)
+    print(f"{jax.local_device_count()} {jax.devices()[0].device_kind} device(s), {cores()} cores")
+    data, start, seconds = replicates(prepared, quantities, 128)
+    _, published = timed(lambda: [published_loop.fit(prepared.design, own) for own in data.counts[:COMPARED]])
+    published /= COMPARED
+
+    def report(seconds):
+        print("  draw {:.1f} µs, fit {:.1f} µs, bounds {:.1f} µs a replicate".format(*1e6 * seconds))
+        print(f"  published loop {1e3 * published:.1f} ms: ratio {published / seconds.sum():.0f}")
+
+    report(seconds)
+    basis, operator, states = quantities[1].constraints, quantities[1].matrix.astype(complex), data.fits["states"][:, 0]
+    solving = np.median([timed(lambda s=s: convex.bounds(basis, s, operator[None]))[1] for s in states[:COMPARED]])
+    print(f"  bounds by cvxpy {1e3 * solving:.1f} ms: ratio {solving / seconds[2]:.0f}")
+    shared, peak = (prepared.model, np.full(2, 0.01), 100, True, True, False), peak_rate() * jax.local_device_count()
+    fitting = operations(lambda own: fit_kernel(shared, (own, start), "newton"), list(zip(data.counts[:COUNTED])))
+    bounding = operations(lambda own: bounds_kernel(basis, (own, operator)), list(zip(states[:COUNTED])))
+    for name, count, spent in (("fit", fitting, seconds[1]), ("bounds", bounding, seconds[2])):
+        print(
+            f"  {name}: {count:,.0f} operations, which at the peak of {peak / 1e9:.0f} GFLOP/s take "
+            f"{1e6 * count / peak:.1f} µs: {spent * peak / count:.1f} times the limit"
+        )
+    with jax.enable_x64(False):
+        report(replicates(prepared, quantities, 128, float32=True)[2])
+    report(replicates(prepared, quantities, 16, solver="rhor", tolerance="paper")[2])
 
 
 def command(*arguments, cache):
@@ -72,29 +107,22 @@ def command(*arguments, cache):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=PARTS)
-    parser.add_argument("--shared", type=Path, default=Path(__file__).resolve().parents[2] / "shared")
+    parser.add_argument("--experiment", type=Path, help="for startup")
     arguments = parser.parse_args()
-    sys.path.insert(0, str(arguments.shared / "tools"))
-    import reference
-    import speed
-
-    histograms = reference.paper_histograms(np.random.default_rng(0))
-    yardstick = speed.yardstick_seconds(reference.coarse(histograms, speed.EDGES))
-    with tempfile.TemporaryDirectory() as name, jax.enable_x64(True):
+    experiment = draw_experiment(override(jt.load(files("jaxtomo") / "examples/two-ions.toml"), edges=EDGES))
+    with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        path, nist = folder / "paper.toml", arguments.shared / "data/nist-two-ions/experiment.toml"
-        path.write_text(reference.paper_experiment(histograms, f"edges = {speed.EDGES}"))
+        path, out = write_experiment(experiment, folder / "data"), ("--out", folder / "out")
         if "startup" in arguments.parts:
-            first, again = (command("analyze", nist, "--out", folder / "out", cache=folder)[0] for _ in range(2))
-            print(f"analyze NIST: {first:.1f} s the first time, {again:.1f} s again")
+            first, again = (command("analyze", arguments.experiment or path, *out, cache=folder)[0] for _ in range(2))
+            print(f"analyze: {first:.1f} s the first time, {again:.1f} s again")
             print(f"--help: {command('--help', cache=folder)[0]:.2f} s")
         if "memory" in arguments.parts:
-            seconds, peak = command("analyze", path, "--replicates", 10**6, "--out", folder / "out", cache=folder)
+            seconds, peak = command("analyze", path, "--replicates", 10**6, *out, cache=folder)
             print(f"a million replicates: {seconds:.0f} s, {peak:.0f} MB")
-        if "stages" in arguments.parts:
-            stages(path, yardstick, 16384)
-        if "rhor" in arguments.parts:
-            stages(path, yardstick, 2048, solver="rhor", tolerance="paper")
+    if "stages" in arguments.parts:
+        with jax.enable_x64(True):
+            stages(experiment)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Time, memory, bias and coverage for ions on one detector with global pulses.
 
-    python experiments/many_ions.py fit 4 8 20 50 [--dense] [--noise convolution]
+    python experiments/many_ions.py fit 4 8 20 50 [--noise convolution]
+    python experiments/many_ions.py beside-dense 6
     python experiments/many_ions.py interval 20
     python experiments/many_ions.py ratios 14 [--experiments 20]
     python experiments/many_ions.py coverage 4 8 14 [--experiments 200] [--replicates N] [--out DIR]
@@ -9,6 +10,7 @@ The state is GHZ with white noise 0.1. A bright ion gives 20 counts over a backg
 shots, and the readout is fitted with the state, from a bright and a dark reference of 10,000 shots.
 
 fit       a joint fit of the complete pulse set to a gap of 1. Memory is the peak so far, so give rising sizes.
+          beside-dense fits the same data with dense matrices too.
 interval  `jaxtomo analyze` with its defaults and an empty cache, on populations and a parity scan.
 ratios    how well the replicates' loose tolerance gives the likelihood ratio at the true fidelity.
 coverage  of the calibrated and the χ² interval for the complete pulse set, by their tests at the true fidelity.
@@ -65,18 +67,30 @@ def timed(function):
     return result, f"{time.perf_counter() - wall:.2f} s ({time.process_time() - cpu:.2f} s of CPU)"
 
 
-def fit(ions, arguments):
+def fit(ions, arguments, dense=False):
     experiment = draw_experiment(scenario(ions, COMPLETE, arguments.noise))
-    prepared, preparing = timed(lambda: prepare_data(experiment, 0, "dense" if arguments.dense else "blocks"))
+    prepared, preparing = timed(lambda: prepare_data(experiment, 0, "dense" if dense else "blocks"))
     given = jax.device_put((prepared.model, prepared.counts))
     program, compiling = timed(lambda: jax.jit(lambda *own: jt.fit(*own, tolerance=1.0)).lower(*given).compile())
+    start = time.perf_counter()
     found, fitting = timed(lambda: jax.block_until_ready(program(*given)))
+    seconds = time.perf_counter() - start
     fidelity = quantities_of(experiment, prepared.bases)[0].values(np.asarray(found.states)[None])[0]
     print(
-        f"{ions} ions, {len(experiment.runs)} runs: prepare {preparing}, compile {compiling}, fit {fitting}, "
+        f"{ions} ions, {'dense' if dense else 'blocks'}, {len(experiment.runs)} runs: "
+        f"prepare {preparing}, compile {compiling}, fit {fitting}, "
         f"{found.iterations} steps, gap {found.gap:.2f}, converged {found.converged}, fidelity {fidelity:.4f}, "
         f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
     )
+    return seconds
+
+
+def beside_dense(ions, arguments):
+    blocks = fit(ions, arguments)
+    try:
+        print(f"dense / blocks: ratio {fit(ions, arguments, dense=True) / blocks:.1f}")
+    except jt.InputError as error:
+        print(f"dense: {error}")
 
 
 def interval(ions, arguments):
@@ -134,11 +148,10 @@ def coverage(ions, arguments):
 
 
 def main():
-    jobs = {own.__name__: own for own in (fit, interval, ratios, coverage)}
+    jobs = {own.__name__.replace("_", "-"): own for own in (fit, beside_dense, interval, ratios, coverage)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("ions", type=int, nargs="+")
-    parser.add_argument("--dense", action="store_true", help="fit dense matrices in place of spin blocks")
     parser.add_argument("--noise", choices=("poisson", "convolution"), default="poisson")
     parser.add_argument("--experiments", type=int, default=200)
     parser.add_argument("--replicates", type=int, help="for each calibration, in place of the default of analyze")

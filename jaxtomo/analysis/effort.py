@@ -11,6 +11,7 @@ from jaxtomo.uncertainty.linear import READOUTS
 
 # In the units of ``fit_cost``. The first is about half a minute. The second is two, at the full tolerance.
 _BUDGET_OF_BLOCKS, _BUDGET_OF_QUBITS = 1.5e10, 1e12
+_FEWEST = 39  # With 19, no p-value could fall below 0.05.
 _LOOSE_TOLERANCE = 1.0
 
 
@@ -21,11 +22,11 @@ def affordable(options: Options, model: Model, lower_replicates: bool, warnings:
         budget, dear = _BUDGET_OF_BLOCKS, cost > LARGEST_PROFILE_COST
         needed = bool(not dear or options.calibration_replicates or options.interval)
     elif model.span is None:
-        budget, dear = _BUDGET_OF_QUBITS, 19 * cost > _BUDGET_OF_QUBITS
+        budget, dear = _BUDGET_OF_QUBITS, _FEWEST * cost > _BUDGET_OF_QUBITS
         needed = not dear or options.interval in BOOTSTRAP_METHODS or not isinstance(model.readout, READOUTS)
     else:
         return options
-    count = next((n for n in (options.replicates, 999, 399, 199, 99, 39) if n * cost <= budget), 19 * needed)
+    count = next((n for n in (options.replicates, 999, 399, 199, 99) if n * cost <= budget), _FEWEST * needed)
     if lower_replicates and count < options.replicates:
         warnings.append(
             f"Fits of this size are slow, so the bootstrap has {count} replicates in place of {options.replicates}. "

@@ -49,7 +49,7 @@ def calibration_count(model: Model, confidence: float) -> int:
     if not is_large(model):
         return next((n for n in (999, 399) if n <= _affordable(model)), 199)
     fewest = math.ceil(1 / (1 - confidence) - 1 - 1e-9)
-    return max(next((n for n in (199, 99, 39) if n <= 5 * _affordable(model)), 19), fewest)
+    return max(next((n for n in (199, 99) if n <= 5 * _affordable(model)), 39), fewest)
 
 
 def method_named(text: str) -> str:

@@ -3,7 +3,7 @@
 import math
 import os
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from numbers import Real
@@ -29,9 +29,9 @@ from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.models.gram_table import Entries
+from jaxtomo.uncertainty.engine import Progress
 from jaxtomo.uncertainty.gram import fidelity_bound, resample, state_intervals
 
-Progress = Callable[[str, int, int], None]
 _LARGEST_SDP = 1000
 _OPTIONAL = "needed", "bounds", "rank_test", "purities", "overlaps", "fidelity_bounds", "bootstrap", "model_check"
 

@@ -33,7 +33,8 @@ def _verdict(document: Document) -> list[str]:
         notes.append("No candidate was clearly better than the input, so its runs are kept.")
     elif before and after:
         notes.append(
-            f"The design reaches the input's error with about {100 * (after / before) ** 2:.0f} % of the shots."
+            f"By {'simulation' if criterion == 'rmse' else 'the Cramér–Rao bound'}, the design reaches the input's "
+            f"error with about {100 * (after / before) ** 2:.0f} % of the shots."
         )
     if (wanted := document["wanted"]) and wanted["shots"]:
         notes.append(f"An error of {wanted['error']:g} needs about {float(format(wanted['shots'], '.2g')):,.0f} shots.")
