@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxtomo
 
 ORDER = ["errors", "limits", "algebra", "notation", "models", "io", "solvers", "estimators", "uncertainty", "analysis"]
-ORDER += ["report", "studies", "cli"]
+ORDER += ["report", "studies", "stored", "cli"]
 ROOT = Path(jaxtomo.__file__).parent
 
 

@@ -6,7 +6,7 @@ import pytest
 from examples import random_state
 
 import jaxtomo as jt
-from jaxtomo.models import local, local_design
+from jaxtomo.models import local, local_design, pauli_design
 from jaxtomo.models.design import Design
 from jaxtomo.models.scenario import draw_experiment
 from jaxtomo.models.span import as_matrices, measured_entries, unmeasured_part
@@ -72,3 +72,9 @@ def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
     assert dense.converged and narrow.converged
     assert np.linalg.matrix_rank(narrow.states[0], tol=1e-12) <= model.space.width < 16
     assert abs(narrow.log_likelihood - dense.log_likelihood) < 1e-3
+
+
+def test_a_problem_beyond_the_machines_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(pauli_design, "_memory", lambda: 1e9)
+    with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this machine has 1 GB.*fewer runs"):
+        jt.prepare(parity_scan(10))

@@ -93,6 +93,21 @@ def test_reordering_the_runs_leaves_learnt_bins_and_their_training_shots(seed):
     np.testing.assert_array_equal(jt.prepare(shuffled)[1], jt.prepare(experiment)[1][order])
 
 
+@pytest.mark.parametrize("noise", ["free", "product"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_relabelling_the_qubits_leaves_learnt_bins_and_their_training_shots(seed, noise):
+    rng = np.random.default_rng(seed)
+    shots = {ket: rng.poisson([1 + 7 * int(ket[0]), 2 + 9 * int(ket[1])], (1000, 2)) for ket in KETS}
+
+    def counts(order):
+        runs = [{"state": f"|{ket[::order]}>", "data": own[:, ::order]} for ket, own in shots.items()]
+        runs.append({"state": "psi", "data": shots["01"][:, ::order]})
+        built = jt.experiment(qubits=2, readout={"kind": "individual", "noise": noise}, runs=runs)
+        return jt.prepare(built)[1].reshape(-1, 2, 2)
+
+    np.testing.assert_array_equal(counts(-1).swapaxes(1, 2), counts(1))
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_relabelling_the_qubits_changes_nothing(seed):
     runs, observables, _ = drawn(seed)

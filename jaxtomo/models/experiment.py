@@ -138,6 +138,13 @@ class Experiment:
     # How far each trusted quantity may be off, or None for one that is fitted.
     systematics: Mapping[str, float | None] = field(default_factory=dict)
 
+    def __repr__(self) -> str:
+        kind, shots = "scenario" if self.is_scenario else "experiment", sum(run.shots for run in self.runs)
+        return (
+            f"<{kind} {self.source!r}: dimension {self.space.dimension:,}, {len(self.runs):,} runs, "
+            f"{shots:,.0f} shots, unknown states {list(self.unknown)}, observables {list(self.observables)}>"
+        )
+
     @property
     def is_direct(self) -> bool:
         """Whether the runs have detectors of their own."""

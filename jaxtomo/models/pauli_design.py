@@ -1,5 +1,7 @@
 """Experiments in Pauli bases with a detector a qubit, described without a matrix for any effect."""
 
+import math
+import os
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -18,6 +20,11 @@ from jaxtomo.notation import Pulse
 FEWEST_QUBITS = 4  # Below this, Newton's method on dense matrices is faster.
 _MOST_QUBITS = 10
 _MOST_OUTCOMES = 2**26
+
+
+def _memory() -> float:
+    """The machine's, in bytes, where the system tells."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 @cache
@@ -57,11 +64,12 @@ class QubitDesign(BaseDesign):
     def shared_fields(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
         """Those of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
         qubits, runs, transition = experiment.space.sites, experiment.runs, experiment.readout.transition
-        if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES:
-            size = 300e-9 * (len(runs) << qubits) + 1e-6 * 4**qubits
+        size, memory = 300.0 * (len(runs) << qubits) + 2e3 * 4**qubits, _memory()
+        if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES or size > memory:
+            here = f", and this machine has {memory / 1e9:.3g} GB" if size > memory else ""
             raise InputError(
                 f"{experiment.source}: {len(runs)} runs with a detector on each of {qubits} qubits need about "
-                f"{size:.3g} GB. Use at most {_MOST_QUBITS} qubits, or fewer runs."
+                f"{size / 1e9:.3g} GB{here}. Use at most {_MOST_QUBITS} qubits, or fewer runs."
             )
         if transition is not None and np.linalg.matrix_rank(transition) < len(transition):
             return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection, references
-from jaxtomo.models.binning import Edges, bin_counts, split_training
+from jaxtomo.models.binning import Edges, bin_counts
 from jaxtomo.models.block_design import BlockDesign, uses_blocks
 from jaxtomo.models.design import BaseDesign, Design
 from jaxtomo.models.detection import Sample
@@ -25,6 +25,7 @@ from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.models.sampling import Multinomial
 from jaxtomo.models.sparse import is_sparse, sparse_counts
+from jaxtomo.models.training import training_and_kept
 
 T = TypeVar("T")
 
@@ -80,12 +81,7 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
     design, warnings = checked_design(experiment, representation)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
-        rng, parts = np.random.default_rng(seed), [(0 * counts, counts) for _, counts in samples]
-        # The references draw in an order that their data set, so that the order in the file changes nothing.
-        keys = [(counts.tobytes(), values.sum()) for values, counts in samples]
-        for index in sorted(np.flatnonzero(design.references), key=keys.__getitem__):
-            parts[index] = split_training(samples[index][1], rng)
-        training, kept = ([(sample[0], part[i]) for sample, part in zip(samples, parts, strict=True)] for i in (0, 1))
+        training, kept = training_and_kept(samples, design.references, seed)
         edges = detection.learnt_edges(experiment, design, training)
     bins = [len(own) + 1 for own in edges]
     if sparse and is_sparse(experiment, bins):
