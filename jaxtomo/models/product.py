@@ -22,6 +22,7 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups
 from jaxtomo.models.readout import FreeReadout, Response
 
+_TELLING = 0.05  # roughly the share of the shots in which a rare error can be told from a right answer
 _GROUP = 4  # ions whose factors are multiplied out, so that each pass over the populations is a fair-sized product
 
 
@@ -84,7 +85,7 @@ class ProductReadout(FreeReadout):
         return respond
 
     def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
-        softness = parameters / (self._shots(parameters, populations, information) + jnp.abs(gradient))
+        softness = parameters / (_TELLING * self._shots(parameters, populations, information) + jnp.abs(gradient))
 
         def respond(forces: Array) -> Array:
             return softness * (forces - (softness * forces).sum(-1, keepdims=True) / softness.sum(-1, keepdims=True))
