@@ -78,3 +78,8 @@ def test_a_problem_beyond_the_machines_memory_is_refused_with_its_size(monkeypat
     monkeypatch.setattr(pauli_design, "_memory", lambda: 1e9)
     with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this machine has 1 GB.*fewer runs"):
         jt.prepare(parity_scan(10))
+
+
+def test_simulating_too_many_detectors_is_refused_with_the_size():
+    with pytest.raises(jt.InputError, match=r"experiment: the system has dimension 4096.*about 33\.6 GB"):
+        draw_experiment(parity_scan(12))

@@ -10,6 +10,8 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_DENSE_DIMENSION
 
+FIT_BYTES = 2000  # that a fit holds for each entry of a dense state
+
 PAULIS = {
     "I": np.eye(2, dtype=complex),
     "X": np.array([[0, 1], [1, 0]], dtype=complex),
@@ -18,12 +20,13 @@ PAULIS = {
 }
 
 
-def dense_dimension(space: Space) -> int:
+def dense_dimension(space: Space, subject: str = "this system") -> int:
     """The dimension of ``space``, which must be small enough for dense matrices."""
     if space.dimension > MAX_DENSE_DIMENSION:
         raise InputError(
-            f"this system has dimension {space.dimension}, and dense matrices end at {MAX_DENSE_DIMENSION}. "
-            "Use fewer qubits or levels."
+            f"{subject} has dimension {space.dimension}, and dense matrices end at {MAX_DENSE_DIMENSION}. A fit would "
+            f"need about {FIT_BYTES * min(space.dimension, 10**100) ** 2 / 1e9:.3g} GB. Use fewer qubits or levels, "
+            "or one detector with global pulses."
         )
     return space.dimension
 

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from jaxtomo.algebra.operators import PAULIS
+from jaxtomo.algebra.operators import FIT_BYTES, PAULIS
 from jaxtomo.errors import InputError
 from jaxtomo.models import pauli
 from jaxtomo.models.design import BaseDesign, require_unknown
@@ -64,7 +64,7 @@ class QubitDesign(BaseDesign):
     def shared_fields(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
         """Those of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
         qubits, runs, transition = experiment.space.sites, experiment.runs, experiment.readout.transition
-        size, memory = 300.0 * (len(runs) << qubits) + 2e3 * 4**qubits, _memory()
+        size, memory = 300.0 * (len(runs) << qubits) + FIT_BYTES * 4.0**qubits, _memory()
         if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES or size > memory:
             here = f", and this machine has {memory / 1e9:.3g} GB" if size > memory else ""
             raise InputError(

@@ -6,7 +6,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from jaxtomo.algebra.operators import qubit_indices
+from jaxtomo.algebra.operators import dense_dimension, qubit_indices
 from jaxtomo.errors import InputError
 from jaxtomo.models import detection
 from jaxtomo.models.binning import Edges, bin_counts
@@ -61,6 +61,7 @@ def true_populations(scenario: Experiment, representation: str = "auto") -> np.n
         directions = harmonics_of([run.setting.over_rotated(truth.over_rotation) for run in scenario.runs])
         rows = block_populations(directions, names, {name: joined(noisy_blocks(states[name])) for name in set(names)})
         return rows / rows.sum(1, keepdims=True)
+    dense_dimension(scenario.space, f"{scenario.source}: the system")
     density = cache(lambda name: states[name].density())
     povm = cache(lambda space: underlying_povm(replace(scenario, space=space)))
 
