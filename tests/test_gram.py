@@ -108,7 +108,7 @@ def test_explicit_operators_have_the_true_gram_matrix(ranks):
 def test_intervals_likelihood_and_gauge():
     covered, models = [], []
     exact = simulate_gram(2, 20, 40, white_noise=0.1)
-    roots = [sqrtm(own) for own in exact.states]
+    roots = [sqrtm(own).astype(complex) for own in exact.states]
     fidelities = np.array([[np.linalg.norm(a @ b, "nuc") ** 2 for a in roots] for b in roots])
     for seed in range(8):
         counts = np.random.default_rng(seed).multinomial(5000, exact.table)

@@ -1,5 +1,7 @@
 """Intervals, against the binomial's closed forms, cvxpy, SciPy's bootstrap and the truth of simulations."""
 
+from inspect import signature
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -66,7 +68,8 @@ def test_the_calibrated_interval_inverts_the_exact_test():
 def test_bootstrap_intervals_of_a_proportion_match_scipy(method):
     shots = np.repeat([0, 1], [920, 80])
     name = {"nonparametric": "basic", "double": "bca"}.get(method, method)
-    expected = stats.bootstrap((shots,), np.mean, method=name, rng=np.random.default_rng(0)).confidence_interval
+    seed = {"rng" if "rng" in signature(stats.bootstrap).parameters else "random_state": np.random.default_rng(0)}
+    expected = stats.bootstrap((shots,), np.mean, method=name, **seed).confidence_interval
     found = entry({"Z": [920, 80]}, interval=method, replicates=10_000)
     # Estimates move in steps of 0.001, and the double bootstrap's levels rest on fewer replicates.
     np.testing.assert_allclose(found["interval"], expected, atol=0.003 if method == "double" else 0.0015)
