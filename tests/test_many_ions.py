@@ -84,3 +84,20 @@ def test_the_poisson_readout_of_many_ions(rates):
 def test_a_free_matrix_gains_what_the_frequencies_do():
     counts, fitted = np.array([[[30.0, 70], [55, 45]]]), np.full((1, 2, 2), 0.5)
     assert free_gain(counts, np.eye(2)[None], fitted) == pytest.approx((counts * np.log(counts / 50)).sum())
+
+
+def test_a_study_over_sizes_changes_to_blocks_and_says_so():
+    scenario = {
+        "qubits": 2,
+        "readout": {"kind": "collective", "noise": "none"},
+        "observables": {"fidelity": "ghz"},
+        "run": [{"state": "cat", "shots": 5000} | own for own in ({}, {"scan": {"pulses": "R(pi/2, phi)"}})],
+        "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.2}}},
+    }
+    file = {"scenario": scenario, "experiments": 8, "replicates": 0, "methods": [], "sweep": {"qubits": [2, 6]}}
+    result = jt.study(file)
+    assert [row["representation"] for row in result.rows] == ["dense", "blocks"]
+    assert "held as dense matrices or spin blocks" in repr(result)
+    for row in result.rows:
+        assert row["truth"] == pytest.approx(0.8 + 0.2 / 2 ** row["qubits"])
+        assert row["failed"] == 0 and abs(row["bias"]) < 0.01  # the mean of 8 estimates scatters by about 0.002

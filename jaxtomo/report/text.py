@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 UNDETERMINED = "not determined"
+REPRESENTATIONS = {"dense": "dense matrices", "blocks": "spin blocks"}
 _MOST_DECIMALS = 9
 
 

@@ -125,8 +125,6 @@ def build_cell(
                     obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
         tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
     warnings = [f"The data do not determine {own.name} of {own.state}." for own in quantities if not own.bounded]
-    if isinstance(cell.model.space, SpinBlocks):
-        warnings.append(f"The states of {cell.model.space.ions} ions are held as spin blocks.")
     options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
     return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles
 

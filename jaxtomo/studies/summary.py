@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.solvers.batching import Arrays
 from jaxtomo.studies.cell import Cell, Task
 
@@ -92,6 +93,7 @@ def rows_of(cell: Cell, task: Task, found: Arrays) -> Iterator[tuple[Row, Arrays
                 "confidence": cell.options.confidence,
                 "identifiable": quantity.identifiable,
                 "default": method is not None and method == task.defaults[place],
+                "representation": "blocks" if isinstance(cell.model.space, SpinBlocks) else "dense",
             }
             singles = {
                 "estimate": estimates,

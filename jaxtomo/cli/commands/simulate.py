@@ -6,7 +6,7 @@ from typing import Annotated
 
 from jaxtomo.cli import flags
 from jaxtomo.cli.running import working
-from jaxtomo.report.text import printable
+from jaxtomo.report.text import REPRESENTATIONS, printable
 
 
 def command(
@@ -31,5 +31,5 @@ def command(
         written = {"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}
         print(dumps(written | {"representation": representation}))
     else:
-        held = {"blocks": "spin blocks", "dense": "dense matrices"}[representation]
+        held = REPRESENTATIONS[representation]
         print(printable(f"Wrote {path}: {runs} runs, {shots:,} shots, drawn from {held}."))

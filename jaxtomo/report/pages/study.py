@@ -68,7 +68,14 @@ def _table(document: Document, rows: Sequence[Document], figures: Sequence[str])
 
 def _notes(document: Document) -> list[str]:
     bounded = not all(row["identifiable"] for row in document["rows"])
-    return ["In brackets: the Monte Carlo error of the last digits.", *[_BOUNDED] * bounded]
+    return ["In brackets: the Monte Carlo error of the last digits.", *[_BOUNDED] * bounded, *_representation(document)]
+
+
+def _representation(document: Document) -> list[str]:
+    keys = {row.get("representation") for row in document["rows"]}
+    used = [name for key, name in text.REPRESENTATIONS.items() if key in keys]
+    which = " The column representation of results.csv says which, row by row." * (len(used) > 1)
+    return [f"States are held as {' or '.join(used)}.{which}"] if used else []
 
 
 def overview(document: Document) -> list[Block]:
