@@ -144,7 +144,8 @@ def test_pruning_drops_the_oldest_entries_and_nothing_else(tmp_path):
 @pytest.mark.parametrize("work", ["time.sleep(600)", "hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1)"])
 def test_a_terminal_shows_progress_and_ctrl_c_ends_even_a_native_call(environment, work):
     code = (
-        "import hashlib, time, jaxtomo, jaxtomo.cli\n"
+        "import hashlib, signal, time, jaxtomo, jaxtomo.cli\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job inherits an ignored SIGINT
         f"jaxtomo.analyze = lambda file, progress, **_: (progress('[b]task', 1, 4), {work})\n"
         "jaxtomo.cli.main()"
     )
