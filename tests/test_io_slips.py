@@ -58,6 +58,9 @@ def test_a_wrong_count_is_refused_at_its_line(tmp_path, cell, cause):
         ("shots", "120,0\n45,1\n9,2\n1,3\n", "column 1 counts up by one"),
         ("shots", "n,count\n0,120\n5,45\n", "'count' could be a detector"),
         ("shots", "0,0,9\n0,1,5\n0,2,3\n1,0,8\n1,1,9\n1,2,2\n2,0,4\n", "looks like a histogram"),
+        ("histogram", "counts,occurrences\n0,10\n1,990\n", "'counts' could hold the photon numbers"),
+        ("histogram", "counts,n\n0,120\n1,45\n2,9\n3,1\n", "'counts' could hold the photon numbers"),
+        ("histogram", "n,count\n120,3\n45,0\n1,9\n1,7\n", "'count' could hold the photon numbers"),
         ("histogram", "photons\n3\n20\n", "no column `count`"),
         # Numbers that could be others
         ("shots", "0,05\n1,25\n0,75\n", "commas could be decimal marks"),
@@ -103,6 +106,7 @@ def test_what_is_ambiguous_is_refused(tmp_path, kind, text, cause):
         ("homodyne", TABLES["homodyne"] + "1,1e9\n", "line 7: x = 1e\\+09 is far from the rest"),
         ("shots", "20\n3\n25\n48\n", "line 4: this row is the sum"),
         ("shots", "", "holds no data"),
+        ("ions", 'state,pulses,photons\npsi,"R(90, 0)",3\n', "line 2: the angle 90 is read as radians"),
         ("bare histogram", "20\n\n3\n", "line 3: .*If it is a bin, write 0"),
     ],
 )

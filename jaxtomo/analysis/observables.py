@@ -132,6 +132,11 @@ def _method(inference: Inference, quantity: Quantity, options: Options, label: s
             f"There is no interval for {label}, as it takes hundreds of fits of this size. To wait for it, give "
             "--calibration-replicates 39."
         )
+    elif method is None and quantity.by_blocks:
+        warnings.append(
+            f"There is no interval for {label}, and its bounds hold no statistical error, however close they are. "
+            "Complete the scan, or ask for a phase that was fixed beforehand, as in ghz(phase=0), which has one."
+        )
     elif method is None:
         warnings.append(f"There is no interval for {label} without a bootstrap. Set replicates above 0.")
     elif method == "profile" and is_biased(quantity):

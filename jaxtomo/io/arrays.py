@@ -60,6 +60,8 @@ def choose(paths: Iterable[str], file: str, name: str | None) -> str:
     for path in paths:
         if len(paths) == 1 if name is None else path.strip("/") == name.strip("/"):
             return path
+    if name is not None and (field := name.replace(".", "/")) in paths:  # as MATLAB writes a struct's field
+        return field
     if not paths:
         raise InputError(f"{file} holds no arrays. Check the file.")
     if paths == [""]:

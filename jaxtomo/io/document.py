@@ -12,7 +12,7 @@ from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout
-from jaxtomo.io.runs import check_runs, consistent, count_runs, name_warnings, read_runs, with_kets
+from jaxtomo.io.runs import check_runs, consistent, count_runs, read_runs, run_warnings, with_kets
 from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
 from jaxtomo.io.systematics import read_systematics
 from jaxtomo.io.truth import fit_truth, read_truth
@@ -34,6 +34,8 @@ def from_document(
 
     if process_document.is_process(mapping):
         return process_document.from_process_document(mapping, folder, source, inputs)
+    if "scenario" in mapping and "run" not in mapping:
+        raise InputError(f"{source} names a `scenario`, so it is a study. Run it with `jaxtomo study`.")
     check_format(mapping, source, FORMAT)
     document = validate(Document, mapping, source)
     if inputs is None:
@@ -67,7 +69,7 @@ def from_document(
     return replace(
         fit_truth(fit_readout(built)),
         input_hash=inputs.digest,
-        warnings=(*inputs.warnings, *name_warnings(known, runs)),
+        warnings=(*inputs.warnings, *run_warnings(known, runs)),
         folder=Path(folder).absolute(),
         inputs=inputs.paths,
     )

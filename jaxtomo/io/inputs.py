@@ -33,6 +33,8 @@ class Inputs:
     def __init__(self, folder: Path, variables: Path | None = None) -> None:
         self.folder = folder
         self.variables = variables
+        # For each set of column names, the first table that had it, and their order there.
+        self.headers: dict[frozenset[str], tuple[str, list[str]]] = {}
         self._contents: dict[Path, bytes] = {}
         self._hash = hashlib.sha256()
         self._doubts: dict[str, dict[str, None]] = {}

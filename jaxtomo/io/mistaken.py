@@ -1,5 +1,6 @@
 """Catches data that are not what their key says: a histogram as shots, frequencies as counts, and the like."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,16 @@ NO_REPEATS = (
     "no row repeats and there is no column `count`, so each row is taken for one shot. "
     "If a column says how often the rows were seen, name it `count`."
 )
+SMOOTH = (
+    "the values change smoothly from row to row, as a histogram's do, but each is read as one shot. Give a histogram "
+    "as `histogram_file`. If these are shots, say so with `columns = [0]`."
+)
+ROUGH = (
+    "the values are unrelated from row to row, as single shots are, but are read as a histogram. Give single shots "
+    "as `file`. If this is a histogram, say so with the header `photons,count`."
+)
 
+_OCCURRENCES = re.compile(r"occur|event|repetition|trial|times|shots|entries|hist|freq")
 # Random shots are in order with the probability 1/n!, and count up by one far more rarely.
 _FEWEST_IN_ORDER, _FEWEST_BY_ONE = 7, 4
 _SMALLEST_TOTAL = 30
@@ -39,6 +49,40 @@ def check_single_shots(values: np.ndarray) -> None:
     if columns == 1 and rows > 2 and 0 <= values.min() <= values.max() < 1 and abs(values.sum() - 1) < 2e-3:
         raise InputError(
             f"the values sum to one, so they look like frequencies. Give single shots, or {_AS_HISTOGRAM}."
+        )
+
+
+def is_smooth(values: np.ndarray) -> bool:
+    """Whether (shots, detectors) look like one histogram. Shots that were sorted are smooth too, and pass."""
+    if values.shape[1] != 1 or not 12 < len(values) <= 5000 or (values < 0).any() or (values % 1).any():
+        return False
+    is_sorted = (np.diff(values[:, 0]) >= 0).all()
+    return not is_sorted and _serial_correlation(values[:, 0]) > max(0.7, 3.5 / np.sqrt(len(values)))
+
+
+def is_rough(histogram: np.ndarray) -> bool:
+    """Whether a long and well filled histogram has no shape."""
+    is_filled = histogram.ndim == 1 and len(histogram) >= 100 and np.median(histogram) > 0
+    return bool(is_filled and histogram.min() >= 0 and _serial_correlation(histogram) < 0.2)
+
+
+def _serial_correlation(counts: np.ndarray) -> float:
+    """Of neighbouring rows. Between independent shots it is 0 ± 1/√n. NaN if all are equal."""
+    roots = np.sqrt(counts.astype(float))
+    return float(1 - np.square(np.diff(roots)).mean() / (2 * roots.var())) if np.ptp(roots) else np.nan
+
+
+def refuse_swapped(table: Table, values: int, weights: int) -> None:
+    """In a histogram, `counts` may be the photon numbers. Those are distinct, and usually rise."""
+
+    def order(column: int) -> int:
+        numbers = table.numbers(column)
+        return 2 if (np.diff(numbers) > 0).all() else int(len(np.unique(numbers)) == len(numbers))
+
+    if _OCCURRENCES.search((table.header or ())[values]) or (table.rows > 3 and order(weights) > order(values)):
+        raise InputError(
+            f"{table.name}: {table.title(weights)} could hold the photon numbers, and {table.title(values)} how often "
+            "each was seen. Name the column of values `photons`, and the column of shots `count`."
         )
 
 

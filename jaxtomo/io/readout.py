@@ -92,7 +92,7 @@ def fit_readout(experiment: Experiment) -> Experiment:
         if groups is not None and len(groups) != detectors:
             raise InputError(
                 f"the kind {readout.kind!r} has {len(groups)} detector(s), but the shots have {detectors} column(s). "
-                "Change the kind, or pick the detectors with `columns`."
+                "Check `qubits`, change the kind, or pick the detectors with `columns`."
             )
         if readout.bins is not None and len(readout.bins) == 1:
             readout = replace(readout, bins=readout.bins * detectors)

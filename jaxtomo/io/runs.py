@@ -22,7 +22,7 @@ from jaxtomo.models.experiment import Run, Shots
 from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.models.pulse_sets import complete_pulses
 from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_state, unitary_setting
-from jaxtomo.notation.matrices import ARRAY_TEXT
+from jaxtomo.notation.matrices import ARRAY_TEXT, REFERENCE
 from jaxtomo.notation.states import NAMED_STATES
 from jaxtomo.notation.tokens import quoted
 
@@ -60,8 +60,8 @@ def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> 
             raise InputError("it has no data. Give `file`, `histogram` or `histogram_file`, or `shots` in a scenario.")
         sources = [getattr(section, key) if key else None] * len(points)
         if key is not None and several:
-            sources = _scan_sources(sources[0], key, len(points))
-    runs = []
+            sources = _scan_sources(sources[0], key, len(points), inputs)
+    runs, qubits = [], space.sites if space.qubits else 0
     for point, ((setting, detector), source) in enumerate(zip(points, sources, strict=True), 1):
         here = f"{place}, point {point}" if several else place
         if key is None:
@@ -69,7 +69,7 @@ def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> 
             continue
         with at(here):
             if key in ("file", "data"):
-                data = read_shots(source, section.columns, inputs, signed=isinstance(detector, Homodyne))
+                data = read_shots(source, section.columns, inputs, here, qubits, isinstance(detector, Homodyne))
             else:
                 data = read_histogram([source] if key == "count" else source, inputs)
             if detector is not None:
@@ -113,7 +113,20 @@ def is_ket(name: str) -> bool:
     return "|" in name
 
 
-def name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
+def run_warnings(known: Mapping[str, State], runs: Sequence[Run]) -> list[str]:
+    return [*_name_warnings(known, runs), *_angle_warnings(runs)]
+
+
+def _angle_warnings(runs: Iterable[Run]) -> list[str]:
+    """The first angle that was probably meant in degrees."""
+    for run in runs:
+        for angle in (angle for pulse in run.setting.pulses or () for angle in (pulse.theta, pulse.phi)):
+            if abs(angle) >= 30 and angle % 7.5 == 0:
+                return [f"{run.place}: the angle {angle:g} is read as radians. For degrees, write {angle:g}deg."]
+    return []
+
+
+def _name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
     """Unknown states that were probably meant to be known."""
     warnings, seen = [], set(known)
     spellings: dict[str, str] = {}
@@ -217,7 +230,19 @@ def _substitute(text: str, half_turns: Mapping[str, Fraction]) -> str:
     return _VARIABLE.sub(angle, text)
 
 
-def _scan_sources(value: Any, key: str, points: int) -> list[Any]:
-    if not isinstance(value, list | np.ndarray) or len(value) != points:
+def _scan_sources(value: Any, key: str, points: int, inputs: Inputs) -> list[Any]:
+    """A list with an entry for each point, or an array file whose first axis is the points."""
+    if isinstance(value, str) and REFERENCE.fullmatch(value):
+        value = inputs.array(value)
+        if value.ndim < 2 or len(value) != points:
+            raise InputError(
+                f"the scan has {points} points, but the array of `{key}` has shape {value.shape}. "
+                "Give one whose first axis is the points, or set the scan's `points`."
+            )
+    if not isinstance(value, list | np.ndarray):
         raise InputError(f"the scan has {points} points. Give `{key}` as a list with one entry for each.")
+    if len(value) != points:
+        raise InputError(
+            f"the scan has {points} points, but `{key}` lists {len(value)}. Give one entry for each, or set `points`."
+        )
     return list(value)

@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.errors import InputError
+from jaxtomo.io.column_order import in_detector_order
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.mistaken import (
+    ROUGH,
+    SMOOTH,
     check_single_shots,
     ends_in_total,
+    is_rough,
+    is_smooth,
     lists_values,
     refuse_bit_strings,
     refuse_decimal_commas,
     refuse_frequencies,
+    refuse_swapped,
 )
 from jaxtomo.io.places import at
 from jaxtomo.io.tables import Table
@@ -25,7 +31,10 @@ from jaxtomo.models.experiment import Shots
 from jaxtomo.notation.matrices import numeric
 from jaxtomo.notation.tokens import suggestion
 
-_NEGATIVE = "is a negative photon count. Correct it, or name the column `signal` in a table if it is a signed signal."
+_NEGATIVE = (
+    "is a negative photon count. Correct it, or for signed signals give a table whose columns are named `signal`, "
+    "or `signal0,signal1,…`."
+)
 _TOTAL = "this row is the sum of those above it, and is read as data. Remove it if it is a total."
 
 
@@ -34,7 +43,8 @@ def detector_columns(table: Table) -> list[int]:
     matches = enumerate(map(DETECTOR.fullmatch, table.header or ()))
     found = sorted((int(match[2] or 0), column) for column, match in matches if match)
     if len({number for number, _ in found}) != len(found):
-        raise InputError(f"{table.name}: two columns name the same detector. Number them photons0, photons1, ….")
+        noun = "signal" if (table.header or ())[found[0][1]].startswith("signal") else "photons"
+        raise InputError(f"{table.name}: two columns name the same detector. Number them {noun}0, {noun}1, ….")
     return [column for _, column in found]
 
 
@@ -46,8 +56,8 @@ def count_column(table: Table) -> int | None:
     return found[0] if found else None
 
 
-def detector_values(table: Table, columns: Sequence[int]) -> np.ndarray:
-    """These columns as (rows, detectors). Whole numbers are photon counts, unless the column is named ``signal``."""
+def detector_values(table: Table, columns: Sequence[int], voltages: bool = False) -> np.ndarray:
+    """These columns as (rows, detectors). Whole numbers are photon counts, unless ``voltages`` or named ``signal``."""
     if len(columns) > MAX_DETECTORS:
         raise InputError(f"{table.name} has {len(columns):,} columns. Give one shot a row and one column a detector.")
     values = np.empty((table.rows, len(columns)), order="F")
@@ -58,7 +68,7 @@ def detector_values(table: Table, columns: Sequence[int]) -> np.ndarray:
         refuse_decimal_commas(table)
     for column, numbers in zip(columns, values.T, strict=True):
         name = table.header[column] if table.header else ""
-        if name.startswith("photons") or (whole and not name.startswith("signal")):
+        if name.startswith("photons") or (whole and not voltages and not name.startswith("signal")):
             table.refuse_thousands(column)
             table.refuse(numbers < 0, numbers, _NEGATIVE)
             table.refuse(numbers != np.floor(numbers), numbers, "is not a whole number. Name real values `signal`.")
@@ -67,13 +77,29 @@ def detector_values(table: Table, columns: Sequence[int]) -> np.ndarray:
     return values
 
 
-def read_shots(source: Any, columns: Sequence[int | str] | None, inputs: Inputs, signed: bool = False) -> Shots:
-    """One shot a row, from a table, an array file or an array. ``signed`` values are never taken for photon counts."""
+def read_shots(
+    source: Any, columns: Sequence[int | str] | None, inputs: Inputs, place: str, qubits: int, signed: bool = False
+) -> Shots:
+    """One shot a row, from a table, an array file or an array.
+
+    ``signed`` values are never taken for photon counts, and nor are two columns for each of the ``qubits``.
+    """
     data = _opened(source, inputs)
     if isinstance(data, Table):
-        return _quadratures(data, columns, inputs) if signed and data.rows else _table_shots(data, columns, inputs)
+        if signed and data.rows:
+            return _quadratures(data, columns, inputs)
+        return _table_shots(data, columns, inputs, qubits)
     with at(source) if isinstance(source, str) else nullcontext():
-        return _array_shots(data, columns, signed)
+        values = _array_values(data, columns, qubits, signed)
+        if not signed and columns is None:
+            _check_unnamed(values, inputs, source if isinstance(source, str) else place)
+        return Shots.of(values)
+
+
+def _check_unnamed(values: np.ndarray, inputs: Inputs, place: str) -> None:
+    check_single_shots(values)
+    if is_smooth(values):
+        inputs.warn(place, SMOOTH)
 
 
 def read_histogram(source: Any, inputs: Inputs) -> Shots:
@@ -91,7 +117,10 @@ def read_histogram(source: Any, inputs: Inputs) -> Shots:
             "Save the counts alone, or the arrays `photons` and `count`."
         )
     with at(source):
-        return Shots.from_histogram(data)
+        shots = Shots.from_histogram(data)
+    if is_rough(np.real(data)):
+        inputs.warn(source, ROUGH)
+    return shots
 
 
 def _opened(source: Any, inputs: Inputs) -> Any:
@@ -133,7 +162,7 @@ def _could_list_values(matrix: np.ndarray) -> bool:
 
 
 def _table_shots(
-    table: Table, columns: Sequence[int | str] | None, inputs: Inputs, is_histogram: bool = False
+    table: Table, columns: Sequence[int | str] | None, inputs: Inputs, qubits: int = 0, is_histogram: bool = False
 ) -> Shots:
     if not table.columns:
         return Shots.of([])
@@ -148,13 +177,17 @@ def _table_shots(
                 "seen. Pick the detectors with `columns`, or give a histogram the header `photons,count`."
             )
     chosen = _chosen(table, columns, named, weights, inputs)
-    values = detector_values(table, chosen)
+    if weights is not None and not named and len(chosen) == 1:
+        refuse_swapped(table, chosen[0], weights)
+    if columns is None and not named:
+        chosen = in_detector_order(table, chosen, inputs)
+    values = detector_values(table, chosen, voltages=len(chosen) == 2 * qubits)
     counts = None if weights is None or weights in chosen else table.counts(weights)
     if counts is None and ends_in_total(values):
         inputs.warn(table.place(-1), _TOTAL)
     with at(table.name):
         if columns is None and counts is None and not named:
-            check_single_shots(values)
+            _check_unnamed(values, inputs, table.name)
         return Shots.of(values, counts)
 
 
@@ -184,19 +217,23 @@ def _chosen(
     return named or others
 
 
-def _array_shots(source: Any, columns: Sequence[int | str] | None, signed: bool) -> Shots:
-    values = numeric(source, "the array of shots", real=True)
+def _array_values(source: Any, columns: Sequence[int | str] | None, qubits: int, signed: bool) -> np.ndarray:
+    """(shots, detectors). A complex number for each qubit is its I and Q."""
+    is_complex = isinstance(source, np.ndarray) and source.dtype.kind == "c"
+    values = numeric(source, "the array of shots", real=not is_complex)
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim == 2 and columns is not None:
         if not all(isinstance(key, int) and 0 <= key < values.shape[1] for key in columns):
             raise InputError(f"`columns` is {list(columns)}. For this array, use 0 to {values.shape[1] - 1}.")
         values = values[:, np.array(columns)]
-    if values.ndim == 2 and values.shape[1] > MAX_DETECTORS:
+    if values.ndim != 2 or not 0 < values.shape[1] <= MAX_DETECTORS:
         raise InputError(f"the shots have shape {values.shape}. Give one shot a row and one column a detector.")
-    shots = Shots.of(values)
-    if not signed and (values < 0).any() and (values == np.floor(values)).all():
+    if is_complex and values.imag.any():
+        if values.shape[1] != qubits:
+            raise InputError("the shots are complex numbers, which are read as I + iQ. Give one column a qubit.")
+        values = np.stack([values.real, values.imag], 2).reshape(len(values), -1)
+    values = values.real
+    if not signed and values.shape[1] != 2 * qubits and (values < 0).any() and (values == np.floor(values)).all():
         raise InputError(f"{values[values < 0][0]:g} in row {np.argwhere(values < 0)[0, 0]} {_NEGATIVE}")
-    if not signed and columns is None:
-        check_single_shots(values)
-    return shots
+    return values

@@ -11,7 +11,7 @@ from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.mistaken import NO_REPEATS, refuse_frequencies
 from jaxtomo.io.readout import fit_readout
-from jaxtomo.io.runs import check_runs, consistent, name_warnings, with_kets
+from jaxtomo.io.runs import check_runs, consistent, run_warnings, with_kets
 from jaxtomo.io.shots import count_column
 from jaxtomo.io.tables import Labels, Table
 from jaxtomo.limits import MAX_QUBITS
@@ -95,7 +95,7 @@ def built_from(
         runs,
         source=source,
         input_hash=inputs.digest,
-        warnings=(*inputs.warnings, *warnings, *name_warnings(known, runs)),
+        warnings=(*inputs.warnings, *warnings, *run_warnings(known, runs)),
         folder=inputs.folder.absolute(),
         inputs=inputs.paths,
     )

@@ -79,6 +79,7 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
     if experiment.is_direct:
         return prepare_direct(experiment)
     design, warnings = checked_design(experiment, representation)
+    warnings += references.detector_warnings(experiment, design, samples)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
         training, kept = training_and_kept(samples, design.references, seed)

@@ -1,5 +1,7 @@
 """Whether the runs on known states determine the readout, and which run to add if they do not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxtomo.errors import InputError
@@ -11,6 +13,7 @@ from jaxtomo.notation import parse_pulses
 
 _SMALLEST = 1e-7
 _POORLY_CONDITIONED = 100
+_FEWEST_SHOTS, _LEAST_SCORE = 100, 4
 
 
 def _rank(rows: np.ndarray) -> int:
@@ -29,6 +32,42 @@ def determine_poisson(experiment: Experiment, design: BaseDesign) -> bool:
     """Whether every detector has references of different brightness."""
     bright = bright_ions(experiment, design)
     return bright is not None and len(bright) > 1 and bool((np.ptp(bright, axis=0) > 0.01).all())
+
+
+def detector_warnings(
+    experiment: Experiment, design: BaseDesign, samples: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> list[str]:
+    """A fitted readout absorbs swapped references and a blind detector, so no model check would show them."""
+    ions = None if experiment.readout.noise in ("none", "fixed") else bright_ions(experiment, design)
+    used = [samples[index] for index in np.flatnonzero(design.references).tolist()]
+    shots = np.array([counts.sum() for _, counts in used], float)
+    if ions is None or shots.sum() < _FEWEST_SHOTS:
+        return []
+    blind, inverted = [], []
+    for detector, own in enumerate((ions - shots @ ions / shots.sum()).T):
+        if shots @ own**2 < 0.01 * shots.sum():
+            continue
+        signals = [(np.arcsinh(values[:, detector]), counts) for values, counts in used]  # tames stray values
+        mean = sum(counts @ signal for signal, counts in signals) / shots.sum()
+        sums, squares = np.array([[counts @ (signal - mean) ** n for n in (1, 2)] for signal, counts in signals]).T
+        # The correlation of the signal with the number of bright ions, in its standard errors.
+        score = own @ sums / np.sqrt(shots @ own**2 * max(squares.sum() / shots.sum(), 1e-20))
+        if abs(score) < _LEAST_SCORE:
+            blind.append(detector)
+        elif score < 0 and all((values >= 0).all() and not (values % 1).any() for values, _ in used):
+            inverted.append(detector)
+    doubts = (
+        (blind, "give the same mean signal for |0> and |1>. Check that the ions are seen, and which columns are read"),
+        (
+            inverted,
+            "give fewer counts for |1> than for |0>. Unless |0> is the bright state in your lab, they are swapped",
+        ),
+    )
+    return [
+        f"On detector{'s' * (len(found) > 1)} {', '.join(map(str, found))}, the references {doubt}."
+        for found, doubt in doubts
+        if found
+    ]
 
 
 def check_free(experiment: Experiment, design: BaseDesign) -> list[str]:
