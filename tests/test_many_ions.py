@@ -101,3 +101,20 @@ def test_a_study_over_sizes_changes_to_blocks_and_says_so():
     for row in result.rows:
         assert row["truth"] == pytest.approx(0.8 + 0.2 / 2 ** row["qubits"])
         assert row["failed"] == 0 and abs(row["bias"]) < 0.01  # the mean of 8 estimates scatters by about 0.002
+
+
+def test_a_scan_that_aliases_says_that_its_bounds_are_no_interval():
+    dark, bright = np.eye(8, dtype=int)[[0, -1]]
+    runs = [
+        {"histogram": 500 * (dark + bright)},
+        {"pulses": "R(pi/2, 0)", "histogram": [16, 0, 328, 0, 547, 0, 109, 0]},
+    ]
+    experiment = jt.experiment(
+        qubits=7,
+        readout={"noise": "none"},
+        observables={"fidelity": "ghz(phase=free)"},
+        runs=[{"state": "cat"} | run for run in runs],
+    )
+    result = jt.analyze(experiment, replicates=0)
+    assert result.to_dict()["observables"][0]["interval"] is None
+    assert "hold no statistical error" in result.warnings[-1]
