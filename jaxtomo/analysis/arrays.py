@@ -17,8 +17,7 @@ from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.places import at
-from jaxtomo.io.sweep import axes_of, edited, label
-from jaxtomo.limits import MAX_SWEEP_CELLS
+from jaxtomo.io.sweep import axes_of, check_cells, edited, label
 from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
@@ -88,8 +87,7 @@ def _axes(sweep: Mapping[str, Any]) -> dict[str, list]:
     for name in axes:
         if name != "shots" and name.split(".")[0] != "truth":
             raise InputError(f'"{name}" changes the model. Vary "shots" or keys of the truth here, or run a study.')
-    if (cells := math.prod(map(len, axes.values()))) > MAX_SWEEP_CELLS:
-        raise InputError(f"it has {cells:,} combinations. Use at most {MAX_SWEEP_CELLS:,}.")
+    check_cells(axes)
     return axes
 
 

@@ -21,6 +21,10 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import parse_observable, parse_state
 
 
+def is_study(mapping: Mapping[str, Any]) -> bool:
+    return "run" not in mapping and not {"scenario", "sweep", "experiments"}.isdisjoint(mapping)
+
+
 def from_document(
     mapping: Mapping[str, Any], folder: str | os.PathLike[str], source: str, inputs: Inputs | None = None
 ) -> Experiment:
@@ -34,8 +38,8 @@ def from_document(
 
     if process_document.is_process(mapping):
         return process_document.from_process_document(mapping, folder, source, inputs)
-    if "scenario" in mapping and "run" not in mapping:
-        raise InputError(f"{source} names a `scenario`, so it is a study. Run it with `jaxtomo study`.")
+    if is_study(mapping):
+        raise InputError(f"{source} has a study's keys, and no runs. Run it with `jaxtomo study`.")
     check_format(mapping, source, FORMAT)
     document = validate(Document, mapping, source)
     if inputs is None:

@@ -73,7 +73,7 @@ def read_gram_table(
             "or name it `frequency` if these are exact probabilities."
         )
     _note_odd_outcome(table, names[-1], inputs)
-    if not weights and len(np.unique([own.codes[:_GLANCE] for own in names], axis=1).T) == table.rows:
+    if not weights and table.rows <= _GLANCE and len(np.unique([own.codes for own in names], axis=1).T) == table.rows:
         inputs.warn(name, NO_REPEATS)
     if "sequence" in header:
         return _from_sequences(name, names[0].tolist(), names[1].tolist(), values, whole, shots, before, after, inputs)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.names import FREQUENCIES
+from jaxtomo.models.experiment import are_counts
 from jaxtomo.notation.tokens import quoted
 
 NO_REPEATS = (
@@ -54,7 +55,7 @@ def check_single_shots(values: np.ndarray) -> None:
 
 def is_smooth(values: np.ndarray) -> bool:
     """Whether (shots, detectors) look like one histogram. Shots that were sorted are smooth too, and pass."""
-    if values.shape[1] != 1 or not 12 < len(values) <= 5000 or (values < 0).any() or (values % 1).any():
+    if values.shape[1] != 1 or not 12 < len(values) <= 5000 or not are_counts(values):
         return False
     is_sorted = (np.diff(values[:, 0]) >= 0).all()
     return not is_sorted and _serial_correlation(values[:, 0]) > max(0.7, 3.5 / np.sqrt(len(values)))
@@ -63,7 +64,7 @@ def is_smooth(values: np.ndarray) -> bool:
 def is_rough(histogram: np.ndarray) -> bool:
     """Whether a long and well filled histogram has no shape."""
     is_filled = histogram.ndim == 1 and len(histogram) >= 100 and np.median(histogram) > 0
-    return bool(is_filled and histogram.min() >= 0 and _serial_correlation(histogram) < 0.2)
+    return bool(is_filled and _serial_correlation(histogram) < 0.2)
 
 
 def _serial_correlation(counts: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Puts one combination of a sweep's values into a scenario."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,11 +13,17 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.document import from_document
 from jaxtomo.io.overrides import override
 from jaxtomo.io.schema import Document, plain
+from jaxtomo.limits import MAX_SWEEP_CELLS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation.tokens import quoted, suggestion
 
 _READOUT_KEYS = ("kind", "noise", "bins", "edges", "binning")
 _SHORTHANDS = ("scenario", "shots", "pulses", *_READOUT_KEYS)
+
+
+def check_cells(axes: Mapping[str, list]) -> None:
+    if (count := math.prod(map(len, axes.values()))) > MAX_SWEEP_CELLS:
+        raise InputError(f"it has {count:,} cells, and the most is {MAX_SWEEP_CELLS:,}. Sweep fewer values.")
 
 
 def axes_of(sweep: Mapping[str, Any], options: tuple[str, ...], prefix: str = "") -> dict[str, list]:

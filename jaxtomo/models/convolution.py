@@ -16,7 +16,7 @@ from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.errors import InputError
 from jaxtomo.models.binning import Edges
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.experiment import Experiment, are_counts
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import ParametricReadout
 from jaxtomo.models.photons import bin_weights, binned, powers
@@ -125,7 +125,7 @@ def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> l
     place = f'{experiment.source}: noise = "convolution"'
     if detector_groups(experiment) is None:
         raise InputError(f'{place} counts bright ions. Use noise = "free".')
-    if not all(((values >= 0) & (values == np.floor(values))).all() for values, _ in samples):
+    if not all(are_counts(values) for values, _ in samples):
         raise InputError(f'{place} needs whole photon counts. Use noise = "free".')
     used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
     populations, lights = design.known[used], []

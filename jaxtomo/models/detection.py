@@ -11,7 +11,7 @@ from jaxtomo.models import references
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
 from jaxtomo.models.convolution import convolution_edges, convolution_readout
 from jaxtomo.models.design import BaseDesign
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.experiment import Experiment, are_counts
 from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.photon_shots import binned_transition
@@ -40,7 +40,7 @@ def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sa
     """The edges where the file or the model fixes them. None where they must be learnt from the references."""
     spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
     values = np.concatenate([values for values, _ in samples])
-    whole = bool(((values >= 0) & (values == np.floor(values))).all())
+    whole = are_counts(values)
     if spec.noise == "poisson" and not whole:
         raise InputError(f'{experiment.source}: noise = "poisson" needs whole photon counts. Use noise = "free".')
     if spec.edges is not None:

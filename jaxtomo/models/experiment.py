@@ -17,6 +17,11 @@ from jaxtomo.notation import Observable, Setting, State
 from jaxtomo.notation.matrices import numeric, read_only
 
 
+def are_counts(values: np.ndarray) -> bool:
+    """Whether all are whole and not negative."""
+    return bool(((values >= 0) & (values == np.floor(values))).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Shots:
     """The data of a run: distinct rows of ``values``, (n, detectors), in sorted order, each seen ``counts`` times."""
@@ -35,7 +40,7 @@ class Shots:
     @property
     def whole(self) -> bool:
         """Whether all values could be photon counts."""
-        return bool(((self.values >= 0) & (self.values == np.floor(self.values))).all())
+        return are_counts(self.values)
 
     @classmethod
     def of(cls, values: Any, counts: Any = None) -> "Shots":

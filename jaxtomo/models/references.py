@@ -7,7 +7,7 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.models.block_design import BlockDesign
 from jaxtomo.models.design import BaseDesign, populations
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.experiment import Experiment, are_counts
 from jaxtomo.models.outcomes import detector_groups, outcome_labels, underlying_povm
 from jaxtomo.notation import parse_pulses
 
@@ -54,7 +54,7 @@ def detector_warnings(
         score = own @ sums / np.sqrt(shots @ own**2 * max(squares.sum() / shots.sum(), 1e-20))
         if abs(score) < _LEAST_SCORE:
             blind.append(detector)
-        elif score < 0 and all((values >= 0).all() and not (values % 1).any() for values, _ in used):
+        elif score < 0 and all(are_counts(values) for values, _ in used):
             inverted.append(detector)
     doubts = (
         (blind, "give the same mean signal for |0> and |1>. Check that the ions are seen, and which columns are read"),

@@ -102,10 +102,14 @@ def _placed(problem: Problem, above: Array | None, like: Point, place: Array) ->
     return _feasible(problem, above, factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype))
 
 
+def _barrier_weight(problem: Problem, readout: Array) -> Array:
+    return 0.3 * largest_barrier(problem, readout)
+
+
 def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Local, Array, Array, Array]:
     """The point, the model there, the weak log barriers, and the gradients of L plus barriers in T* and the readout."""
     point = Point(factor @ dagger(factor), readout)
-    local, weight = problem.model.evaluate(problem.counts, point), 0.3 * largest_barrier(problem, readout)
+    local, weight = problem.model.evaluate(problem.counts, point), _barrier_weight(problem, readout)
     gram = dagger(factor) @ factor
     identity = identity_like(gram)
     shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
@@ -127,7 +131,7 @@ def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> t
 def _settled(problem: Problem, states: Array, parameters: Array) -> Array:
     """After a few EM steps. The gap of a transition matrix feels errors that are far too small for the loss to show."""
     model, counts, populations = problem.model, problem.counts, problem.model.measurement.apply(states)
-    weight = 0.3 * largest_barrier(problem, parameters)
+    weight = _barrier_weight(problem, parameters)
 
     def improved(_: int, own: Array) -> Array:
         probabilities, pull_back = jax.vjp(lambda each: model.readout.apply(each, populations), own)
@@ -189,7 +193,7 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
         gradient = gradient - state.multiplier * problem.constraint.operator
     on_states = factor_scaling(problem, point, local, gradient, factor, jax.random.key(state.walk.turn))
 
-    barrier = 0.3 * largest_barrier(problem, point.readout)
+    barrier = _barrier_weight(problem, point.readout)
     centred = 0.5 * jnp.abs(_unpack(problem, state.walk.slope, point)[1] / roots) + barrier / point.readout
     respond = model.readout.scaling(point.readout, centred, local.populations, model.information(counts, local))
 

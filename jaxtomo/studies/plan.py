@@ -1,7 +1,6 @@
 """Reads a study, and checks every cell of it before any work starts."""
 
 import itertools
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from jaxtomo.io.places import at
 from jaxtomo.io.schema import Section, plain, validate
 from jaxtomo.io.text import read_toml
 from jaxtomo.io.versions import check_format
-from jaxtomo.limits import MAX_EXPERIMENTS, MAX_SWEEP_CELLS
+from jaxtomo.limits import MAX_EXPERIMENTS
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.scenario import truth_of
 from jaxtomo.notation.tokens import quoted
@@ -86,8 +85,7 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
         asked = [name if name == DEFAULT else method_named(name) for name in file.methods or ()]
     with at(f"{source}, sweep"):
         axes = sweep.axes_of(file.sweep, (*settings, *tunable))
-        if (count := math.prod(map(len, axes.values()))) > MAX_SWEEP_CELLS:
-            raise InputError(f"it has {count:,} cells, and the most is {MAX_SWEEP_CELLS:,}. Sweep fewer values.")
+        sweep.check_cells(axes)
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
     cells, warnings, arrays = [], [], Inputs(folder)
     obstacles: dict[str, str] = {}

@@ -14,12 +14,12 @@ from jaxtomo.cli.checking.process import check_process
 from jaxtomo.cli.checking.states import check_detector, check_states
 from jaxtomo.cli.checking.study import check_study
 from jaxtomo.errors import InputError
+from jaxtomo.io.document import is_study
 from jaxtomo.io.loading import FORMATS, Source, open_source
 from jaxtomo.io.text import read_toml
 from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation.tokens import quoted
 
-_OF_STUDY = {"scenario", "sweep", "experiments"}
 _OF_GRAM = ("dimension", "shots", "outcomes", "before", "after", "ranks", "known", "threshold")
 _OF_READOUT = ("kind", "noise", "bins", "edges", "binning")
 _OF_STATES = (*_OF_READOUT, "observable", "cutoff", "efficiency", "vacuum_variance", "unbinned")
@@ -63,8 +63,7 @@ def _share(text: str) -> float:
 
 def _is_study(source: Source) -> bool:
     with suppress(InputError):
-        keys = read_toml(source.content, source.name).keys()
-        return "run" not in keys and not _OF_STUDY.isdisjoint(keys)
+        return is_study(read_toml(source.content, source.name))
     return False
 
 
