@@ -80,7 +80,8 @@ def observable_entry(
         if entry["bounds"][1] < low - slack or entry["bounds"][0] > high + slack:
             advice = "Quote the interval."
             if inference.estimator is None:
-                advice = "Maximum likelihood is biased here, so quote the interval with the unbiased estimate."
+                beside = " with the unbiased estimate" * (entry["linear_estimate"] is not None)
+                advice = f"Maximum likelihood is biased here, so quote the interval{beside}."
             warnings.append(
                 f"The {options.estimator} estimate of {label} lies outside the {entry['method']} interval, which "
                 f"holds the values that the data allow. {advice}"
