@@ -6,13 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import random_state
+from examples import paper_scenario, random_state
 
-from jaxtomo.algebra import hermitian
+from jaxtomo.algebra import hermitian, lanes
 from jaxtomo.algebra.lanes import across_lanes
+from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.uncertainty import engine
 
 
-def test_lanes_agree_with_vmap_on_loops_products_and_primitives_without_a_rule():
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, cotangent: (2 * cotangent,))
+
+
+def assert_lanes_agree_with_vmap():
     constant = np.arange(12.0).reshape(3, 4) / 10
 
     def function(argument):
@@ -22,14 +32,58 @@ def test_lanes_agree_with_vmap_on_loops_products_and_primitives_without_a_rule()
         )
         total, rows = jax.lax.scan(lambda c, i: (c + grown[i], c.max()), jnp.zeros(4), jnp.arange(3))
         product = jnp.einsum("ab,cb,cd->da", grown, constant, matrix)
-        return steps, total, rows, product, jnp.linalg.eigvalsh(matrix @ matrix.T), matrix[::2].ravel()[steps % 8], 1.0
+        chosen = jax.lax.cond(limit > 200, doubled, jax.nn.relu, doubled(jax.nn.relu(matrix) - 1))
+        others = jnp.linalg.eigvalsh(matrix @ matrix.T), matrix[::2].ravel()[steps % 8], 1.0
+        return steps, total, rows, product, chosen, jax.lax.reshape(matrix, (12,), (1, 0)), *others
 
     rng = np.random.default_rng(0)
     argument = rng.normal(size=(7, 3, 4)), rng.uniform(1, 500, 7)
     ours, theirs = jax.jit(across_lanes(function))(argument), jax.jit(jax.vmap(function))(argument)
     assert len(set(np.asarray(ours[0]))) > 2
-    for own, expected in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(own, expected, rtol=1e-11, atol=1e-12)
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12)
+
+
+@pytest.fixture
+def fallen_back(monkeypatch):
+    """The names of the primitives that no rule has served."""
+    names, fall_back = set(), lanes._Replay.fall_back
+
+    def watched(self, equation, inputs):
+        names.add(equation.primitive.name)
+        return fall_back(self, equation, inputs)
+
+    monkeypatch.setattr(lanes._Replay, "fall_back", watched)
+    return names
+
+
+def test_lanes_agree_with_vmap_on_loops_products_and_primitives_without_a_rule(fallen_back):
+    assert_lanes_agree_with_vmap()
+    assert {"cond", "eigh", "reshape"} <= fallen_back
+    assert not {"scan", "while", "jit", "dot_general"} & fallen_back
+
+
+@pytest.mark.parametrize("name", ["scan", "while", "jit", "custom_jvp_call", "dot_general", "reduce_sum"])
+def test_a_parameter_that_a_rule_does_not_know_falls_back_to_vmap(name, monkeypatch, fallen_back):
+    monkeypatch.setitem(lanes._RULES, name, (lanes._RULES[name][0], set()))
+    assert_lanes_agree_with_vmap()
+    assert name in fallen_back
+
+
+@pytest.mark.parametrize("operands", [lambda equation: equation.params["gone"], lambda equation: (0, 0)])
+def test_a_rule_that_fails_or_misreads_falls_back_to_vmap(operands, monkeypatch, fallen_back):
+    monkeypatch.setattr(lanes, "_scan_operands", operands)
+    assert_lanes_agree_with_vmap()
+    assert "scan" in fallen_back
+
+
+def test_the_main_job_takes_the_tuned_path_on_this_version_of_jax(fallen_back):
+    prepared = prepare_scenario(paper_scenario())
+    model, counts = prepared.model, np.stack([prepared.counts] * 8)
+    start, shared = jax.vmap(model.start)(counts), (model, np.full(2, 0.1), 9, True, True, False)
+    jax.eval_shape(across_lanes(lambda job: engine.fit_kernel(shared, job, "newton")), (counts, start))
+    jax.eval_shape(across_lanes(lambda state: engine.bounds_kernel(prepared.bases[0], (state, state))), start[0][:, 0])
+    assert fallen_back <= {"eigh", "gather"}
 
 
 @pytest.mark.parametrize("size", [1, 4, 9, 24])

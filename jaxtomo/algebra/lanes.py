@@ -3,33 +3,57 @@
 ``jax.vmap`` moves the batch to the front, which leaves 4 x 4 matrices as the innermost loops. With
 the batch last, every operation on a small matrix is one vector instruction across replicates.
 Kernels stay unbatched and readable: ``across_lanes`` traces one, and replays it with one more axis.
-A primitive without a rule here goes through ``jax.vmap``, so a missing rule costs only speed.
+
+JAX's primitives and their parameters change between versions. An equation goes through ``jax.vmap``
+if it has no rule here, has a parameter that its rule does not know, or makes its rule fail. So a
+change in JAX costs only speed.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 # Multiplications in one lane's product, above which a batched matrix multiplication is faster.
 _LARGEST_FUSED_PRODUCT = 20_000
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq exp expm1 floor "  # noqa: SIM905
+_ELEMENTWISE = (
+    "abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq exp expm1 floor "
     "ge gt imag integer_pow is_finite le log log1p lt max min mul ne neg not or pow real rem round rsqrt "
-    "select_n sign sin sqrt square stop_gradient sub tanh xor".split()
+    "select_n sign sin sqrt square stop_gradient sub tanh xor"
 )
 # These name their axes from the front, so a trailing axis changes none of their parameters.
-_AXIS_PRESERVING = frozenset(
-    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum "  # noqa: SIM905
-    "rev sort split squeeze stack unstack".split()
+_AXIS_PRESERVING = (
+    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum "
+    "rev sort split squeeze stack unstack"
 )
+_JIT_OPTIONS = (
+    "compiler_options_kvs ctx_mesh donated_invars in_layouts in_shardings inline keep_unused name out_layouts "
+    "out_shardings"
+)
+# Primitives, the method of ``_Replay`` that is their rule, and the parameters that it understands.
+_TABLE = [
+    (_ELEMENTWISE, "elementwise", "input_dtype new_dtype rounding_method sharding weak_type y"),
+    (_AXIS_PRESERVING, "along_axes", "axes axis dimension dimensions index_dtype is_stable num_keys reverse sizes"),
+    ("broadcast_in_dim", "broadcast", "broadcast_dimensions shape"),
+    ("reshape", "reshape", "new_sizes"),
+    ("transpose", "transpose", "permutation"),
+    ("slice", "slice", "start_indices limit_indices strides"),
+    ("dynamic_slice", "dynamic_slice", "slice_sizes"),
+    ("dot_general", "product", "dimension_numbers precision preferred_element_type"),
+    ("jit", "call", f"jaxpr {_JIT_OPTIONS}"),
+    ("custom_jvp_call", "call", "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros"),
+    ("while", "while_loop", "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
+    ("scan", "scan", "jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
+]
+_RULES = {name: (rule, set(known.split())) for names, rule, known in _TABLE for name in names.split()}
 
-_LAPACK = frozenset({"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"})
+_LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"})
 
 
 class _Value(NamedTuple):
@@ -65,6 +89,30 @@ def _reached(jaxpr: Any, marked: Sequence[bool]) -> list[bool]:
     return [is_seen(var) for var in jaxpr.outvars]
 
 
+def _bind(equation: Any, *arrays: Any) -> list[Any]:
+    primitive = equation.primitive
+    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _batched(*arrays: Any) -> list[_Value]:
+    return [_Value(array, True) for array in arrays]
+
+
+def _calls_lapack(equation: Any) -> bool:
+    nested = (inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
+    return equation.primitive.name in _LAPACK or any(map(_calls_lapack, nested))
+
+
+def _scan_operands(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    params = equation.params
+    if "num_carry" in params:  # JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
 class _Replay:
     """Evaluates a jaxpr on values of which some carry a trailing axis of ``lanes`` replicates."""
 
@@ -73,11 +121,11 @@ class _Replay:
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The value with a lane axis, broadcast to ``shape`` in each lane."""
-        own = jnp.shape(value.array)[: -1 if value.batched else None]
-        shape = own if shape is None else shape
-        if value.batched and own == shape:
+        in_lane = jnp.shape(value.array)[: -1 if value.batched else None]
+        shape = in_lane if shape is None else shape
+        if value.batched and in_lane == shape:
             return value.array
-        axes = (*range(len(own)), *([len(shape)] if value.batched else []))
+        axes = (*range(len(in_lane)), *([len(shape)] if value.batched else []))
         return lax.broadcast_in_dim(value.array, (*shape, self.lanes), axes)
 
     def run(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
@@ -94,108 +142,144 @@ class _Replay:
         return [read(var) for var in jaxpr.outvars]
 
     def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        name, params = equation.primitive.name, equation.params
+        rule, known = _RULES.get(equation.primitive.name, (None, set()))
+        # A call is always entered, so that what does not depend on the batch inside it is found too.
+        if rule != "call" and not any(value.batched for value in inputs):
+            return [_Value(array, False) for array in _bind(equation, *(value.array for value in inputs))]
+        given = {name for name, value in equation.params.items() if value is not None}
+        if rule is not None and given <= known:
+            with suppress(AttributeError, LookupError, TypeError, ValueError):
+                results = getattr(self, f"_{rule}")(equation, inputs)
+                if results is not None and self._has_types_of(equation, results):
+                    return results
+        return self.fall_back(equation, inputs)
 
-        def bind(*arrays: Any) -> list[Any]:
-            result = equation.primitive.bind(*arrays, **params)
-            return result if equation.primitive.multiple_results else [result]
+    def _has_types_of(self, equation: Any, results: list[_Value]) -> bool:
+        """Whether a rule gave the shapes and the number types that the equation promises."""
+        for var, value in zip(equation.outvars, results, strict=True):
+            found = jax.typeof(value.array)
+            lane_axis = (self.lanes,) if value.batched else ()
+            if found.shape != (*var.aval.shape, *lane_axis) or found.dtype != var.aval.dtype:
+                return False
+        return True
 
-        if name in ("jit", "custom_jvp_call"):
-            return self.run(params["jaxpr" if name == "jit" else "call_jaxpr"], inputs)
-        if not any(value.batched for value in inputs):
-            return [_Value(array, False) for array in bind(*(value.array for value in inputs))]
-        if name == "while":
-            return self._while(inputs, **params)
-        if name == "scan":
-            return self._scan(inputs, **params)
+    def fall_back(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        """By ``jax.vmap``, or a lane at a time where a batch could deadlock: see ``hermitian.one_at_a_time``."""
+
+        def in_one_lane(varying: list[Any]) -> list[Any]:
+            remaining = iter(varying)
+            return _bind(equation, *(next(remaining) if value.batched else value.array for value in inputs))
+
+        varying = [value.array for value in inputs if value.batched]
+        if not varying:
+            return [_Value(array, False) for array in in_one_lane([])]
+        if jax.default_backend() == "cpu" and _calls_lapack(equation):
+            results = lax.map(in_one_lane, [jnp.moveaxis(array, -1, 0) for array in varying])
+            return _batched(*(jnp.moveaxis(result, 0, -1) for result in results))
+        return _batched(*jax.vmap(in_one_lane, in_axes=-1, out_axes=-1)(varying))
+
+    # The rules. Each gives the equation's results, or None to leave it to ``fall_back``.
+
+    def _call(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return self.run(equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"], inputs)
+
+    def _elementwise(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         shape = equation.outvars[0].aval.shape
-        if name in _ELEMENTWISE:
-            arrays = bind(*(self.spread(value, shape) for value in inputs))
-        elif name in _AXIS_PRESERVING:
-            arrays = bind(*map(self.spread, inputs))
-        elif name in _LAPACK and jax.default_backend() == "cpu":  # See hermitian.one_at_a_time.
-            lanes_first = [jnp.moveaxis(self.spread(value), -1, 0) for value in inputs]
-            arrays = [jnp.moveaxis(result, 0, -1) for result in lax.map(lambda own: bind(*own), lanes_first)]
-        elif (array := self._structural(name, inputs, shape, params)) is not None:
-            arrays = [array]
-        else:
-            axes = [-1 if value.batched else None for value in inputs]
-            arrays = jax.vmap(bind, in_axes=axes, out_axes=-1)(*(value.array for value in inputs))
-        return [_Value(array, True) for array in arrays]
+        return _batched(*_bind(equation, *(self.spread(value, shape) for value in inputs)))
 
-    def _structural(self, name: str, inputs: list[_Value], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
-        operand, full = inputs[0].array, (*shape, self.lanes)
-        if name == "broadcast_in_dim":
-            return lax.broadcast_in_dim(operand, full, (*params["broadcast_dimensions"], len(shape)))
-        if name == "reshape" and params["dimensions"] is None:
-            return lax.reshape(operand, full)
-        if name == "transpose":
-            return lax.transpose(operand, (*params["permutation"], len(shape)))
-        if name == "slice":
-            strides = params["strides"] and (*params["strides"], 1)
-            return lax.slice(operand, (*params["start_indices"], 0), (*params["limit_indices"], self.lanes), strides)
-        if name == "dynamic_slice" and not any(index.batched for index in inputs[1:]):
-            starts = [index.array for index in inputs[1:]]
-            return lax.dynamic_slice(operand, [*starts, jnp.zeros_like(starts[0])], full, allow_negative_indices=False)
-        if name == "dot_general":
-            return self._product(inputs, shape, params["dimension_numbers"])
-        return None
+    def _along_axes(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched(*_bind(equation, *map(self.spread, inputs)))
 
-    def _product(self, inputs: list[_Value], shape: tuple[int, ...], numbers: Any) -> Any:
-        """A small matrix product as a multiplication and a sum, which XLA fuses into one loop."""
-        contracted, shared = numbers
-        summed = tuple(inputs[0].array.shape[axis] for axis in contracted[0])
-        if math.prod(shape) * math.prod(summed) > _LARGEST_FUSED_PRODUCT:
+    def _broadcast(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        shape = equation.params["shape"]
+        axes = (*equation.params["broadcast_dimensions"], len(shape))
+        return _batched(lax.broadcast_in_dim(inputs[0].array, (*shape, self.lanes), axes))
+
+    def _reshape(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched(lax.reshape(inputs[0].array, (*equation.params["new_sizes"], self.lanes)))
+
+    def _transpose(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        permutation = equation.params["permutation"]
+        return _batched(lax.transpose(inputs[0].array, (*permutation, len(permutation))))
+
+    def _slice(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        params = equation.params
+        starts = (*params["start_indices"], 0)
+        limits = (*params["limit_indices"], self.lanes)
+        strides = params["strides"] and (*params["strides"], 1)
+        return _batched(lax.slice(inputs[0].array, starts, limits, strides))
+
+    def _dynamic_slice(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+        if any(index.batched for index in inputs[1:]):
             return None
-        full, factors, free = (*shape, *summed, self.lanes), [], len(shared[0])
-        dtype = jnp.result_type(*(value.array for value in inputs))
-        for value, own_contracted, own_shared in zip(inputs, contracted, shared, strict=True):
-            own_free = [a for a in range(value.array.ndim - value.batched) if a not in (*own_contracted, *own_shared)]
-            order = [*own_shared, *own_free, *own_contracted]
-            places = [*range(len(own_shared)), *range(free, free + len(own_free)), *range(len(shape), len(full) - 1)]
-            if value.batched:
-                order, places = [*order, len(order)], [*places, len(full) - 1]
-            free += len(own_free)
-            ordered = lax.transpose(lax.convert_element_type(value.array, dtype), order)
-            factors.append(lax.broadcast_in_dim(ordered, full, places))
-        return lax.reduce_sum(lax.mul(*factors), tuple(range(len(shape), len(full) - 1)))
+        starts = [index.array for index in inputs[1:]]
+        starts.append(jnp.zeros_like(starts[0]))
+        sizes = (*equation.params["slice_sizes"], self.lanes)
+        return _batched(lax.dynamic_slice(inputs[0].array, starts, sizes, allow_negative_indices=False))
 
-    def _while(
-        self, inputs: list[_Value], *, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
-    ) -> list[_Value]:
+    def _product(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+        """A small matrix product as a multiplication and a sum, which XLA fuses into one loop."""
+        result = equation.outvars[0].aval
+        contracted, shared = equation.params["dimension_numbers"]
+        summed = tuple(inputs[0].array.shape[axis] for axis in contracted[0])
+        if math.prod(result.shape) * math.prod(summed) > _LARGEST_FUSED_PRODUCT:
+            return None
+        full = (*result.shape, *summed, self.lanes)
+        summed_places = range(result.ndim, len(full) - 1)
+        next_place = len(shared[0])
+        factors = []
+        for value, contracted_axes, shared_axes in zip(inputs, contracted, shared, strict=True):
+            rank = value.array.ndim - value.batched
+            free_axes = [axis for axis in range(rank) if axis not in (*contracted_axes, *shared_axes)]
+            order = [*shared_axes, *free_axes, *contracted_axes]
+            places = [*range(len(shared_axes)), *range(next_place, next_place + len(free_axes)), *summed_places]
+            if value.batched:
+                order.append(rank)
+                places.append(len(full) - 1)
+            next_place += len(free_axes)
+            ordered = lax.transpose(lax.convert_element_type(value.array, result.dtype), order)
+            factors.append(lax.broadcast_in_dim(ordered, full, places))
+        return _batched(lax.reduce_sum(lax.mul(*factors), tuple(summed_places)))
+
+    def _while_loop(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         """Runs until every lane has stopped. A lane that has stopped keeps its values."""
-        split = cond_nconsts + body_nconsts
+        params = equation.params
+        body_start = params["cond_nconsts"]
+        carry_start = body_start + params["body_nconsts"]
 
         def going(carry: list[Any]) -> Any:
-            return self.spread(self.run(cond_jaxpr, inputs[:cond_nconsts] + [_Value(a, True) for a in carry])[0])
+            return self.spread(self.run(params["cond_jaxpr"], inputs[:body_start] + _batched(*carry))[0])
 
         def step(carry: list[Any]) -> list[Any]:
-            results = self.run(body_jaxpr, inputs[cond_nconsts:split] + [_Value(a, True) for a in carry])
+            results = self.run(params["body_jaxpr"], inputs[body_start:carry_start] + _batched(*carry))
             active = _Value(going(carry), True)
             return [
                 lax.select(self.spread(active, old.shape[:-1]), self.spread(new), old)
                 for new, old in zip(results, carry, strict=True)
             ]
 
-        final = lax.while_loop(lambda carry: going(carry).any(), step, [self.spread(v) for v in inputs[split:]])
-        return [_Value(array, True) for array in final]
+        first = [self.spread(value) for value in inputs[carry_start:]]
+        return _batched(*lax.while_loop(lambda carry: going(carry).any(), step, first))
 
-    def _scan(
-        self, inputs: list[_Value], *, jaxpr: Any, num_consts: int, num_carry: int, length: int, reverse: bool, **_: Any
-    ) -> list[_Value]:
-        split = num_consts + num_carry
+    def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        params = equation.params
+        body = params["jaxpr"]
+        constants, carries = _scan_operands(equation)
+        split = constants + carries
+        # A carry that starts without the batch may get it from the body, so mark them until none changes.
         marks = [value.batched for value in inputs]
-        for _round in range(num_carry):
-            reached = _reached(jaxpr.jaxpr, marks)
-            marks[num_consts:split] = [a or b for a, b in zip(marks[num_consts:split], reached, strict=False)]
+        for _round in range(carries):
+            reached = _reached(body.jaxpr, marks)
+            marks[constants:split] = [a or b for a, b in zip(marks[constants:split], reached, strict=False)]
 
         def carried(values: Sequence[_Value]) -> list[Any]:
-            return [self.spread(v) if mark else v.array for v, mark in zip(values, marks[num_consts:], strict=False)]
+            return [self.spread(v) if mark else v.array for v, mark in zip(values, marks[constants:], strict=False)]
 
         def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = self.run(jaxpr, inputs[:num_consts] + list(map(_Value, carry + items, marks[num_consts:])))
-            return carried(results[:num_carry]), [self.spread(value) for value in results[num_carry:]]
+            results = self.run(body, inputs[:constants] + list(map(_Value, carry + items, marks[constants:])))
+            return carried(results[:carries]), [self.spread(value) for value in results[carries:]]
 
+        first = carried(inputs[constants:split])
         items = [value.array for value in inputs[split:]]
-        carry, stacked = lax.scan(step, carried(inputs[num_consts:split]), items, length=length, reverse=reverse)
-        return list(map(_Value, carry, marks[num_consts:split])) + [_Value(array, True) for array in stacked]
+        carry, stacked = lax.scan(step, first, items, length=params["length"], reverse=params["reverse"])
+        return list(map(_Value, carry, marks[constants:split])) + _batched(*stacked)
