@@ -76,7 +76,10 @@ def stages(experiment):
     basis, operator, states = quantities[1].constraints, quantities[1].matrix.astype(complex), data.fits["states"][:, 0]
     solving = np.median([timed(lambda s=s: convex.bounds(basis, s, operator[None]))[1] for s in states[:COMPARED]])
     print(f"  bounds by cvxpy {1e3 * solving:.1f} ms: ratio {solving / seconds[2]:.0f}")
-    shared, peak = (prepared.model, np.full(2, 0.01), 100, True, True, False), peak_rate() * jax.local_device_count()
+    shared, peak = (
+        (prepared.model, np.full(2, 0.01), 100, True, True, False, None),
+        peak_rate() * jax.local_device_count(),
+    )
     fitting = operations(lambda own: fit_kernel(shared, (own, start), "newton"), list(zip(data.counts[:COUNTED])))
     bounding = operations(lambda own: bounds_kernel(basis, (own, operator)), list(zip(states[:COUNTED])))
     for name, count, spent in (("fit", fitting, seconds[1]), ("bounds", bounding, seconds[2])):

@@ -22,7 +22,7 @@ def test_the_hot_path_lowers_for_cuda(real_type):
     prepared = prepare_scenario(paper_scenario())
     model, counts, number = prepared.model, prepared.counts, np.float64(0.5)
     start, tolerance, cap = jax.tree.map(np.asarray, model.start(counts)), np.full(2, 0.1), np.int32(9)
-    fitting = (model, tolerance, cap, True, True, False), (counts, start)
+    fitting = (model, tolerance, cap, True, True, False, None), (counts, start)
     cases = [
         (
             engine.draw_kernel,
@@ -33,7 +33,12 @@ def test_the_hot_path_lowers_for_cuda(real_type):
         (engine.fit_kernel, *fitting, {"solver": "newton"}),
         (engine.fit_kernel, *fitting, {"solver": "rhor"}),
         (engine.bounds_kernel, prepared.bases[0], (start.states[0], start.states[0]), {}),
-        (engine.profile_kernel, (model, tolerance, cap), (counts, Search(start.states, start, *[number] * 4)), {}),
+        (
+            engine.profile_kernel,
+            (model, tolerance, cap, True),
+            (counts, Search(start.states, start, *[number] * 4)),
+            {},
+        ),
     ]
     with jax.enable_x64(real_type is np.float64):
         for kernel, shared, job, settings in cases:

@@ -80,7 +80,7 @@ def test_a_rule_that_fails_or_misreads_falls_back_to_vmap(operands, monkeypatch,
 def test_the_main_job_takes_the_tuned_path_on_this_version_of_jax(fallen_back):
     prepared = prepare_scenario(paper_scenario())
     model, counts = prepared.model, np.stack([prepared.counts] * 8)
-    start, shared = jax.vmap(model.start)(counts), (model, np.full(2, 0.1), 9, True, True, False)
+    start, shared = jax.vmap(model.start)(counts), (model, np.full(2, 0.1), 9, True, True, False, None)
     jax.eval_shape(across_lanes(lambda job: engine.fit_kernel(shared, job, "newton")), (counts, start))
     jax.eval_shape(across_lanes(lambda state: engine.bounds_kernel(prepared.bases[0], (state, state))), start[0][:, 0])
     assert fallen_back <= {"eigh", "gather"}

@@ -93,7 +93,7 @@ def analyze(
         parts.append(_analyze(prepared, chosen, choice, replicates is None, progress))
         return parts[-1]
 
-    with jax.enable_x64(not float32):
+    with jax.enable_x64(True):
         if experiment.has_unknown_detector:
             document, arrays = analyze_detector(experiment, options, progress)
             document |= {"system": asdict(experiment.space), "provenance": provenance_entry(experiment, options)}

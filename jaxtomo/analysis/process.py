@@ -102,7 +102,7 @@ def process(
         note = "No target was given, so the fidelities are with the identity. Name the gate with --target."
         identity = parse_gate("identity", experiment.input_space, experiment.space, None)
         experiment = replace(experiment, target=identity, warnings=(*experiment.warnings, note))
-    with jax.enable_x64(not float32):
+    with jax.enable_x64(True):
         prepared = prepare_process(experiment, options.seed)
         if replicates is None:
             options = replace(options, replicates=_affordable_replicates(prepared, options))

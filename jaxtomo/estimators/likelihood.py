@@ -17,6 +17,7 @@ from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers import newton
 from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.solvers.loop import SOLVERS, Fit, solve
+from jaxtomo.solvers.maxima import highest_maximum
 from jaxtomo.solvers.problem import Problem, resolution
 
 DEFAULT_TOLERANCE = 0.01
@@ -71,7 +72,8 @@ def fit(
     """Maximise L = Σ counts · ln p over the unknown states and the readout.
 
     The function is pure, works under ``jit`` and ``vmap``, and computes in the float type of its
-    inputs. It never raises for a fit that fails: read ``converged``.
+    inputs. It never raises for a fit that fails: read ``converged``. Where the references determine the readout
+    only weakly, it searches for other maxima, and returns the highest.
 
     It has first derivatives in the counts and the model, from the optimality conditions of a tightened fit.
     One that does not exist is NaN.
@@ -108,8 +110,10 @@ def checked_counts(model: Model, counts: ArrayLike) -> Array:
 
 
 def _best(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int) -> Fit:
+    search = model.needs_search(counts)
+
     def run(start: Point) -> Fit:
-        return solve(Problem(model, counts, tolerance), solver, start, False, cap, True)
+        return highest_maximum(Problem(model, counts, tolerance), solver, start, False, cap, True, search)
 
     if not restarts:
         return run(model.start(counts))
@@ -130,7 +134,7 @@ def tightened(
     """The fit, taken by Newton's method as far as rounding allows, and whether it got there."""
     problem = implicit.tight_problem(model, counts)
     if solver == "newton" and not restarts:
-        tight = solve(problem, solver, model.start(counts), False, cap, False)
+        tight = highest_maximum(problem, solver, model.start(counts), False, cap, False, model.needs_search(counts))
         within = (tight.state_gap <= tolerance[0]) & (tight.readout_gap <= tolerance[1])
         found = tight._replace(converged=within)
     else:

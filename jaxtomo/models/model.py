@@ -8,6 +8,7 @@ from jax import Array
 from jaxtomo.algebra.pytree import pytree, static
 from jaxtomo.models.measurement import Measurement
 from jaxtomo.models.readout import Readout
+from jaxtomo.models.rivals import ENOUGH_SEPARATION
 from jaxtomo.models.sampling import Multinomial, positive
 from jaxtomo.models.span import Span
 from jaxtomo.models.states import DensityMatrices
@@ -45,6 +46,10 @@ class Model:
 
     def start(self, counts: Array) -> Point:
         return Point(self.space.centre(counts.dtype), self.readout.start(counts))
+
+    def needs_search(self, counts: Array) -> Array | None:
+        """Whether the references are so weak that a fit may end at a lower maximum. None if none ever are."""
+        return self.readout.separation(counts) < ENOUGH_SEPARATION if self.readout.has_rivals else None
 
     def evaluate(self, counts: Array, point: Point) -> Local:
         populations = self.measurement.apply(point.states)

@@ -21,6 +21,7 @@ from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import detector_groups
 from jaxtomo.models.readout import FreeReadout, Response
+from jaxtomo.models.rivals import blurred, table_separation
 
 _TELLING = 0.05  # roughly the share of the shots in which a rare error can be told from a right answer
 _GROUP = 4  # ions whose factors are multiplied out, so that each pass over the populations is a fair-sized product
@@ -70,6 +71,18 @@ class ProductReadout(FreeReadout):
 
     def unmixed(self, frequencies: Array) -> Array:
         return self.unmixing @ self.marginals(frequencies)
+
+    def separation(self, counts: Array) -> Array:
+        """Of dark and bright, for the ion where it is least."""
+        tables = jnp.linalg.pinv(self.unmixing), self.marginals(counts)
+        return jax.lax.map(lambda ion: table_separation(*ion, 2), tables).min()
+
+    def rivals(self, parameters: Array) -> Array:
+        """With dark and bright exchanged for each ion, and for all."""
+        ions, count, _ = parameters.shape
+        exchanged = parameters[:, np.arange(count) ^ (1 if count == 2 else 0b010)]
+        chosen = np.vstack([np.eye(ions, dtype=bool), np.ones(ions, bool)])
+        return jnp.concatenate([jnp.where(chosen[..., None, None], exchanged, parameters), blurred(parameters)])
 
     def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
         jacobian = jax.jacfwd(self.transition)(parameters).reshape(blocks.shape[1], len(blocks), -1)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree
+from jaxtomo.models.rivals import blurred, relabelled, table_separation
 
 Response = Callable[[Array], Array]
 
@@ -25,6 +26,8 @@ class Readout:
     name: ClassVar[str]
     # Whether ``gap`` bounds the gain over all readouts of this kind, or only over nearby ones.
     global_gap: ClassVar[bool] = True
+    # Whether the joint likelihood can have several maxima. Then ``separation`` and ``rivals`` serve to find the best.
+    has_rivals: ClassVar[bool] = False
 
     def transition(self, parameters: Array) -> Array:
         """Q, (outcomes, bins)."""
@@ -52,6 +55,14 @@ class Readout:
 
     def scatter(self, key: Array, parameters: Array) -> Array:
         """A random start for a restart."""
+        raise NotImplementedError
+
+    def separation(self, counts: Array) -> Array:
+        """By how many standard deviations the references tell the least distinct outcomes apart."""
+        raise NotImplementedError
+
+    def rivals(self, parameters: Array) -> Array:
+        """Starts (n, *parameters.shape) that lead to the other maxima, such as with dark and bright exchanged."""
         raise NotImplementedError
 
     def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
@@ -126,6 +137,7 @@ class FreeReadout(Readout):
     """Any transition matrix. The parameters are Q itself."""
 
     name: ClassVar[str] = "free"
+    has_rivals: ClassVar[bool] = True
     unmixing: Leaf  # (outcomes, runs): the pseudo-inverse of the references' populations
 
     def transition(self, parameters: Array) -> Array:
@@ -147,6 +159,12 @@ class FreeReadout(Readout):
     def scatter(self, key: Array, parameters: Array) -> Array:
         flat = jax.random.dirichlet(key, jnp.ones_like(parameters), dtype=parameters.dtype)
         return 0.5 * (parameters + flat)
+
+    def separation(self, counts: Array) -> Array:
+        return table_separation(jnp.linalg.pinv(self.unmixing), counts, min(len(self.unmixing), counts.shape[1]))
+
+    def rivals(self, parameters: Array) -> Array:
+        return jnp.concatenate([relabelled(parameters), blurred(parameters)])
 
     def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
         """Σ_k max_c G[k, c] − Σ Q·G, the closed form of the linear program over transition matrices."""

@@ -112,7 +112,7 @@ def build_cell(
     for name, function in estimators.items():
         if isinstance(cell.model.space, SpinBlocks) and isinstance(function, Choice):
             check_estimator(function.name)
-        with jax.enable_x64(not options.float32):
+        with jax.enable_x64(True):
             estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))
         chosen, defaults = [], []
         for quantity in quantities:

@@ -76,7 +76,7 @@ def drawn(cell: Cell, engine: Engine, numbers: np.ndarray) -> np.ndarray:
 def compute(piece: Piece) -> Arrays:
     """Arrays with one row an experiment. Those of one quantity and method are named ``what/place/method``."""
     cell, options, numbers = piece.cell, piece.cell.options, np.array(piece.numbers)
-    with jax.enable_x64(not options.float32):
+    with jax.enable_x64(True):
         engine = suited_to(piece.task.estimator.choice, cell.engine())
         counts = drawn(cell, engine, numbers)
         data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)

@@ -10,7 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo.models.model import Point
+from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.uncertainty import hull
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, offspring
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachable
@@ -20,6 +22,8 @@ SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
 _ROUNDS = 10
 # A threshold has settled when a new calibration moves its square root by less than this share.
 _SETTLED = 0.015
+# Where fits search for other maxima, a test stops once the other answer would need a chance as small as this.
+_UNLIKELY = 1e-3
 
 
 def normal_level(confidence: float, side: str) -> float:
@@ -54,17 +58,29 @@ class Profiler:
         limits = reachable(self.quantity.range, shots, min(float(self.engine.tolerance[0]), 0.01), eps)  # type: ignore[arg-type]
         return np.stack(limits, 1).astype(self.engine.real_type)
 
-    def _search(self, data: Fitted, first: np.ndarray, limit: np.ndarray, level: np.ndarray, steps: int) -> Arrays:
+    def _search(
+        self,
+        data: Fitted,
+        first: np.ndarray,
+        limit: np.ndarray,
+        level: np.ndarray,
+        steps: int,
+        near: Point | None = None,
+    ) -> Arrays:
         states = data.fits["states"]
         operators = np.zeros_like(states)
         operators[:, self.quantity.index] = self.quantity.operators(states)
-        search = Search(operators, points(data.fits), data.fits["statistic"], first, limit, level)  # type: ignore[arg-type]
-        return self.engine.profile(data.counts, search, steps)
+        start = points(data.fits) if near is None else near
+        search = Search(operators, start, data.fits["statistic"], first, limit, level)  # type: ignore[arg-type]
+        return self.engine.profile(data.counts, search, steps, local=near is not None)
 
-    def _at(self, data: Fitted, values: np.ndarray) -> Arrays:
-        """The fits constrained to ``values``. A one-sided test counts the ratio on its own side only."""
+    def _at(self, data: Fitted, values: np.ndarray, near: Point | None = None) -> Arrays:
+        """The fits constrained to ``values``. A one-sided test counts the ratio on its own side only.
+
+        With ``near``, they start there and look for no other maximum.
+        """
         values = np.clip(values, *self._limits(data).T)
-        ends = self._search(data, values, values, np.ones(len(data)), 1)
+        ends = self._search(data, values, values, np.ones(len(data)), 1, near)
         counted = {"both": True, "lower": ends["slope"] > 0, "upper": ends["slope"] < 0}[self.side]
         ends["ratio"] = np.where(ends["converged"] & data.fits["converged"], ends["ratio"] * counted, np.nan)
         return ends
@@ -77,7 +93,9 @@ class Profiler:
         """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
         ratios, parents = np.empty((len(data), len(replicates))), Fitted(data.counts, nulls, data.numbers)
         for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION, "calibration"):
-            ratios[rows, columns] = self.ratios(drawn, nulls["value"][rows])
+            # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
+            near = take(points(nulls), rows) if self.engine.searches else None
+            ratios[rows, columns] = self._at(drawn, nulls["value"][rows], near)["ratio"]
         self.drawn += ratios.size
         self.failed += int(np.isnan(ratios).sum())
         # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
@@ -93,19 +111,42 @@ class Profiler:
         return normal_level(1 - (reached + 0.5) / (self.replicates + 1), self.side)
 
     def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
-        """The calibrated test of ``values``, as 1, 0 or NaN. It stops drawing once its answer is certain."""
-        data = self._refitted(data)
+        """The calibrated test of ``values``, as 1, 0 or NaN."""
+        return self._test(self._refitted(data), values)[0]
+
+    def _test(self, data: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The answers, and the likelihood ratios. It stops drawing once an answer is certain."""
         nulls = self._at(data, values)
-        reached, done = np.zeros(len(data), int), 0
-        undecided = np.flatnonzero(np.isfinite(nulls["ratio"]))
+        # No ratio exceeds the deviance of the truth, which follows χ² with at most a degree of freedom a cell.
+        cells = data.counts[0].size
+        possible = nulls["ratio"] < cells + 10 * math.sqrt(2 * cells) + 20
+        accepted = np.where(np.isfinite(nulls["ratio"]), 0.0, np.nan)
+        reached = np.zeros(len(data), int)
+        undecided = np.flatnonzero(possible)
+        done = 0
         while len(undecided):
             replicates = range(done, min(done + max(self._exceeding + 2, done // 2), self.replicates))
-            own = {name: column[undecided] for name, column in nulls.items()}
-            reached[undecided] += (self._null_ratios(data[undecided], own, replicates) >= own["ratio"][:, None]).sum(1)
+            tested = take(nulls, undecided)
+            reached[undecided] += (
+                self._null_ratios(data[undecided], tested, replicates) >= tested["ratio"][:, None]
+            ).sum(1)
             done = replicates.stop
-            missing = self._exceeding - reached[undecided]
-            undecided = undecided[(missing > 0) & (missing <= self.replicates - done)]
-        return np.where(np.isfinite(nulls["ratio"]), reached >= self._exceeding, np.nan)
+            yes, no = self._verdicts(reached[undecided], done)
+            accepted[undecided[yes]] = 1
+            undecided = undecided[~yes & ~no]
+        return accepted, nulls["ratio"]
+
+    def _verdicts(self, reached: np.ndarray, done: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which tests accept and which reject, when so many of the first replicates have reached their ratio."""
+        missing = self._exceeding - reached
+        yes = missing <= 0
+        no = missing > self.replicates - done
+        if self.engine.searches:
+            from scipy.special import bdtr
+
+            yes |= 1 - bdtr(np.maximum(reached - 1, 0), done, 1 - self.confidence) < _UNLIKELY
+            no |= bdtr(reached, done, 1 - self.confidence) < _UNLIKELY
+        return yes, no
 
     def intervals(self, data: Fitted, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
         """The ends (n, 2), and the threshold on the ratio at each."""
@@ -116,10 +157,14 @@ class Profiler:
         rows, sides = np.nonzero(has_room & np.isin([0, 1], SIDES[self.side]) & data.fits["converged"][:, None])
         if len(rows):
             limit = limits[rows, sides]
-            first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
-            values, levels = self._ends(data[rows], first, limit, calibrated)
+            if calibrated and self.engine.searches:
+                values, ratios = hull.outermost(lambda i, at: self._test(data[rows[i]], at), estimates[rows], limit)
+            else:
+                first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
+                values, levels = self._ends(data[rows], first, limit, calibrated)
+                ratios = levels**2
             ends[rows, sides] = np.where(values == limit, ends[rows, sides], values)
-            thresholds[rows, sides] = levels**2
+            thresholds[rows, sides] = ratios
         return np.where(data.fits["converged"][:, None], ends, np.nan), thresholds
 
     def _ends(

@@ -4,7 +4,7 @@ Arguments and results are NumPy arrays with one row a job. Each method is one co
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -17,10 +17,12 @@ from jaxtomo.estimators.likelihood import Tolerance, scattered_start, tolerances
 from jaxtomo.models.channels import Channels
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
+from jaxtomo.models.rivals import ENOUGH_SEPARATION
 from jaxtomo.solvers import sdp
 from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
 from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
-from jaxtomo.solvers.loop import SOLVERS, solve
+from jaxtomo.solvers.loop import SOLVERS
+from jaxtomo.solvers.maxima import CLEARLY_HIGHER, highest_maximum
 from jaxtomo.solvers.problem import Problem, resolution
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.profile import Search, find_end
@@ -44,10 +46,10 @@ def draw_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
 
 
 def fit_kernel(shared: tuple, job: tuple, solver: str) -> dict[str, Array]:
-    (model, tolerance, cap, has_start, warm, polish), (counts, start) = shared, job
-    fit = solve(
-        Problem(model, counts, tolerance), solver, select(has_start, start, model.start(counts)), warm, cap, polish
-    )
+    model, tolerance, cap, has_start, warm, polish, search = shared
+    counts, start = job
+    start = select(has_start, start, model.start(counts))
+    fit = highest_maximum(Problem(model, counts, tolerance), solver, start, warm, cap, polish, search)
     return {
         name: getattr(fit, name)
         for name in ("states", "readout", "probabilities", "statistic", "converged", "iterations")
@@ -74,8 +76,9 @@ def bounds_kernel(basis: Array, job: tuple) -> dict[str, Array]:
 
 
 def profile_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
-    (model, tolerance, max_steps), (counts, search) = shared, job
-    end = find_end(Problem(model, counts, tolerance), search, max_steps)._asdict()
+    model, tolerance, max_steps, several_maxima = shared
+    counts, search = job
+    end = find_end(Problem(model, counts, tolerance), search, max_steps, several_maxima)._asdict()
     return {**end.pop("point")._asdict(), **end}
 
 
@@ -84,6 +87,11 @@ def linear_kernel(threshold: Array, job: tuple) -> dict[str, Array]:
     signs = jnp.array([-1, 1], counts.dtype)
     ends = jax.vmap(lambda sign: sign * linear.upper_end(sign * weights, counts, threshold))(signs)
     return {"estimate": linear.estimate(weights, counts), "ends": ends}
+
+
+@jax.jit
+def _separation(model: Model, counts: Array) -> Array:
+    return model.readout.separation(counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +103,8 @@ class Engine:
     seed: int
     chunk: int
     progress: Progress
+    separation: float  # of the outcomes by the references, in standard deviations
+    float32: bool  # whether replicates are fitted in single precision
 
     @classmethod
     def of(
@@ -109,8 +119,11 @@ class Engine:
         float32: bool = False,
         progress: Progress | None = None,
     ) -> "Engine":
-        """For data sets about the size of ``counts``. JAX's 64-bit mode must be on, unless ``float32`` is."""
-        model, counts = in_precision((model, counts), np.float32 if float32 else np.float64)
+        """For data sets about the size of ``counts``. JAX's 64-bit mode must be on.
+
+        ``float32`` is heeded only if single precision can certify the tolerance.
+        """
+        model, counts = in_precision((model, counts), np.float64)
         chosen, cost = choose_solver(model, solver), fit_cost(model)
         if chunk is None:
             # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
@@ -121,7 +134,14 @@ class Engine:
         accepted = tolerances(tolerance, counts)
         if fallback == chosen or accepted.min() < 0.1 * resolution(counts):  # No solver gets below the rounding.
             fallback = None
-        return cls(model, chosen, fallback, accepted, seed, chunk, progress or (lambda *_: None))
+        separation = float(_separation(model, counts)) if model.readout.has_rivals else np.inf
+        float32 = bool(float32 and resolution(counts.astype(np.float32)) <= accepted.min())
+        return cls(model, chosen, fallback, accepted, seed, chunk, progress or (lambda *_: None), separation, float32)
+
+    @property
+    def searches(self) -> bool:
+        """Whether the references are so weak that every fit searches for other maxima."""
+        return self.separation < ENOUGH_SEPARATION
 
     @property
     def real_type(self) -> np.dtype:
@@ -153,31 +173,56 @@ class Engine:
         return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 2 * self.chunk, False)["counts"]
 
     def fit(self, counts: np.ndarray, start: Point | None = None, *, warm: bool = True, polish: bool = False) -> Arrays:
-        """Maximum-likelihood fits. Those that fail are regrouped and retried from the pseudo-inverse start."""
-        fits = self._fit(self.solver, counts, start, warm, polish)
-        for solver in (self.solver if start is not None and warm else None, self.fallback):
+        """Maximum-likelihood fits. Those that fail are regrouped and retried, in double precision."""
+        is_replicate = start is not None and warm
+        if self.float32 and is_replicate and not polish:
+            fits = self._fit_in_single_precision(counts, start)
+        else:
+            fits = self._fit(self.solver, counts, start, warm, polish)
+        for solver in (self.solver if is_replicate or self.searches else None, self.fallback):
             failed = np.flatnonzero(~fits["converged"])
-            if solver is not None and len(failed):
-                again = self._fit(solver, counts[failed], None, False, polish)
-                better = again["converged"] | ~(fits["statistic"][failed] >= again["statistic"])
-                for name, values in again.items():
-                    fits[name][failed[better]] = values[better]
+            if solver is None or not len(failed):
+                continue
+            # After a search, go on from its highest point. Otherwise begin again at the pseudo-inverse start.
+            resumed = self.searches and np.isfinite(fits["statistic"][failed]).all()
+            point = take(points(fits), failed) if resumed else None
+            again = self._fit(solver, counts[failed], point, resumed, polish, local=resumed)
+            better = ~(fits["statistic"][failed] >= again["statistic"] + CLEARLY_HIGHER * again["converged"])
+            better &= np.isfinite(again["statistic"])
+            for name, values in again.items():
+                fits[name][failed[better]] = values[better]
         return fits
 
-    def _fit(self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool) -> Arrays:
+    def _search(self, local: bool) -> bool | None:
+        """The argument of ``highest_maximum``."""
+        return not local if self.searches else None
+
+    def _fit(
+        self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
+    ) -> Arrays:
         given = start is not None
         if start is None:
             shapes = jax.eval_shape(self.model.start, counts[0])
-            start = jax.tree.map(lambda own: np.zeros((len(counts), *own.shape), own.dtype), shapes)
-        shared = (self.model, self.tolerance, np.int32(SOLVERS[solver].MAX_ITERATIONS), given, given and warm, polish)
+            start = jax.tree.map(lambda part: np.zeros((len(counts), *part.shape), part.dtype), shapes)
+        cap = np.int32(SOLVERS[solver].MAX_ITERATIONS)
+        shared = (self.model, self.tolerance, cap, given, given and warm, polish, self._search(local))
         fits = self.run(fit_kernel, shared, (counts, start), solver=solver)
         return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
+
+    def _fit_in_single_precision(self, counts: np.ndarray, start: Point | None) -> Arrays:
+        single = replace(self, tolerance=self.tolerance.astype(np.float32))
+        with jax.enable_x64(False):
+            fits = in_precision(single._fit(self.solver, counts, start, True, False), np.float64)
+        # Rounding may have left an eigenvalue below zero, and then no bound could be found in double precision.
+        mixing = 2 * self.model.space.dimension * float(np.finfo(np.float32).eps)
+        fits["states"] = (1 - mixing) * fits["states"] + mixing * np.asarray(self.model.space.centre(self.real_type))
+        return fits
 
     def restart(self, counts: np.ndarray, restarts: int) -> Arrays:
         """Fits of one data set from random starts."""
         counts, keys = counts.astype(self.real_type), jax.random.split(jax.random.key(self.seed % 2**31), restarts)
         starts = jax.jit(jax.vmap(scattered_start, (None, None, 0)))(self.model, counts, keys)
-        return self._fit(self.solver, take(counts[None], np.zeros(restarts, int)), starts, False, True)
+        return self._fit(self.solver, take(counts[None], np.zeros(restarts, int)), starts, False, True, local=True)
 
     def assess(self, counts: np.ndarray, fits: Arrays) -> Arrays:
         """The gaps, the likelihood and the transition matrix at the points of ``fits``."""
@@ -187,9 +232,10 @@ class Engine:
         """(n, 2), and NaN where the solver failed. The operators have norm at most one."""
         return self.run(bounds_kernel, basis, (states, operators.astype(complex)))["bounds"]
 
-    def profile(self, counts: np.ndarray, search: Search, max_steps: int) -> Arrays:
-        """The fields of ``profile.End``."""
-        return self.run(profile_kernel, (self.model, self.tolerance, np.int32(max_steps)), (counts, search))
+    def profile(self, counts: np.ndarray, search: Search, max_steps: int, local: bool = False) -> Arrays:
+        """The fields of ``profile.End``. With ``local``, the fits stay at the maximum that ``search.best`` leads to."""
+        shared = (self.model, self.tolerance, np.int32(max_steps), self._search(local))
+        return self.run(profile_kernel, shared, (counts, search))
 
     def linear(self, weights: np.ndarray, counts: np.ndarray, threshold: float) -> Arrays:
         """The unbiased ``estimate`` and both ``ends`` of the linear profile, always in double precision."""

@@ -21,15 +21,17 @@ def is_large(model: Model) -> bool:
 class LargeEngine(Engine):
     """One compiled program serves fits and profiles: a constraint whose operator is zero leaves a fit free."""
 
-    def _fit(self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool) -> Arrays:
+    def _fit(
+        self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
+    ) -> Arrays:
         if solver != "gradient":
-            return super()._fit(solver, counts, start, warm, polish)
+            return super()._fit(solver, counts, start, warm, polish, local)
         if start is None:
             starts = [self.model.start(own) for own in counts.astype(self.real_type)]
             start = Point(*map(np.array, zip(*starts, strict=True)))  # type: ignore[arg-type]
         zero = np.zeros(len(counts))
         search = Search(np.zeros_like(start.states), start, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
-        ends = self.profile(counts, search, 1)
+        ends = self.profile(counts, search, 1, local)
         fits = {name: ends[name] for name in ("states", "readout", "probabilities", "converged", "iterations")}
         return fits | {"statistic": -0.5 * ends["ratio"], "fell_back": np.zeros(len(counts), bool)}
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
@@ -21,10 +22,14 @@ from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, tolerances
 from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers.choice import choose_solver
-from jaxtomo.solvers.loop import SOLVERS, solve
+from jaxtomo.solvers.loop import SOLVERS
+from jaxtomo.solvers.maxima import highest_maximum
 from jaxtomo.solvers.problem import Constraint, Problem
 
-MAX_STEPS = 40
+# Where the profile may have several peaks, these shares of the way from the estimate to the end of the range are
+# tested first, from the outside in. They are densest at the end, where positivity makes a peak narrow.
+SCANNED = np.cos(np.linspace(0, np.pi / 2, 24, endpoint=False))
+MAX_STEPS = 40 + len(SCANNED)
 RATIO_NOISE = 0.1
 _ACCURACY = 0.005  # of √ratio, and so in standard deviations
 
@@ -60,8 +65,16 @@ def reachable(extremes: ArrayLike, shots: ArrayLike, tolerance: ArrayLike, eps: 
     return low + margin, high - margin
 
 
-def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
-    """Newton's method on √ratio, kept in a bracket. With one step, it is the constrained fit at ``search.first``."""
+def _accuracy(tolerance: Array, level: Array) -> Array:
+    """How far √ratio may be from its level at an end."""
+    return _ACCURACY + 0.5 * tolerance / level
+
+
+def find_end(problem: Problem, search: Search, max_steps: Array | int, several_maxima: Array | None = None) -> End:
+    """Newton's method on √ratio, kept in a bracket. With one step, it is the constrained fit at ``search.first``.
+
+    With ``several_maxima``, each fit searches for the highest, and the end is that of the outermost peak.
+    """
     solver = choose_solver(problem.model, "auto")
     if problem.model.span is not None:
         problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
@@ -69,14 +82,15 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
     length = search.limit - estimate
     # Two fits with one loose tolerance fall short by nearly the same, so their ratio is known better than either.
     noise = problem.tolerance.max() if solver == "newton" else jnp.minimum(problem.tolerance.max(), RATIO_NOISE)
-    accuracy = _ACCURACY + 0.5 * noise / search.level
+    accuracy = _accuracy(noise, search.level)
+    scans = False if several_maxima is None else several_maxima & (max_steps > 1)
 
     # Places are shares of the way from the estimate to the limit. An outer one above 1 is not known yet.
     def step(carry: tuple[End, Array, Array, Array, Array]) -> tuple[End, Array, Array, Array, Array]:
         last, value, inside, outside, steps = carry
         constrained = problem._replace(constraint=Constraint(search.operator, value))
         start = select(last.converged, last.point, search.best)
-        fit = solve(constrained, solver, start, True, SOLVERS[solver].MAX_ITERATIONS, False)
+        fit = highest_maximum(constrained, solver, start, True, SOLVERS[solver].MAX_ITERATIONS, False, several_maxima)
         ratio = jnp.maximum(2 * (search.statistic - fit.statistic), 0)
         root, place = jnp.sqrt(ratio), (value - estimate) / length
         beyond = ~fit.converged | (root > search.level)
@@ -90,12 +104,16 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int) -> End:
         usable = fit.converged & (ratio > 4 * noise) & (guess > inside) & (guess < outside)
         fallback = jnp.where(outside > 1, 4 * place, 0.5 * (inside + outside))
         following = jnp.where(usable, jnp.minimum(guess, 8 * place), fallback)
+        if several_maxima is not None:
+            scanning = scans & (inside == 0) & (steps + 1 < len(SCANNED))
+            following = jnp.where(scanning, jnp.asarray(SCANNED, place.dtype).at[steps + 1].get(mode="clip"), following)
+            found &= ~scanning
         end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found, fit.iterations)
         return end, jnp.where(following >= 1, search.limit, estimate + following * length), inside, outside, steps + 1
 
     zero, no = jnp.zeros_like(estimate), jnp.asarray(False)
     nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no, jnp.zeros((), jnp.int32))
-    first = (nothing, search.first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
+    first = (nothing, jnp.where(scans, search.limit, search.first), zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
     return lax.while_loop(lambda carry: ~carry[0].found & (carry[4] < max_steps), step, first)[0]
 
 
@@ -126,7 +144,8 @@ def profile_interval(
     data only bound. The function is pure, and works under ``jit`` and ``vmap``.
 
     The default threshold is the χ² quantile at ``confidence``. From four qubits on that is too low:
-    there, use the calibrated interval of ``analyze``.
+    there, use the calibrated interval of ``analyze``. If the profile has several peaks, the interval is their hull.
+    In single precision it is widened by all that rounding could have taken off.
 
     Args:
         operator: Hermitian, (d, d).
@@ -147,7 +166,11 @@ def profile_interval(
 def _interval(problem: Problem, operator: Array, level: Array, state: int) -> ProfileInterval:
     model, counts = problem.model, problem.counts
     solver = choose_solver(model, "auto")
-    best = solve(problem, solver, model.start(counts), False, SOLVERS[solver].MAX_ITERATIONS, True)
+    weak = model.needs_search(counts)
+    best = highest_maximum(problem, solver, model.start(counts), False, SOLVERS[solver].MAX_ITERATIONS, True, weak)
+    if jnp.finfo(counts.dtype).bits < 64:
+        # A constrained fit may fall short by the sum of its gaps, which raises the ratio by twice that.
+        level = jnp.sqrt(level**2 + 2 * problem.tolerance.sum()) + _accuracy(problem.tolerance.max(), level)
     extremes = jnp.linalg.eigvalsh(operator)[jnp.array([0, -1])]
     limits = jnp.array(reachable(extremes, counts.sum(), problem.tolerance[0], float(jnp.finfo(counts.dtype).eps)))
     placed, estimate = jnp.zeros_like(best.states).at[state].set(operator), inner(operator, best.states[state])
@@ -155,7 +178,8 @@ def _interval(problem: Problem, operator: Array, level: Array, state: int) -> Pr
     def end(limit: Array, extreme: Array) -> tuple[Array, Array]:
         there = (limit - estimate) * (extreme - limit) <= 0  # The estimate itself is at this end of the range.
         first = jnp.asarray(first_guess(estimate, limit, counts.sum()))
-        found = find_end(problem, Search(placed, best.point, best.statistic, first, limit, level), ~there * MAX_STEPS)
+        search = Search(placed, best.point, best.statistic, first, limit, level)
+        found = find_end(problem, search, ~there * MAX_STEPS, weak)
         return jnp.where(there | (found.value == limit), extreme, found.value), there | found.found
 
     values, found = jax.vmap(end)(limits, extremes)
