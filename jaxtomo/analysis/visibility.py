@@ -26,11 +26,14 @@ def _spectrum(prepared: Prepared, state: int, transition: np.ndarray) -> np.ndar
 
 def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarray, transition: np.ndarray) -> dict:
     """For each unknown state. Its runs count as one POVM, in which each has its share of the shots."""
-    size, entries = states.shape[-1], {}
+    size = states.shape[-1]
+    faint = prepared.design.faint()
+    entries = {}
     for index, (name, basis) in enumerate(zip(prepared.experiment.unknown, bases, strict=True)):
         entry: dict[str, Any] = dict.fromkeys(("gram_rank", "gram_eigenvalues", "measured", "unmeasured", "note"))
         entry["complete"] = len(basis) == size**2
         if (spectrum := _spectrum(prepared, index, transition)) is not None:
+            spectrum = spectrum[: len(basis)] if faint[index] else spectrum
             entry |= {"gram_eigenvalues": spectrum, "gram_rank": len(spectrum)}
         if not entry["complete"] and size <= _LARGEST_SPLIT:
             entry["unmeasured"] = unmeasured_part(basis, states[index])
@@ -40,6 +43,11 @@ def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarr
                 f"The design is incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
                 f"{size**2 - 1} parameters, except through positivity. What depends on them is given as bounds."
             )
+            if faint[index]:
+                entry["note"] += (
+                    f" The settings touch {faint[index]} of them, but too faintly for these shots, as angles do that "
+                    "are rounded or nearly the same."
+                )
         entries[name] = entry
     return entries
 

@@ -56,7 +56,7 @@ def measured_operators(model: Model, counts: Array, states: Array) -> tuple[Arra
     _, response = jax.linearize(lambda own: used * model.probabilities(at(own)), states)
 
     def of_state(owner: Array, own: Array) -> tuple[Array, Array]:
-        rows = jax.vmap(lambda operator: response(owner[:, None, None] * operator).ravel())(own)
+        rows = jax.vmap(lambda operator: response(model.resolved(owner[:, None, None] * operator)).ravel())(own)
         directions, values, _ = jnp.linalg.svd(rows, full_matrices=False)
         eps = jnp.finfo(values.dtype).eps
         seen = values > jnp.maximum(max(RANK_TOLERANCE, 100 * eps) * values[0], 100 * eps)

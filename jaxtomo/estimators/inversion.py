@@ -21,7 +21,7 @@ def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estima
     origin = 0 * centre if rated else centre
 
     def matrices(vector: Array) -> Array:
-        change = model.space.restricted(hermitian_part(from_real(vector)))
+        change = model.resolved(model.space.restricted(hermitian_part(from_real(vector))))
         return origin + (change if rated else change - trace(change)[:, None, None] * centre)
 
     def probabilities(vector: Array) -> Array:

@@ -97,7 +97,7 @@ class AdjustableModel(Model):
             povm = apparatus.povm if leakage is None else apparatus.leaky_povm(leakage)
             effects = to_real(dagger(probing) @ povm @ probing)
             loadings = jnp.einsum("pkx,six,ps->pksi", effects, to_real(self.span.basis), old.owners)
-        measurement, span = replace(old, effects=effects, known=populations), Span(self.span.basis, loadings)
+        measurement, span = replace(old, effects=effects, known=populations), replace(self.span, loadings=loadings)
         return replace(self, measurement=measurement, span=span, angles=angles, known=known)
 
 
@@ -149,7 +149,8 @@ def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
     measurement = Design.of(experiment).measurement()
     basis = np.broadcast_to(operator_basis(size), (model.space.count, size**2, size, size))
     flat = np.concatenate([part.reshape(size**2, -1) for part in (basis[0].real, basis[0].imag)], -1)
-    span = Span(basis, np.einsum("pki,ps->pksi", measurement.effects @ flat.T, measurement.owners))
+    loadings = np.einsum("pki,ps->pksi", measurement.effects @ flat.T, measurement.owners)
+    span = Span(basis, loadings, None if model.span is None else model.span.faint)
     parts: dict[str, Any] = {name: getattr(model, name) for name in Model.__dataclass_fields__} | {
         "measurement": measurement,
         "span": span,

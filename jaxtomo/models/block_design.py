@@ -160,10 +160,11 @@ class BlockDesign(BaseDesign):
                 f"{self.source}: the bins do not tell the {ions + 1} numbers of bright ions apart, and at this size "
                 f"it cannot be worked out what is still measured. Give at least {ions + 1} bins that can hold shots."
             )
-        return [BlockSpan(ions, self.harmonics[self.probes][own], merged) for own in self.used]
+        runs = zip(self.used, self.shots_by_state, strict=True)
+        return [BlockSpan(ions, self.harmonics[self.probes][used], merged, shots) for used, shots in runs]
 
-    def span(self, bases: list[Basis]) -> Span | None:
+    def span(self) -> Span | None:
         if self.outcomes - 1 > LARGEST_WRITTEN:
             return None
-        basis = stack_bases([own.matrices() for own in bases])
+        basis = stack_bases([resolved.to_rounding().matrices() for resolved in self.bases()])
         return Span(basis, loadings_of(basis, self._effects, self.owners))

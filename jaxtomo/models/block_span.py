@@ -6,7 +6,7 @@ spherical harmonics, and no effect has to be formed.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -21,6 +21,7 @@ from jaxtomo.algebra.spin import (
     x_basis,
 )
 from jaxtomo.models.blocks import Blocks, joined, split
+from jaxtomo.models.resolution import resolved_rank
 from jaxtomo.models.span import RANK_TOLERANCE, StructuredBasis
 
 
@@ -56,6 +57,15 @@ class BlockSpan(StructuredBasis):
     ions: int
     harmonics: np.ndarray  # (runs, (N + 1)²)
     merged: np.ndarray | None = None
+    shots: float = math.inf  # of all these runs
+
+    def to_rounding(self) -> "BlockSpan":
+        """With the directions that are too faint for the shots."""
+        return replace(self, shots=math.inf)
+
+    @property
+    def faint(self) -> int:
+        return len(self.to_rounding()) - len(self)
 
     @property
     def dimension(self) -> int:
@@ -79,7 +89,7 @@ class BlockSpan(StructuredBasis):
         for order in range(self.ions, 0, -1):
             rows = self.harmonics[:, self._columns(order)]
             values = np.linalg.svd(rows, compute_uv=False)
-            if (rank := int((values > RANK_TOLERANCE * values[0]).sum())) == rows.shape[1]:
+            if (rank := resolved_rank(values, self.shots)) == rows.shape[1]:
                 break
             seen[order] = np.linalg.svd(rows, full_matrices=False)[2][:rank]
         return seen
@@ -99,14 +109,24 @@ class BlockSpan(StructuredBasis):
             rest[..., columns] += (vector - vector @ basis.T @ basis) * units
         return rest
 
-    def contains(self, operator: np.ndarray) -> bool:
-        """Whether the expectation of a block-diagonal operator is measured."""
+    def unmeasured_operator(self, operator: np.ndarray) -> np.ndarray:
+        """Of a block-diagonal observable, which stands for every copy of a block where a state is their sum."""
         if self.merged is not None:
-            return bool(
-                np.linalg.norm(self.unmeasured_part(operator)) <= 10 * RANK_TOLERANCE * np.linalg.norm(operator)
-            )
-        table = multipole_table(operator, self.ions) * np.sqrt(multiplicities(self.ions))[:, None]
-        return bool(np.linalg.norm(self._unmeasured(table)) <= 10 * RANK_TOLERANCE * np.linalg.norm(table))
+            return self.unmeasured_part(operator)
+        roots = np.sqrt(multiplicities(self.ions))[:, None]
+        return self._joined(self._unmeasured(multipole_table(operator, self.ions) * roots) / roots)
+
+    def contains(self, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
+        """Whether the expectation of a block-diagonal operator is measured, as for ``in_span``."""
+        if self.merged is None:
+            # Rounding in the blocks with many copies is large beside the symmetric block, so weigh them first.
+            table = multipole_table(operator, self.ions) * np.sqrt(multiplicities(self.ions))[:, None]
+            if np.linalg.norm(self._unmeasured(table)) <= 10 * RANK_TOLERANCE * np.linalg.norm(table):
+                return True
+        return super().contains(operator, negligible)
+
+    def _joined(self, table: np.ndarray) -> np.ndarray:
+        return joined([from_multipoles(table[..., b, : size**2]) for b, size in enumerate(block_sizes(self.ions))])
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         """Of states (..., d, d): what can be taken away without a change in any probability."""
@@ -115,7 +135,7 @@ class BlockSpan(StructuredBasis):
             table = self._unmeasured(table / roots) * roots
         else:
             table[..., _exists(self.ions)] -= table[..., _exists(self.ions)] @ self._vectors.T @ self._vectors
-        return joined([from_multipoles(table[..., b, : size**2]) for b, size in enumerate(block_sizes(self.ions))])
+        return self._joined(table)
 
     @cached_property
     def _vectors(self) -> np.ndarray:
@@ -127,7 +147,7 @@ class BlockSpan(StructuredBasis):
             shares = (outcome_table(self.ions) @ self.merged)[rank[places], blocks]
             rows = (self.harmonics[:, None, places] * shares.T).reshape(-1, len(identity))
             _, values, directions = np.linalg.svd(rows - np.outer(rows @ identity, identity), full_matrices=False)
-            return np.vstack([identity, directions[values > RANK_TOLERANCE * values[0]]])
+            return np.vstack([identity, directions[: resolved_rank(values, self.shots)]])
         parts = [identity[None]]
         for order in range(1, self.ions + 1):
             columns, units, basis = self._graded(order)

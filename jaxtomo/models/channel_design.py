@@ -9,7 +9,16 @@ import numpy as np
 from jaxtomo.algebra.channels import blocks
 from jaxtomo.models.channels import ChannelMeasurement, Channels
 from jaxtomo.models.measurement import DenseMeasurement, Measurement
-from jaxtomo.models.span import RANK_TOLERANCE, Span, as_operators, as_vectors, extend_basis, spanning_basis
+from jaxtomo.models.resolution import resolved_and_faint, resolved_rank, told_apart
+from jaxtomo.models.span import (
+    RANK_TOLERANCE,
+    Span,
+    StructuredBasis,
+    as_operators,
+    as_vectors,
+    spanning_basis,
+    stack_faint,
+)
 
 LARGEST_SPAN = 20  # the size of a Choi matrix up to which the measured operators are written out
 _LARGEST_DENSE = 9
@@ -25,8 +34,14 @@ def _rank(rows: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(rows, rtol=RANK_TOLERANCE))
 
 
+def _without_faint(rows: np.ndarray, shots: float) -> np.ndarray:
+    _, values, directions = np.linalg.svd(rows, full_matrices=False)
+    faint = directions[resolved_rank(values, shots) :]
+    return rows - rows @ faint.T @ faint
+
+
 @dataclass(frozen=True, eq=False)
-class ProductSpan:
+class ProductSpan(StructuredBasis):
     """The span of the H ⊗ 1 and the measured σᵀ ⊗ Π, where it is too large to write out."""
 
     states: np.ndarray  # (inputs, d²): each σᵀ, in the coordinates of ``as_vectors``
@@ -47,25 +62,25 @@ class ProductSpan:
             part[:] = np.tensordot(row[:, None] * self.states, each, (0, 0)).swapaxes(0, 1)
         return inputs + dpstrf(gram.T, tol=1e-10 * gram.diagonal().max(), overwrite_a=True)[2], size, size
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def contains(self, operator: np.ndarray) -> bool:
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        inputs, outputs = (round(own.shape[1] ** 0.5) for own in (self.states, self.effects))
+        if operator.ndim > 2:
+            return np.array([self.unmeasured_part(one) for one in operator])
+        inputs, outputs = (round(rows.shape[1] ** 0.5) for rows in (self.states, self.effects))
         left, right = (as_operators(np.eye(size**2), size) for size in (inputs, outputs))
         wanted = np.einsum("xba,aibj,yji->xy", left, blocks(operator, inputs), right, optimize=True).real
         identity = np.eye(outputs).ravel()
         wanted -= np.outer(wanted @ identity, identity) / outputs
         design = LinearOperator(
             (wanted.size, self.seen.size),
-            lambda own: (self.states.T @ (self.seen * own.reshape(self.seen.shape)) @ self.effects).ravel(),
-            lambda own: (self.seen * (self.states @ own.reshape(wanted.shape) @ self.effects.T)).ravel(),
+            lambda weights: (self.states.T @ (self.seen * weights.reshape(self.seen.shape)) @ self.effects).ravel(),
+            lambda table: (self.seen * (self.states @ table.reshape(wanted.shape) @ self.effects.T)).ravel(),
             dtype=float,
         )
-        left_over = lsqr(design, wanted.ravel(), atol=1e-12, btol=1e-12, iter_lim=20_000)[3]
-        return bool(left_over <= 10 * RANK_TOLERANCE * np.linalg.norm(operator))
+        weights = lsqr(design, wanted.ravel(), atol=1e-12, btol=1e-12, iter_lim=20_000)[0]
+        rest = wanted - (design @ weights).reshape(wanted.shape)
+        return np.einsum("xy,xab,yij->aibj", rest, left, right, optimize=True).reshape(operator.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +91,13 @@ class ChannelDesign:
     setting_of: np.ndarray  # (runs,)
     probes: np.ndarray  # (runs,): whether a run goes through the channel
     known: np.ndarray  # (runs, outcomes): the references' populations
-    used: np.ndarray  # (runs,): the probes that have shots
+    shots: np.ndarray  # (runs,)
     lossy: bool  # whether the last output level stands for loss
+
+    @property
+    def used(self) -> np.ndarray:
+        """(runs,): the probes that have shots."""
+        return self.probes & (self.shots > 0)
 
     @property
     def space(self) -> Channels:
@@ -110,28 +130,38 @@ class ChannelDesign:
         )
 
     def basis(self, transition: np.ndarray | None = None) -> Any:
-        """An orthonormal basis of the H ⊗ 1, identity first, and then of what runs with shots measure.
+        """An orthonormal basis of the H ⊗ 1, identity first, and then of what the shots resolve.
 
         A ``transition`` matrix of lower rank than the number of outcomes merges some of them. For a large channel
         the result is a ``ProductSpan``.
         """
-        effects, inputs, outputs = self.effects, self.space.inputs, self.space.outputs
-        if transition is not None:
-            directions, values, _ = np.linalg.svd(transition, full_matrices=False)
-            effects = np.einsum("skab,kj->sjab", effects, directions[:, values > 100 * RANK_TOLERANCE])
         if self.space.dimension > LARGEST_SPAN:
+            outputs = self.space.outputs
+            effects = self.effects
+            if transition is not None:
+                effects = np.einsum("skab,kj->sjab", effects, told_apart(transition))
             seen = np.zeros((len(self.states), *effects.shape[:2]), bool)
             seen[self.state_of[self.used], self.setting_of[self.used]] = True
             traceless = effects - np.einsum("skaa->sk", effects)[..., None, None] * np.eye(outputs) / outputs
             vectors = as_vectors(traceless).reshape(-1, outputs**2)
-            return ProductSpan(as_vectors(self.states.conj()), vectors, seen.reshape(len(seen), -1))
+            shots = self.shots[self.used].sum()
+            factors = (_without_faint(rows, shots) for rows in (as_vectors(self.states.conj()), vectors))
+            return ProductSpan(*factors, seen=seen.reshape(len(seen), -1))
+        return self._directions(transition)[0]
+
+    def _directions(self, transition: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The resolved ones, and the faint ones."""
+        inputs = self.space.inputs
+        outputs = self.space.outputs
         hermitian = spanning_basis(as_operators(np.eye(inputs**2), inputs))
         pinned = np.kron(hermitian, np.eye(outputs) / np.sqrt(outputs))
-        return extend_basis(pinned, self._dense(self.used, effects).reshape(-1, *pinned.shape[1:]))
+        return resolved_and_faint(pinned, self._dense(self.used, self.effects), self.shots[self.used], transition)
 
-    def span(self, basis: Any) -> Span | None:
-        if isinstance(basis, ProductSpan):
+    def span(self) -> Span | None:
+        if self.space.dimension > LARGEST_SPAN:
             return None
+        resolved, faint = self._directions(None)
+        basis = np.concatenate([resolved, faint])
         runs = np.flatnonzero(self.probes | (self.space.dimension > _LARGEST_DENSE))
         loadings = as_vectors(self._dense(runs, self.effects)) @ as_vectors(basis).T
-        return Span(basis[None], (loadings * self.probes[runs, None, None])[:, :, None])
+        return Span(basis[None], (loadings * self.probes[runs, None, None])[:, :, None], stack_faint([faint]))

@@ -1,6 +1,7 @@
 """What the runs of an experiment measure, before any data are seen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,16 @@ from jaxtomo.errors import InputError
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.measurement import DenseMeasurement, Measurement
 from jaxtomo.models.outcomes import underlying_povm
-from jaxtomo.models.span import RANK_TOLERANCE, Basis, Span, gram_spectrum, loadings_of, spanning_basis, stack_bases
+from jaxtomo.models.resolution import resolved_and_faint
+from jaxtomo.models.span import (
+    Basis,
+    Span,
+    gram_spectrum,
+    loadings_of,
+    spanning_basis,
+    stack_bases,
+    stack_faint,
+)
 from jaxtomo.models.states import DensityMatrices
 
 MAX_BYTES = 2**30
@@ -38,6 +48,10 @@ class BaseDesign:
         """(unknown states, probes): which probes measure a state and have shots."""
         return (self.owners.T > 0) & (self.shots[self.probes] > 0)
 
+    @property
+    def shots_by_state(self) -> np.ndarray:
+        return self.shots[self.probes] @ self.owners
+
     def space(self) -> DensityMatrices:
         raise NotImplementedError
 
@@ -45,14 +59,18 @@ class BaseDesign:
         raise NotImplementedError
 
     def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
-        """For each unknown state, an orthonormal basis of the operators that runs with shots measure.
+        """For each unknown state, an orthonormal basis of the operators that its shots resolve.
 
         A ``transition`` matrix of lower rank than the number of outcomes merges some of them.
         """
         raise NotImplementedError
 
-    def span(self, bases: list[Basis]) -> Span | None:
-        """What Newton's method needs, where the bases can be written out."""
+    def faint(self) -> list[int]:
+        """For each unknown state, how many more directions its runs measure, but too faintly to resolve."""
+        return [basis.faint for basis in self.bases()]
+
+    def span(self) -> Span | None:
+        """What Newton's method needs, where it can be written out: all that the likelihood depends on."""
         return None
 
     def possible(self) -> np.ndarray:
@@ -101,16 +119,26 @@ class Design(BaseDesign):
         rows = np.eye(len(self.probes))[:, self.probes]
         return DenseMeasurement(np.concatenate([flat.real, flat.imag], -1), self.owners, rows, self.known)
 
-    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
-        effects = self.effects
-        if transition is not None:
-            directions, values, _ = np.linalg.svd(transition, full_matrices=False)
-            effects = np.einsum("pkab,kj->pjab", effects, directions[:, values > 100 * RANK_TOLERANCE])
-        return [spanning_basis(effects[own].reshape(-1, *effects.shape[2:])) for own in self.used]
+    def _split(self, transition: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each unknown state, the resolved and the faint directions."""
+        identity = spanning_basis(self.effects[0, :0])
+        shots = self.shots[self.probes]
+        return [resolved_and_faint(identity, self.effects[used], shots[used], transition) for used in self.used]
 
-    def span(self, bases: list[Basis]) -> Span:
-        basis = stack_bases(bases)
-        return Span(basis, loadings_of(basis, self.effects, self.owners))
+    @cached_property
+    def _directions(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self._split(None)
+
+    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
+        return [resolved for resolved, _ in (self._directions if transition is None else self._split(transition))]
+
+    def faint(self) -> list[int]:
+        return [len(faint) for _, faint in self._directions]
+
+    def span(self) -> Span:
+        basis = stack_bases([np.concatenate(parts) for parts in self._directions])
+        faint = stack_faint([faint for _, faint in self._directions])
+        return Span(basis, loadings_of(basis, self.effects, self.owners), faint)
 
     def possible(self) -> np.ndarray:
         possible = self.known.copy()

@@ -137,5 +137,5 @@ def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, lis
         }
     design = parts.pop("design")
     bases = design.bases()
-    model = Model(measurement=design.measurement(), span=design.span(bases), shape=counts.shape, **parts)
+    model = Model(measurement=design.measurement(), span=design.span(), shape=counts.shape, **parts)
     return design, model, counts, bases

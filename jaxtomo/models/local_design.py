@@ -10,6 +10,7 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.local import LocalMeasurement, contract, expand, pauli_factors, projectors_of, reads_each_qubit
 from jaxtomo.models.pauli import walsh
 from jaxtomo.models.pauli_design import QubitDesign
+from jaxtomo.models.resolution import is_resolved
 from jaxtomo.models.span import Basis, StructuredBasis
 
 FEWEST_QUBITS = 6
@@ -24,16 +25,27 @@ class LocalBasis(StructuredBasis):
     """
 
     projectors: np.ndarray  # (runs, qubits, 2, 2, 2)
+    shots: float  # of all these runs
 
-    @cached_property
+    @property
+    def faint(self) -> int:
+        return self._diagonalised[1]
+
+    @property
     def _orthonormal(self) -> np.ndarray:
         """(subsets, runs, runs): each column combines the runs' products into a unit operator, or is zero."""
+        return self._diagonalised[0]
+
+    @cached_property
+    def _diagonalised(self) -> tuple[np.ndarray, int]:
         spins = self.projectors[:, :, 0] - self.projectors[:, :, 1]
         directions = np.einsum("rqab,xba->qrx", spins, [PAULIS[name] for name in "XYZ"]).real / 2
         factors = [np.stack([np.full((len(own),) * 2, 2.0), 2 * own @ own.T]) for own in directions]
         values, vectors = np.linalg.eigh(reduce(lambda a, b: (a[:, None] * b).reshape(-1, *b.shape[1:]), factors))
-        kept = values > 1e-12 * values[:, -1:]
-        return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
+        relative = values / values[:, -1:]
+        measured = relative > 1e-12
+        kept = measured & is_resolved(self.shots * relative[:, ::-1])[:, ::-1]
+        return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None], int((measured & ~kept).sum())
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
@@ -58,7 +70,7 @@ class LocalBasis(StructuredBasis):
         """An entry is in the span exactly when the unmeasured part of a generic operator is zero there."""
         generic = np.random.default_rng(0).normal(size=(*self.shape[1:], 2)) @ [1, 1j]
         rest = self.unmeasured_part(generic + generic.conj().T)
-        return np.abs([rest.real, rest.imag]) < 1e-8
+        return np.abs([rest.real, rest.imag]) < 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,4 +91,4 @@ class LocalDesign(QubitDesign):
         return LocalMeasurement(pauli_factors(self.projectors), self.owners, rows, self.known)
 
     def basis(self, used: np.ndarray) -> Basis:
-        return LocalBasis(self.projectors[used])
+        return LocalBasis(self.projectors[used], self.shots[self.probes][used].sum())

@@ -47,6 +47,10 @@ class Model:
     def start(self, counts: Array) -> Point:
         return Point(self.space.centre(counts.dtype), self.readout.start(counts))
 
+    def resolved(self, changes: Array) -> Array:
+        """Changes of the states, less their part along directions that are measured too faintly to count."""
+        return changes if self.span is None else self.span.without_faint(changes)
+
     def needs_search(self, counts: Array) -> Array | None:
         """Whether the references are so weak that a fit may end at a lower maximum. None if none ever are."""
         return self.readout.separation(counts) < ENOUGH_SEPARATION if self.readout.has_rivals else None

@@ -81,7 +81,8 @@ class QubitDesign(BaseDesign):
         return owners, probes, known, np.array([run.shots for run in runs], float)
 
     def space(self) -> DensityMatrices:
-        return DensityMatrices(self.owners.shape[1], self.outcomes, measured=max(map(len, self._bases)))
+        measured = max(len(basis) + basis.faint for basis in self._bases)
+        return DensityMatrices(self.owners.shape[1], self.outcomes, measured=measured)
 
     def basis(self, used: np.ndarray) -> Basis:
         """Of what these probes measure."""

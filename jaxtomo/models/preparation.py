@@ -133,7 +133,7 @@ def assemble(
 ) -> Prepared:
     readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
     model = Model(
-        design.space(), design.measurement(), readout, Multinomial(), design.span(bases), (len(counts), counts.shape[1])
+        design.space(), design.measurement(), readout, Multinomial(), design.span(), (len(counts), counts.shape[1])
     )
     if (bins := math.prod(len(own) + 1 for own in edges)) < design.outcomes and not isinstance(readout, FixedReadout):
         warnings = [

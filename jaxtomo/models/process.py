@@ -89,7 +89,7 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
     if experiment.lost is not None:
         counts = np.column_stack([counts, experiment.lost])
     shots = np.array([run.shots for run in experiment.runs], float) + (experiment.lost or 0)
-    channel = _design(experiment, plain.design, shots > 0)
+    channel = _design(experiment, plain.design, shots)
     if experiment.is_scenario and (experiment.lost is not None or experiment.efficiency is not None):
         assert isinstance(readout, FixedReadout) and experiment.true_choi is not None
         true = experiment.true_state[0] * experiment.input_space.dimension
@@ -98,7 +98,7 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
         chances = np.maximum(np.where(channel.probes[:, None], populations, channel.known), 0) @ readout.matrix
         counts = shots[:, None] * chances / chances.sum(1, keepdims=True)
     basis = channel.basis()
-    span = None if isinstance(readout, PostselectedReadout) else channel.span(basis)
+    span = None if isinstance(readout, PostselectedReadout) else channel.span()
     model = Model(channel.space, channel.measurement(), readout, plain.model.sampling, span, counts.shape)
     changes: dict[str, Any] = {"experiment": experiment, "model": model, "counts": counts, "bases": [basis]}
     return PreparedProcess(**vars(plain) | changes, channel=channel)
@@ -130,7 +130,7 @@ def _binned(experiment: ProcessExperiment, seed: int) -> Prepared:
     return replace(plain, counts=plain.design.shots[:, None] * chances)
 
 
-def _design(experiment: ProcessExperiment, outputs: BaseDesign, used: np.ndarray) -> ChannelDesign:
+def _design(experiment: ProcessExperiment, outputs: BaseDesign, shots: np.ndarray) -> ChannelDesign:
     runs, povm, names = experiment.runs, underlying_povm(experiment), list(experiment.prepared)
     distinct = {run.setting.pulses if run.setting.array is None else run.setting.array.tobytes(): run for run in runs}
     numbers = {key: number for number, key in enumerate(distinct)}
@@ -150,7 +150,7 @@ def _design(experiment: ProcessExperiment, outputs: BaseDesign, used: np.ndarray
         ),
         probes=outputs.probes,
         known=known,
-        used=used & outputs.probes,
+        shots=shots,
         lossy=experiment.lossy,
     )
 

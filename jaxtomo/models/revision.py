@@ -19,9 +19,7 @@ def revised(prepared: Prepared, experiment: Experiment) -> Prepared:
     if type(readout) is FreeReadout:
         readout = FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
     bases, shape = design.bases(), (len(experiment.runs), prepared.model.shape[1])
-    model = replace(
-        prepared.model, measurement=design.measurement(), span=design.span(bases), readout=readout, shape=shape
-    )
+    model = replace(prepared.model, measurement=design.measurement(), span=design.span(), readout=readout, shape=shape)
     return replace(prepared, experiment=experiment, design=design, model=model, bases=bases)
 
 

@@ -9,8 +9,7 @@ from jax import Array
 from jaxtomo.algebra.hermitian import inner
 from jaxtomo.algebra.pytree import Leaf, pytree
 
-# Singular values below this share of the largest count as zero. It lies above the rounding of angles
-# typed with many digits, and far below what any number of shots resolves.
+# Singular values below this share of the largest are rounding. Which of the others count is up to ``resolution``.
 RANK_TOLERANCE = 1e-7
 
 
@@ -23,6 +22,13 @@ class Span:
 
     basis: Leaf  # (states, rank, d, d)
     loadings: Leaf  # (probes, outcomes, states, rank): ∂populations/∂y
+    faint: Leaf = None  # (states, n, d, d): the directions in the span that the shots do not resolve, if any
+
+    def without_faint(self, changes: Array) -> Array:
+        """Changes of the states, (states, d, d), less their part along the faint directions."""
+        if self.faint is None:
+            return changes
+        return changes - (inner(self.faint, changes[:, None])[..., None, None] * self.faint).sum(1)
 
     def widened(self, operator: Array) -> "Span":
         """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it."""
@@ -45,8 +51,20 @@ class StructuredBasis:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def faint(self) -> int:
+        """How many more directions are measured, but too faintly for the shots to resolve."""
+        return 0
+
+    def unmeasured_operator(self, operator: np.ndarray) -> np.ndarray:
+        """As ``unmeasured_part``, for an observable and not a state."""
+        return self.unmeasured_part(operator)
+
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def contains(self, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
+        return depends_little(self.unmeasured_operator(operator), operator, negligible)
 
     def matrices(self) -> np.ndarray:
         raise NotImplementedError
@@ -68,7 +86,7 @@ def measured_entries(basis: Basis) -> np.ndarray:
         return basis.measured_entries()
     identity = np.eye(basis.shape[-1])
     real, imaginary = (2 - identity) * (basis.real**2).sum(0), 2 * (basis.imag**2).sum(0) + identity
-    return np.stack([real, imaginary]) > 1 - 1e-9
+    return np.stack([real, imaginary]) > 1 - 1e-6
 
 
 def gram_spectrum(effects: np.ndarray) -> np.ndarray:
@@ -112,8 +130,30 @@ def unmeasured_part(basis: Basis, operator: np.ndarray) -> np.ndarray:
     return operator - np.tensordot(as_vectors(operator) @ as_vectors(basis).T, basis, 1)
 
 
-def in_span(basis: Basis, operator: np.ndarray) -> bool:
-    return bool(np.linalg.norm(unmeasured_part(basis, operator)) <= 10 * RANK_TOLERANCE * np.linalg.norm(operator))
+def unmeasured_operator(basis: Basis, operator: np.ndarray) -> np.ndarray:
+    """What must be taken off an observable to leave one that is measured."""
+    if isinstance(basis, StructuredBasis):
+        return basis.unmeasured_operator(operator)
+    return unmeasured_part(basis, operator)
+
+
+def in_span(basis: Basis, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
+    """Whether what is not measured can move the observable by no more than a ``negligible`` share of its range."""
+    if isinstance(basis, StructuredBasis):
+        return basis.contains(operator, negligible)
+    return depends_little(unmeasured_part(basis, operator), operator, negligible)
+
+
+def depends_little(rest: np.ndarray, operator: np.ndarray, negligible: float) -> bool:
+    """The same, given the unmeasured ``rest`` of the operator. The norms settle most cases without eigenvalues."""
+    share = np.linalg.norm(rest) / max(np.linalg.norm(operator), 1e-300)
+    if share <= 10 * RANK_TOLERANCE or share > 2 * negligible * np.sqrt(len(operator)):
+        return bool(share <= 10 * RANK_TOLERANCE)
+    return bool(np.ptp(np.linalg.eigvalsh(rest)) <= negligible * np.ptp(np.linalg.eigvalsh(operator)))
+
+
+def stack_faint(faint: list[np.ndarray]) -> np.ndarray | None:
+    return stack_bases(faint) if any(map(len, faint)) else None
 
 
 def stack_bases(bases: list[np.ndarray]) -> np.ndarray:

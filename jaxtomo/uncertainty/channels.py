@@ -10,11 +10,9 @@ from jaxtomo.algebra.channels import unitarity, with_lost_level, without_lost_le
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.channels import channel_kernel
-from jaxtomo.models.channel_design import ProductSpan
 from jaxtomo.models.channels import PostselectedReadout
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.process import NAME, PreparedProcess
-from jaxtomo.models.span import in_span
 from jaxtomo.notation import Observable, State
 from jaxtomo.solvers.batching import Arrays, run_jobs
 from jaxtomo.uncertainty.engine import Engine, points
@@ -25,11 +23,6 @@ PROCESS_FIDELITY, AVERAGE_FIDELITY = "process_fidelity", "average_gate_fidelity"
 
 class ChannelLinear(Linear):
     """A fidelity or a probability."""
-
-    @cached_property
-    def identifiable(self) -> bool:
-        basis: Any = self.basis
-        return basis.contains(self.matrix) if isinstance(basis, ProductSpan) else in_span(basis, self.matrix)
 
     @property
     def bounded(self) -> bool:
@@ -74,6 +67,7 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
     experiment = prepared.experiment
     inputs, outputs, target = experiment.input_space.dimension, experiment.space.dimension, experiment.target
     space, operators = Space(1, inputs * outputs, qubits=False), {}
+    shots = prepared.channel.shots[prepared.channel.probes].sum()
     found: list[Quantity] = []
 
     def nonlinear(name: str, observable: Observable) -> Quantity:
@@ -96,7 +90,7 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
             operator[outputs :: outputs + 1] = 0
         text = target.text if target is not None and name != "survival" else name
         observable = Observable(text, Space(1, len(operator), qubits=False), "linear", array=operator)
-        found.append(ChannelLinear(name, NAME, 0, observable, basis))
+        found.append(ChannelLinear(name, NAME, 0, observable, basis, shots=shots))
     return [
         *found,
         nonlinear("unitarity", Observable("unitarity", space, "purity")),

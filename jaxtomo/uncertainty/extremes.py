@@ -73,7 +73,8 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
     def seen(model: Model, readout: Array, change: Array) -> Array:
         """What a change of the state does to its trace and to the probabilities."""
         zero = jnp.zeros_like(point.states)
-        with_it, without = (model.probabilities(Point(own, readout)) for own in (zero.at[state].set(change), zero))
+        changed = model.resolved(zero.at[state].set(change))
+        with_it, without = (model.probabilities(Point(states, readout)) for states in (changed, zero))
         return jnp.append(used * (with_it - without), jnp.trace(change).real)
 
     with jax.default_matmul_precision("highest"):

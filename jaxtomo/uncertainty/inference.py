@@ -174,9 +174,10 @@ class Inference:
     def _linear_weights(self, quantity: Quantity) -> np.ndarray:
         """(experiments, runs, bins), or one row that serves them all."""
         model, states = self.engine.model, self.data.fits["states"]
-        own = quantity.operators(states[:1] if isinstance(quantity, Linear) else states)
-        operators, shots = np.zeros((len(own), *states.shape[1:]), complex), self.data.counts[0].sum(-1, dtype=float)
-        operators[:, quantity.index] = own
+        measured = quantity.measured_operators(states[:1] if isinstance(quantity, Linear) else states)
+        shots = self.data.counts[0].sum(-1, dtype=float)
+        operators = np.zeros((len(measured), *states.shape[1:]), complex)
+        operators[:, quantity.index] = measured
         with jax.enable_x64(True):
             weights = np.array([linear.coefficients(model, shots, operator) for operator in operators])
             if isinstance(model.readout, ProductReadout):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,8 @@ from jaxtomo.models.block_design import LARGEST_WRITTEN
 from jaxtomo.models.block_span import BlockSpan, parameters
 from jaxtomo.models.blocks import joined, split
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.span import Basis, as_matrices, in_span
+from jaxtomo.models.resolution import negligible_share
+from jaxtomo.models.span import Basis, as_matrices, in_span, unmeasured_operator
 from jaxtomo.models.symmetric import operator_blocks
 from jaxtomo.notation import Observable
 from jaxtomo.solvers import block_bounds
@@ -37,13 +38,17 @@ class Quantity:
     index: int  # of the state
     observable: Observable
     basis: Basis  # of what the state's runs measure
+    shots: float = field(default=math.inf, kw_only=True)  # of those runs
 
     def without_bounds(self) -> "Quantity":
         """A stand-in for a bootstrap, which gives the value in place of bounds that take too long."""
-        return _Valued(self.name, self.state, self.index, self.observable, self.basis, self) if self.by_blocks else self
+        if not self.by_blocks:
+            return self
+        return _Valued(self.name, self.state, self.index, self.observable, self.basis, self, shots=self.shots)
 
     def is_measured(self, operator: np.ndarray) -> bool:
-        return self.basis.contains(operator) if isinstance(self.basis, BlockSpan) else in_span(self.basis, operator)
+        """Whether the operator lies in the span, but for a part that is small beside the shot noise."""
+        return in_span(self.basis, operator, negligible_share(self.shots))
 
     @property
     def by_blocks(self) -> bool:
@@ -87,6 +92,11 @@ class Quantity:
     def operators(self, states: np.ndarray) -> np.ndarray:
         """The O, (n, d, d), with value Tr(O ρ) at and near these states."""
         raise NotImplementedError
+
+    def measured_operators(self, states: np.ndarray) -> np.ndarray:
+        """Of an identifiable quantity, without the negligible part that the design does not resolve."""
+        operators = self.operators(states)
+        return operators - unmeasured_operator(self.basis, operators)
 
     def values(self, states: np.ndarray) -> np.ndarray:
         return _expectation(self.operators(states), states[:, self.index])
@@ -240,8 +250,9 @@ def _square_root(states: np.ndarray) -> np.ndarray:
 
 def quantities_of(experiment: Experiment, bases: list[Basis]) -> list[Quantity]:
     kinds: dict[str, type[Quantity]] = {"linear": Linear, "ghz_free": GhzFidelity}
+    shots = {state: sum(run.shots for run in experiment.runs if run.state == state) for state in experiment.unknown}
     return [
-        kinds.get(observable.kind, Nonlinear)(name, state, index, observable, bases[index])
+        kinds.get(observable.kind, Nonlinear)(name, state, index, observable, bases[index], shots=shots[state])
         for index, state in enumerate(experiment.unknown)
         for name, observable in experiment.observables.items()
     ]
