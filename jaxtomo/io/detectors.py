@@ -152,6 +152,8 @@ def fit_detectors(experiment: Experiment) -> Experiment:
             f"{source}: its runs have their own measurements, so a readout's kind, noise, bins and edges do not apply. "
             "Leave them out."
         )
+    if experiment.space.bright == 0:
+        raise InputError(f"{source}: its runs have their own measurements, so `bright` does not apply. Leave it out.")
     for kind, key in ((Coincidence, "a `projector`"), (UnknownDetector, 'measure = "unknown"')):
         others = [run for run in runs if not isinstance(run.detector, kind)]
         if 0 < len(others) < len(runs):

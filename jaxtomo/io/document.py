@@ -10,8 +10,10 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.named_references import with_named_references, with_named_states
+from jaxtomo.io.pauli_scenarios import with_pauli_detectors
 from jaxtomo.io.places import at
-from jaxtomo.io.readout import fit_readout, read_readout
+from jaxtomo.io.readout import fit_readout, read_readout, with_bright_level
 from jaxtomo.io.runs import check_runs, consistent, count_runs, read_runs, run_warnings, with_kets
 from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, plain, validate
 from jaxtomo.io.systematics import read_systematics
@@ -51,7 +53,9 @@ def from_document(
             raise InputError("there are no runs. Add a [[run]] with a `state` and its data.")
     check_runs(sum(count_runs(section, space) for section in document.run), source)
     with at(f"{source}, readout"):
-        readout = read_readout(document.readout or ReadoutSection(), space, inputs)
+        readout_section = document.readout or ReadoutSection()
+        space = with_bright_level(space, readout_section.bright)
+        readout = read_readout(readout_section, space, inputs)
     known, observables, listed = {}, {}, []
     for name, value in document.known.items():
         with at(f"{source}, known.{name}"):
@@ -64,19 +68,24 @@ def from_document(
     runs = consistent(listed)
     known = with_kets(known, runs, space)
     built = Experiment(space, readout, known, observables, runs, source=source, document=mapping)
+    truth = document.truth or TruthSection()
+    if built.is_scenario:
+        built = with_named_states(built, [name for name, entry in truth.states.items() if entry.state is not None])
+    built = with_named_references(built)
     if built.is_direct:
         built = fit_detectors(built)
     if document.systematics is not None:
         built = replace(built, systematics=read_systematics(document.systematics, built))
     if built.is_scenario or document.truth is not None:
-        built = replace(built, truth=read_truth(document.truth or TruthSection(), built, inputs))
-    return replace(
-        fit_truth(fit_readout(built)),
+        built = replace(built, truth=read_truth(truth, built, inputs))
+    built = replace(
+        with_pauli_detectors(built),
         input_hash=inputs.digest,
-        warnings=(*inputs.warnings, *run_warnings(known, runs)),
+        warnings=(*inputs.warnings, *run_warnings(built.known, runs)),
         folder=Path(folder).absolute(),
         inputs=inputs.paths,
     )
+    return fit_truth(fit_readout(built))
 
 
 def experiment(

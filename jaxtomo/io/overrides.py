@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxtomo.errors import InputError
+from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.optics import with_optics
 from jaxtomo.io.places import at
-from jaxtomo.io.readout import fit_readout, read_readout, readout_keys
+from jaxtomo.io.readout import fit_readout, read_readout, readout_keys, with_bright_level
 from jaxtomo.io.schema import ReadoutSection, plain, validate
 from jaxtomo.io.truth import fit_truth
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.notation import parse_observable
+from jaxtomo.notation import State, parse_observable, parse_state
+from jaxtomo.notation.states import BRIGHT_AND_DARK
 from jaxtomo.notation.tokens import quoted
 
 _REPLACES = {
@@ -37,12 +39,13 @@ def override(
     efficiency: float | None = None,
     vacuum_variance: float | None = None,
     unbinned: bool | None = None,
+    bright: str | None = None,
 ) -> Experiment:
     """``experiment`` with these choices, validated as the file's are. None keeps what the file says.
 
     ``observable`` maps names to text or arrays, or lists ``NAME=TEXT``. It adds to the file's observables and replaces
     those of the same name; its paths start at the working directory. ``bins`` and ``edges`` replace each other, and
-    may be text such as ``2,2`` or ``[[6],[7]]``.
+    may be text such as ``2,2`` or ``[[6],[7]]``. ``bright`` is the state that shines, ``"|0>"`` or ``"|1>"``.
     """
     inputs = Inputs(Path(), experiment.variables)
     inputs.note(experiment.input_hash)
@@ -54,6 +57,8 @@ def override(
         optics["bins"] = changes.pop("bins")
     if optics:
         experiment = with_optics(experiment, optics)
+    if bright is not None:
+        experiment = _with_bright(experiment, bright)
     if changes:
         experiment = _with_readout(experiment, changes, inputs)
     observables = dict(experiment.observables)
@@ -66,6 +71,34 @@ def override(
         inputs=(*experiment.inputs, *inputs.paths),
         input_hash=inputs.digest if inputs.paths else experiment.input_hash,
     )
+
+
+def _with_bright(experiment: Experiment, bright: str) -> Experiment:
+    """Every state, setting and observable holds the space, and the words "bright" and "dark" change their meaning."""
+    with at("options"):
+        space = with_bright_level(experiment.space, bright)
+
+    def restated(state: State) -> State:
+        moved = replace(state.space, bright=space.bright)
+        return parse_state(state.text, moved) if state.text.lower() in BRIGHT_AND_DARK else replace(state, space=moved)
+
+    truth = experiment.truth
+    if truth is not None:
+        states = {name: replace(true, state=restated(true.state)) for name, true in truth.states.items()}
+        truth = replace(truth, states=states)
+    observables = {
+        name: replace(observable, space=space, target=observable.target and restated(observable.target))
+        for name, observable in experiment.observables.items()
+    }
+    changed = replace(
+        experiment,
+        space=space,
+        known={name: restated(state) for name, state in experiment.known.items()},
+        observables=observables,
+        runs=tuple(replace(run, setting=replace(run.setting, space=space)) for run in experiment.runs),
+        truth=truth,
+    )
+    return fit_detectors(changed) if changed.is_direct else changed
 
 
 def _with_readout(experiment: Experiment, changes: dict[str, Any], inputs: Inputs) -> Experiment:

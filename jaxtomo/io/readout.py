@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.named_references import with_named_references
 from jaxtomo.io.places import at
 from jaxtomo.io.quadratures import along_discriminants, has_quadratures
 from jaxtomo.io.schema import ReadoutSection
@@ -19,6 +21,24 @@ from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.notation import matrices
 from jaxtomo.notation.matrices import TOLERANCE, numeric, read_only
 from jaxtomo.notation.tokens import quoted
+
+_BRIGHT_KET = re.compile(r"\s*\|\s*([01])\s*[>⟩]\s*")
+
+
+def with_bright_level(space: Space, value: Any) -> Space:
+    """``space`` with the level that the key `bright` names. None leaves it as it is."""
+    if value is None:
+        return space
+    if not space.qubits:
+        raise InputError("`bright` says which state of a qubit shines, and this system has no qubits. Remove it.")
+    # A bare 0 or 1 is refused, as `bright` is a mean count in [truth.readout].
+    ket = _BRIGHT_KET.fullmatch(value) if isinstance(value, str) else None
+    if ket is None:
+        raise InputError(
+            f'`bright` is {value!r:.40}. Name the state of one qubit that shines: bright = "|0>" or bright = "|1>". '
+            "A scenario's mean count goes under [truth.readout]."
+        )
+    return replace(space, bright=int(ket[1]))
 
 
 def read_readout(section: ReadoutSection, space: Space, inputs: Inputs) -> ReadoutSpec:
@@ -85,6 +105,7 @@ def read_transition(value: Any) -> np.ndarray:
 
 def fit_readout(experiment: Experiment) -> Experiment:
     """Check the readout against the detectors and the data, and give each detector its number of bins."""
+    experiment = with_named_references(experiment)
     if has_quadratures(experiment):
         experiment = along_discriminants(experiment)
     readout, detectors, groups = experiment.readout, experiment.detectors, detector_groups(experiment)
@@ -106,7 +127,10 @@ def fit_readout(experiment: Experiment) -> Experiment:
             check_rows(readout.transition, "transition", experiment)
     for run in experiment.runs:
         if readout.noise == "poisson" and run.data is not None and not run.data.whole:
-            raise InputError(f'{run.place}: the values are not photon counts, as noise = "poisson" needs. Use "free".')
+            raise InputError(
+                f'{run.place}: the values are not photon counts, as noise = "poisson" needs. In its place, give '
+                'noise = "product" with a detector an ion, or else "free".'
+            )
     return replace(experiment, readout=readout)
 
 

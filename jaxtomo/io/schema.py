@@ -50,6 +50,7 @@ class ReadoutSection(Section):
     bins: Any = None
     edges: Any = None
     binning: Literal["best", "greedy"] = "best"
+    bright: Any = None
     leaked: Literal["dark", "bright"] = "dark"
     crosstalk: bool = False
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtomo.algebra.operators import grid
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.pauli_scenarios import with_detector_warning
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import check_rows, read_transition
 from jaxtomo.io.schema import TrueReadoutSection, TrueStateSection, TruthSection
@@ -69,7 +70,7 @@ def fit_truth(experiment: Experiment) -> Experiment:
             check_rows(readout.transition, "transition", experiment)
             if readout.values is None:
                 readout = replace(readout, values=read_only(_column_values(readout.transition.shape[1], experiment)))
-    return replace(experiment, truth=replace(experiment.truth, readout=readout))
+    return with_detector_warning(replace(experiment, truth=replace(experiment.truth, readout=readout)))
 
 
 def _true_state(entry: TrueStateSection, believed: State | None, experiment: Experiment, inputs: Inputs) -> TrueState:
@@ -107,6 +108,8 @@ def _true_readout(section: TrueReadoutSection, inputs: Inputs) -> TrueReadout:
         return TrueReadout(transition=transition.reshape(len(transition), -1), values=values)
     if section.bright is None:
         return TrueReadout()
+    if isinstance(section.bright, str) and "|" in section.bright:
+        raise InputError("`bright` is a mean count here. The state that shines goes under [readout]: move it there.")
     bright = _by_detector(section.bright, "bright")
     background = 0.0 if section.background is None else _by_detector(section.background, "background")
     if isinstance(bright, tuple) and isinstance(background, tuple) and len(bright) != len(background):

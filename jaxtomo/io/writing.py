@@ -73,6 +73,8 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         for key, value in readout_keys(experiment.readout).items()
         if key not in defaults or value != defaults[key]
     }
+    if space.bright == 0:
+        document["readout"]["bright"] = "|0>"
     document["known"] = {
         name: state.text if state.array is None else _array(state.array, f"known-{number}", files)
         for number, (name, state) in enumerate(experiment.known.items(), 1)

@@ -18,7 +18,7 @@ from jaxtomo.models.design import Design
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.measurement import DenseMeasurement
 from jaxtomo.models.model import Model
-from jaxtomo.models.outcomes import underlying_povm
+from jaxtomo.models.outcomes import leaked_reads_as, underlying_povm
 from jaxtomo.models.span import Span, as_operators
 from jaxtomo.models.states import DensityMatrices
 
@@ -143,7 +143,7 @@ def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
         sources=np.array([[run.state == name for name in experiment.known] for run in runs], float),
         mixed=np.diag(inside / inside.sum()).astype(complex),
         levels=space.levels,
-        leaked_as=int(experiment.readout.leaked == "bright"),
+        leaked_as=leaked_reads_as(experiment),
     )
     known = np.array([state.density() for state in experiment.known.values()], complex).reshape(-1, size, size)
     measurement = Design.of(experiment).measurement()

@@ -83,13 +83,17 @@ def check_size(experiment: Experiment) -> None:
 
 
 def harmonics_of(settings: Sequence[Setting]) -> np.ndarray:
-    """(settings, (N + 1)²), for the direction n with U† Z U = n·σ that each measures along."""
+    """(settings, (N + 1)²), for the direction n with U† Z U = n·σ that each measures along.
+
+    An ion along n is dark. Where |0> is bright, −Z takes the place of Z.
+    """
+    dark_axis = PAULIS["Z"] if settings[0].space.bright else -PAULIS["Z"]
     axes = []
     for setting in settings:
         unitary = np.eye(2)
         for pulse in setting.pulses or ():
             unitary = pulse.matrix() @ unitary
-        axes.append(unitary.conj().T @ PAULIS["Z"] @ unitary)
+        axes.append(unitary.conj().T @ dark_axis @ unitary)
     along, across = np.array(axes)[:, 0, 0].real, np.array(axes)[:, 1, 0]
     return harmonics(settings[0].space.sites, np.arctan2(np.abs(across), along), np.angle(across))
 

@@ -14,19 +14,18 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree, static
-from jaxtomo.errors import InputError
 from jaxtomo.models.binning import Edges
-from jaxtomo.models.experiment import Experiment, are_counts
-from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.outcomes import outcome_shape
 from jaxtomo.models.parametric import ParametricReadout
 from jaxtomo.models.photons import bin_weights, binned, powers
 from jaxtomo.models.readout import Response, curvature_blocks
+from jaxtomo.models.references import check_light
 
 Sample = tuple[np.ndarray, np.ndarray]
 
 # A distribution over more counts than this is linear between so many evenly spaced ones.
 _KNOTS = 64
-_LARGEST_MEAN = 5000
 
 
 @pytree
@@ -122,30 +121,16 @@ class _Light(NamedTuple):
 
 
 def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> list[_Light]:
-    place = f'{experiment.source}: noise = "convolution"'
-    if detector_groups(experiment) is None:
-        raise InputError(f'{place} counts bright ions. Use noise = "free".')
-    if not all(are_counts(values) for values, _ in samples):
-        raise InputError(f'{place} needs whole photon counts. Use noise = "free".')
     used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
     populations, lights = design.known[used], []
     for detector, numbers in enumerate(np.indices(outcome_shape(experiment)).reshape(-1, populations.shape[1])):
         ions = populations @ numbers
-        if len(used) < 2 or np.ptp(ions) < 0.01:
-            raise InputError(
-                f"{place} needs references of different brightness on every detector. Add reference runs of "
-                'state = "bright" and state = "dark", with both listed in [known] or as kets.'
-            )
         shots = np.array([samples[index][1].sum() for index in used], float)
         means, variances, tops = np.array([_moments(samples[i][0][:, detector], samples[i][1]) for i in used]).T
         weights = np.sqrt(shots / (variances + 0.1))
         line = np.stack([weights, weights * ions], 1)
         background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
-        if not 0 < bright * numbers.max() < _LARGEST_MEAN:
-            raise InputError(
-                f"{place} takes from 0 to {_LARGEST_MEAN} counts in all, and a bright ion adds {bright:.3g} on "
-                f'detector {detector}. Check that |1> is bright, or use noise = "free".'
-            )
+        check_light(experiment, design, detector, bright, numbers.max())
         own = variances - bright**2 * (populations @ numbers**2 - ions**2)
         weights = np.sqrt(shots) / (variances + 0.1)
         dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * own, rcond=None)[0]

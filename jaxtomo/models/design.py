@@ -130,7 +130,9 @@ def require_unknown(experiment: Experiment) -> tuple[str, ...]:
     if not experiment.unknown:
         raise InputError(
             f"{experiment.source}: every run is on a known state, so there is no state to estimate. Add runs whose "
-            '`state` is a name that is not in [known], or give each run measure = "unknown" to estimate the detector.'
+            "`state` is a name that is neither a ket nor in [known]. To estimate the detector, first turn each shot "
+            "into one whole number from 0, as by a threshold. Then give a table with the header `state,outcome,count`, "
+            'or runs with measure = "unknown" and no [readout].'
         )
     return experiment.unknown
 

@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_BINS
-from jaxtomo.models import references
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
+from jaxtomo.models.brightness import bright_ions
 from jaxtomo.models.convolution import convolution_edges, convolution_readout
 from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment, are_counts
-from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.models.outcomes import outcome_shape
 from jaxtomo.models.parametric import PoissonReadout
 from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.photons import bin_weights, count_limit
 from jaxtomo.models.product import product_edges, product_readout
 from jaxtomo.models.readout import FixedReadout, FreeReadout, PerfectReadout, Readout
+from jaxtomo.models.references import check_light
 
 Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
 
-_LARGEST_MEAN = 5000
 _FIRST_FLIPS = 0.01
 
 
@@ -41,8 +41,6 @@ def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sa
     spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
     values = np.concatenate([values for values, _ in samples])
     whole = are_counts(values)
-    if spec.noise == "poisson" and not whole:
-        raise InputError(f'{experiment.source}: noise = "poisson" needs whole photon counts. Use noise = "free".')
     if spec.edges is not None:
         return spec.edges
     if spec.transition is not None:
@@ -139,25 +137,15 @@ def _grid(sizes: Sequence[int]) -> np.ndarray:
 
 def _poisson_guess(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> np.ndarray:
     """Each detector's background and counts an ion, (2, detectors), from the references' mean counts."""
-    ions = references.bright_ions(experiment, design)
-    if detector_groups(experiment) is None or ions is None:
-        raise InputError(f'{experiment.source}: noise = "poisson" counts bright ions. Use noise = "free".')
-    if not references.determine_poisson(experiment, design):
-        raise InputError(
-            f"{experiment.source}: the Poisson model needs references of different brightness on every detector. "
-            'Add reference runs of state = "bright" and state = "dark", with both listed in [known] or as kets.'
-        )
+    ions = bright_ions(experiment, design)
+    assert ions is not None
     used = [samples[index] for index in np.flatnonzero(design.references).tolist()]
     root = np.sqrt([counts.sum() for _, counts in used])
     guess = []
     for detector, own in enumerate(ions.T):
         means = [_robust_mean(values[:, detector], counts) for values, counts in used]
         background, bright = np.linalg.lstsq(np.stack([root, root * own], 1), root * means, rcond=None)[0]
-        if not 0 < bright * own.max() < _LARGEST_MEAN:
-            raise InputError(
-                f"{experiment.source}: a bright ion adds {bright:.3g} counts on detector {detector}, and the Poisson "
-                f'model takes from 0 to {_LARGEST_MEAN} in all. Check that |1> is bright, or use noise = "free".'
-            )
+        check_light(experiment, design, detector, bright, own.max())
         guess.append([max(background, 1e-3 * bright), bright])
     return np.array(guess).T
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -142,6 +142,9 @@ class Experiment:
     cutoff_rule: str | None = None  # how the cutoff of a mode was chosen, if it was not given
     # How far each trusted quantity may be off, or None for one that is fitted.
     systematics: Mapping[str, float | None] = field(default_factory=dict)
+    named_references: tuple[str, ...] = ()  # "bright" and "dark", where only the readout's need makes them known
+
+    estimates_states: ClassVar[bool] = True  # whether any name that is not known is a state to estimate
 
     def __repr__(self) -> str:
         kind, shots = "scenario" if self.is_scenario else "experiment", sum(run.shots for run in self.runs)

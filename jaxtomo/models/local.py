@@ -35,7 +35,7 @@ def pulses_by_site(setting: Setting) -> list[tuple[Pulse, ...]]:
 
 @cache
 def projectors_after(pulses: tuple[Pulse, ...]) -> np.ndarray:
-    """What one qubit's two outcomes project on after these pulses, (2, 2, 2)."""
+    """What finding one qubit in |0> and in |1> projects on after these pulses, (2, 2, 2)."""
     unitary = np.eye(2, dtype=complex)
     for pulse in pulses:
         unitary = pulse.matrix() @ unitary
@@ -43,8 +43,9 @@ def projectors_after(pulses: tuple[Pulse, ...]) -> np.ndarray:
 
 
 def projectors_of(setting: Setting) -> np.ndarray:
-    """(qubits, 2, 2, 2)."""
-    return np.array(list(map(projectors_after, pulses_by_site(setting))))
+    """(qubits, 2, 2, 2): for each qubit, the projectors of its dark and of its bright outcome."""
+    by_level = np.array(list(map(projectors_after, pulses_by_site(setting))))
+    return by_level[:, [setting.space.dark, setting.space.bright]]
 
 
 def contract(projectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
-    """The diagonal of U ρ U†. What is zero but for rounding is zero."""
+    """The probability of each underlying outcome. What is zero but for rounding is zero."""
     values = contract(projectors_of(setting), density)
     return np.where(values > 1e-14, values, 0)
 

@@ -38,6 +38,11 @@ def outcome_shape(experiment: Experiment) -> tuple[int, ...]:
     return (experiment.space.dimension if projectors is None else len(projectors),)
 
 
+def leaked_reads_as(experiment: Experiment) -> int:
+    """The level that a leaked ion looks like."""
+    return experiment.space.bright if experiment.readout.leaked == "bright" else experiment.space.dark
+
+
 def underlying_povm(experiment: Experiment) -> np.ndarray:
     """The effects, (K, d, d). An outcome is the number of bright ions in each group, first detector slowest."""
     space, readout = experiment.space, experiment.readout
@@ -48,14 +53,14 @@ def underlying_povm(experiment: Experiment) -> np.ndarray:
             f"{experiment.source}: {size} outcomes in dimension {dimension} need "
             f"{16e-9 * size * dimension**2:.0f} GB as dense matrices. Use fewer qubits or detectors."
         )
-    leaked_level = int(readout.leaked == "bright")
+    leaked_level = leaked_reads_as(experiment)
     if readout.projectors is not None:
         return embed_effects(readout.projectors, space, reads_as=leaked_level)
     groups = detector_groups(experiment)
     outcomes = diagonal = np.arange(dimension)
     if groups is not None:
         levels = site_levels(space)
-        bright = np.where(levels == 2, leaked_level, levels)
+        bright = np.where(levels == 2, leaked_level, levels) == space.bright
         outcomes = np.asarray(np.ravel_multi_index([bright[:, list(group)].sum(axis=1) for group in groups], shape))
     povm = np.zeros((size, dimension, dimension), dtype=complex)
     povm[outcomes, diagonal, diagonal] = 1
@@ -63,11 +68,12 @@ def underlying_povm(experiment: Experiment) -> np.ndarray:
 
 
 def outcome_labels(experiment: Experiment) -> list[str]:
-    """A name for each outcome: "01" with a detector an ion, "2 bright" or "2,0 bright" for groups."""
+    """A name for each outcome: the levels "01" with a detector an ion, "2 bright" or "2,0 bright" for groups."""
     groups, outcomes = detector_groups(experiment), grid(outcome_shape(experiment))
     if groups is None:
         noun = "level" if experiment.readout.projectors is None else "outcome"
         return [f"{noun} {index}" for index in range(len(outcomes))]
     if all(len(group) == 1 for group in groups):
-        return ["".join(map(str, outcome)) for outcome in outcomes]
+        levels = np.where(outcomes, experiment.space.bright, experiment.space.dark)
+        return ["".join(map(str, row)) for row in levels]
     return [",".join(map(str, outcome)) + " bright" for outcome in outcomes]

@@ -76,6 +76,7 @@ class PauliMeasurement:
     references: Leaf  # (references,): which runs are on known states
     known: Leaf  # (references, 2^N): their populations
     outcomes: int = static()
+    flipped: bool = static(default=False)  # whether a qubit's outcome 0 is the −1 eigenstate, as when |0> is bright
 
     @property
     def probes(self) -> Leaf:
@@ -85,13 +86,17 @@ class PauliMeasurement:
     def cost(self) -> float:
         return 40.0 * self.strings.size
 
+    def _ordered(self, rows: Array) -> Array:
+        """Flipping every bit of an outcome reverses the order of the outcomes."""
+        return rows[..., ::-1] if self.flipped else rows
+
     def apply(self, states: Array) -> Array:
         seen = expectations(states).ravel().at[self.strings].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        populations = walsh(seen) * (1 / self.outcomes)
+        populations = self._ordered(walsh(seen)) * (1 / self.outcomes)
         return populations.at[self.references].set(self.known) if len(self.references) else populations
 
     def adjoint(self, weights: Array) -> Array:
-        shares = walsh(weights) * (self.probes[:, None] / self.outcomes)
+        shares = walsh(self._ordered(weights)) * (self.probes[:, None] / self.outcomes)
         summed = jnp.zeros(self.owners.shape[1] * self.outcomes**2, weights.dtype)
         summed = summed.at[self.strings].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
         return combination(summed.reshape(-1, self.outcomes**2))

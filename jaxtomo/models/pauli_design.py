@@ -30,8 +30,8 @@ def _memory() -> float:
 @cache
 def _letter(pulses: tuple[Pulse, ...]) -> str:
     """The Pauli matrix that the pulses turn into Z, or "?"."""
-    dark, bright = projectors_after(pulses)
-    return next((name for name in "XYZ" if np.abs(dark - bright - PAULIS[name]).max() < 1e-12), "?")
+    zero, one = projectors_after(pulses)
+    return next((name for name in "XYZ" if np.abs(zero - one - PAULIS[name]).max() < 1e-12), "?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +103,7 @@ class QubitDesign(BaseDesign):
 @dataclass(frozen=True, eq=False)
 class PauliDesign(QubitDesign):
     strings: np.ndarray  # (probes, 2^N): the Pauli strings that each probe measures
+    flipped: bool = False  # as in ``PauliMeasurement``
 
     @classmethod
     def of(cls, experiment: Experiment) -> "PauliDesign | None":
@@ -113,14 +114,14 @@ class PauliDesign(QubitDesign):
         bases = ["".join(map(_letter, pulses_by_site(run.setting))) for run in probes]
         if "?" in "".join(bases) or (fields := cls.shared_fields(experiment)) is None:
             return None
-        return cls(*fields, pauli.strings_seen(bases))
+        return cls(*fields, pauli.strings_seen(bases), flipped=experiment.space.bright == 0)
 
     def measurement(self) -> pauli.PauliMeasurement:
         strings, owners = np.zeros(self.known.shape, np.int32), np.zeros((len(self.probes), self.owners.shape[1]))
         strings[self.probes] = self.strings + self.owners.argmax(1)[:, None] * self.outcomes**2
         owners[self.probes] = self.owners
         references = np.flatnonzero(~self.probes).astype(np.int32)
-        return pauli.PauliMeasurement(strings, owners, references, self.known[references], self.outcomes)
+        return pauli.PauliMeasurement(strings, owners, references, self.known[references], self.outcomes, self.flipped)
 
     def basis(self, used: np.ndarray) -> Basis:
         return PauliBasis(np.bincount(self.strings[used].ravel(), minlength=self.outcomes**2) > 0)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.models import detection, references
+from jaxtomo.models import brightness, detection
 from jaxtomo.models.binning import Edges, bin_counts
 from jaxtomo.models.block_design import BlockDesign, uses_blocks
 from jaxtomo.models.design import BaseDesign, Design
@@ -23,6 +23,7 @@ from jaxtomo.models.pauli_design import PauliDesign
 from jaxtomo.models.product import product_readout
 from jaxtomo.models.rates import rate_bases
 from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.references import FITTED, check_readout, readout_remedy
 from jaxtomo.models.sampling import Multinomial
 from jaxtomo.models.sparse import is_sparse, sparse_counts
 from jaxtomo.models.training import training_and_kept
@@ -79,7 +80,7 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
     if experiment.is_direct:
         return prepare_direct(experiment)
     design, warnings = checked_design(experiment, representation)
-    warnings += references.detector_warnings(experiment, design, samples)
+    warnings += brightness.detector_warnings(experiment, design, samples)
     edges, kept = detection.given_edges(experiment, design, samples), samples
     if edges is None:
         training, kept = training_and_kept(samples, design.references, seed)
@@ -120,7 +121,18 @@ def checked_design(experiment: Experiment, representation: str = "auto") -> tupl
     for name, shots in zip(experiment.unknown, design.shots[design.probes] @ design.owners, strict=True):
         if not shots:
             raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")
-    return design, references.check_free(experiment, design) if experiment.readout.noise == "free" else []
+    return design, check_readout(experiment, design)
+
+
+def determines_readout(experiment: Experiment) -> bool:
+    """Whether the readout is given, or can be fitted with these references."""
+    if experiment.readout.noise not in FITTED:
+        return True
+    try:
+        checked_design(replace(experiment, observables={}))
+    except InputError:
+        return False
+    return True
 
 
 def assemble(
@@ -152,11 +164,12 @@ def _check_possible(prepared: Prepared) -> None:
     design, readout = prepared.design, prepared.model.readout
     if not isinstance(readout, FixedReadout):
         return
-    remedy = 'Use noise = "free" to fit the readout'
-    if prepared.experiment.is_direct:
-        remedy = "Check the state, the measurement and its units"
+    brightness.check_fixed_readout(prepared.experiment, design, prepared.counts, np.asarray(readout.matrix))
     for run, index in np.argwhere((prepared.counts > 0) & (design.possible() @ readout.matrix <= 0))[:1]:
+        remedy = "Check the state, the measurement and its units, or remove the run."
+        if not prepared.experiment.is_direct:
+            remedy = f"Remove the run, or fit the readout. {readout_remedy(prepared.experiment, design)}"
         raise InputError(
             f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, "
-            f"which this state and readout make impossible. {remedy}, or remove the run."
+            f"which this state and readout make impossible. {remedy}"
         )

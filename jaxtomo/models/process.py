@@ -6,7 +6,7 @@ channel's outputs. Only here are they tied together.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class ProcessExperiment(Experiment):
     efficiency: np.ndarray | None = None  # the chance that each underlying outcome is detected
     lossy: bool = False  # whether the map itself may lose trace
     true_choi: np.ndarray | None = field(default=None, repr=False)
+
+    estimates_states: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.is_direct or (self.space.qubits and self.space.levels != 2):

@@ -109,28 +109,25 @@ class ProductReadout(FreeReadout):
         return {"factors": np.where(np.asarray(self.contexts).sum(1)[..., None] > 0, parameters, np.nan).tolist()}
 
 
+def product_obstacle(experiment: Experiment, design: BaseDesign) -> str | None:
+    """Why the references cannot give a product readout, or None if they can."""
+    if detector_groups(experiment) != tuple((site,) for site in range(experiment.space.sites)):
+        return 'noise = "product" needs a detector an ion (kind = "individual")'
+    table, seen = _reference_contexts(experiment, design)
+    open_ions = np.flatnonzero(np.linalg.matrix_rank(seen, tol=1e-7) < table.any(1).sum(-1))
+    return f"the references do not determine the readout of ion {open_ions[0]}" if len(open_ions) else None
+
+
 def _reference_contexts(experiment: Experiment, design: BaseDesign) -> tuple[np.ndarray, np.ndarray]:
     """The contexts, and their probabilities in each reference, (ions, runs, contexts)."""
-    ions, crosstalk = experiment.space.sites, experiment.readout.crosstalk
-    if detector_groups(experiment) != tuple((site,) for site in range(ions)):
-        raise InputError(f'{experiment.source}: noise = "product" needs a detector an ion. Set kind = "individual".')
-    table = contexts(ions, crosstalk)
-    seen = (design.known * design.references[:, None]) @ table
-    for ion in np.flatnonzero(np.linalg.matrix_rank(seen, tol=1e-7) < table.any(1).sum(-1))[:1]:
-        patterns = [f"{bits:03b}" for bits in range(8)] if crosstalk else ["0", "1"]
-        kets = ", ".join(dict.fromkeys(f"|{(pattern * ions)[:ions]}>" for pattern in patterns))
-        raise InputError(
-            f"{experiment.source}: the references do not determine the readout of ion {ion}. "
-            f"Reference runs on {kets} are enough: add those that are missing."
-        )
-    return table, seen
+    table = contexts(experiment.space.sites, experiment.readout.crosstalk)
+    return table, (design.known * design.references[:, None]) @ table
 
 
 def product_edges(
     experiment: Experiment, design: BaseDesign, training: Sequence[tuple[np.ndarray, np.ndarray]], bins: tuple[int, ...]
 ) -> Edges:
     """Each ion's edges from its own detector's signal alone."""
-    _reference_contexts(experiment, design)
     used = np.flatnonzero(design.references).tolist()
     own_bits = design.known[used] @ contexts(len(bins), False)
     edges = []

@@ -67,7 +67,7 @@ def _combination(terms: Iterable[tuple[complex, Blocks]], ions: int) -> Blocks:
 
 
 def dicke_amplitudes(state: State) -> np.ndarray | None:
-    """A pure state's amplitudes on 0 to N bright ions, or None unless it lies within the block of the largest spin."""
+    """A pure state's amplitudes on 0 to N ions in |1>, or None unless it lies within the block of the largest spin."""
     ions = state.space.sites
     amplitudes = np.zeros(ions + 1, complex)
     if state.dicke is not None:
@@ -108,7 +108,8 @@ def operator_blocks(observable: Observable) -> Blocks | None:
     """The O_j with Tr(O ρ) = Σ Tr(O_j B_j) for a linear observable, or None if a permutation of the ions changes it."""
     ions, copies = observable.space.sites, multiplicities(observable.space.sites)
     if observable.bright is not None:
-        return [np.diag(b + np.arange(size) == observable.bright) + 0j for b, size in enumerate(block_sizes(ions))]
+        ones = observable.bright if observable.space.bright else ions - observable.bright
+        return [np.diag(b + np.arange(size) == ones) + 0j for b, size in enumerate(block_sizes(ions))]
     if observable.moments:
         return [observable.spin_polynomial(spin_matrices(size)) for size in block_sizes(ions)]
     if observable.target is not None:

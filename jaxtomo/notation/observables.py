@@ -61,7 +61,7 @@ class Observable:
         if self.diagonal:
             return np.diag(self.diagonal).astype(complex)
         if self.bright is not None:
-            return np.diag((site_levels(self.space) == 1).sum(1) == self.bright).astype(complex)
+            return np.diag((site_levels(self.space) == self.space.bright).sum(1) == self.bright).astype(complex)
         if self.moments:
             return self.spin_polynomial({axis: _collective(axis.upper(), self.space) for axis in "xyz"})
         if self.kind != "linear":

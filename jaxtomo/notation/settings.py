@@ -45,6 +45,11 @@ class Setting:
     pulses: tuple[Pulse, ...] | None
     array: np.ndarray | None = None
 
+    @property
+    def is_basis(self) -> bool:
+        """Whether it was written as a Pauli basis."""
+        return self.pulses is not None and bool(self.text) and not self.text.upper().strip("XYZ")
+
     def over_rotated(self, share: float) -> "Setting":
         """With the area of every R pulse too large by this share. Rz pulses and matrices stay as they are."""
         if self.pulses is None:

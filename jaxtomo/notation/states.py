@@ -15,6 +15,7 @@ from jaxtomo.notation.arithmetic import NUMBER, Arithmetic, Combination
 from jaxtomo.notation.matrices import ArrayLoader
 from jaxtomo.notation.tokens import Token, Tokens, quoted, suggestion
 
+BRIGHT_AND_DARK = ("bright", "dark")
 NAMED_STATES = ("dark", "bright", "ghz", "w", "dicke", "fock", "coherent")
 
 _HALF = 0.5**0.5
@@ -37,7 +38,7 @@ class State:
     """A normalised state, held in one of three ways.
 
     ``terms`` are product kets with their amplitudes: a label has one of ``012+-RL`` a site, or is a qudit's level.
-    ``dicke`` is the number of bright ions of a Dicke state. ``array`` is a ket or a mixed density matrix, which may
+    ``dicke`` is the number of ions in |1> of a Dicke state. ``array`` is a ket or a mixed density matrix, which may
     leave out the leaked levels.
     """
 
@@ -145,7 +146,7 @@ def _named_state(tokens: Tokens, space: Space) -> State:
     name, sites = tokens.take().text.lower(), space.sites
     if name == "dicke":
         tokens.expect("(")
-        state = State(tokens.text, space, dicke=tokens.integer("the number of bright ions", sites))
+        state = State(tokens.text, space, dicke=tokens.integer("the number of ions in |1>", sites))
         tokens.expect(")")
     elif name == "w":
         state = State(tokens.text, space, dicke=1)
@@ -153,7 +154,7 @@ def _named_state(tokens: Tokens, space: Space) -> State:
         phase = _ghz_phase(tokens)
         state = State(tokens.text, space, (("0" * sites, _HALF), ("1" * sites, _HALF * cmath.exp(1j * phase))))
     else:
-        state = State(tokens.text, space, ((("0" if name == "dark" else "1") * sites, 1),))
+        state = State(tokens.text, space, ((str(space.dark if name == "dark" else space.bright) * sites, 1),))
     tokens.finish()
     return state
 

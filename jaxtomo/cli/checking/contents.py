@@ -62,7 +62,8 @@ def _readout(experiment: Experiment) -> str:
     groups, noise = detector_groups(experiment), experiment.readout.noise
     detectors = counted(experiment.detectors if groups is None else len(groups), "detector")
     outcomes = counted(math.prod(outcome_shape(experiment)), "underlying outcome")
-    return f"{detectors}, {outcomes}; " + _NOISES.get(noise, f'fitted, with noise = "{noise}"')
+    bright = ", |0> is bright" if experiment.space.bright == 0 else ""
+    return f"{detectors}, {outcomes}{bright}; " + _NOISES.get(noise, f'fitted, with noise = "{noise}"')
 
 
 def add_prepared(found: Findings, prepared: Prepared) -> None:

@@ -22,13 +22,14 @@ def lines(document: Document) -> list[str]:
     return [f"representation: spin blocks; the pulses determine {seen} {span['of_blocks']:,} dimensions of these"]
 
 
-def _heat_maps(name: str, block: Document, ions: int) -> Figure:
-    bright = [str(round(ions / 2 - block["j"]) + row) for row in range(len(block["real"]))]
+def _heat_maps(name: str, block: Document, system: Document) -> Figure:
+    ones = [round(system["sites"] / 2 - block["j"]) + row for row in range(len(block["real"]))]
+    bright = [str(count if system.get("bright", 1) else system["sites"] - count) for count in ones]
     return Figure(complex_maps(block, f"{name}, j = {Fraction(block['j'])}", axis="bright ions", labels=bright))
 
 
 def _state(document: Document, name: str) -> list[Block]:
-    blocks, ions = document["blocks"][name], document["system"]["sites"]
+    blocks = document["blocks"][name]
     if any(own["weight"] is None for own in blocks):
         return [f"The fit gave no estimate of {name}."]
     rising = sorted(blocks, key=lambda own: own["j"])
@@ -41,7 +42,7 @@ def _state(document: Document, name: str) -> list[Block]:
         else "The pulses do not determine the blocks, and others may fit equally well. Quote only the observables."
     )
     heaviest = sorted(blocks, key=lambda own: -own["weight"])
-    maps = [_heat_maps(name, own, ions) for own in heaviest[:_SHOWN] if own["weight"] > 1e-6]
+    maps = [_heat_maps(name, block, document["system"]) for block in heaviest[:_SHOWN] if block["weight"] > 1e-6]
     rows = [[str(Fraction(own["j"])), f"{own['multiplicity']:,}", f"{own['weight']:z.5f}"] for own in blocks]
     return [
         Figure([plot, *(own for figure in maps[:1] for own in figure.plots)], caption),
