@@ -205,3 +205,68 @@ def test_names_stay_text(here):
     Path(f"{name}.csv").write_text(f"state,basis,outcome,count\n{name},Z,0,5\n", "utf-8")
     status, out, _ = here("check", f"{name}.csv", "--observable", f"{name}=X")
     assert status == 0 and out.count("[red]\\x1b[2J\\u202e") > 4 and all(map(str.isprintable, out.split("\n")))
+
+
+def advised(check, document, *flags):
+    """The runs that are advised for the observable, after a check that they give it a value."""
+    (addition,) = (own for own in check(document, *flags)["additions"] if own["observable"] == "o")
+    completed = document | {"run": document["run"] + [run | {"shots": 100} for run in addition["runs"]]}
+    assert check(completed, *flags)["observables"][0]["identifiable"]
+    return addition["runs"]
+
+
+def phases(*steps, of):
+    return [{"pulses": f"R(pi/2, {step}pi/{of})"} for step in steps]
+
+
+ODD = {"pulses": "R(1, 2)"}
+ADDRESSED = {"pulses": "R(1, 2)@0 R(2, 0.5)@1"}
+
+
+@pytest.mark.parametrize(
+    "document, fewest",
+    [
+        (scenario(2, "dark", ODD), 1),
+        (scenario(2, "|1R>", ADDRESSED), 1),
+        (scenario(2, "ghz", {}, *phases(0, of=2)), 1),
+        (scenario(2, "dark", ODD) | {"levels": 3, "readout": {"noise": "none", "leaked": "bright"}}, 1),
+        (scenario(3, "|01+>", ADDRESSED, groups=[[0, 1], [2]]), 1),
+        (scenario(2, "XI + IY", {"basis": "ZZ"}, kind="individual"), 1),
+        (scenario(2, "|00> + 0.5i|01>", ADDRESSED, kind="individual"), 1),
+        (scenario(4, "|1R0+>", ADDRESSED, kind="individual"), 1),
+        (scenario(4, "|1R0+>", ADDRESSED, kind="individual", bright="|0>"), 1),
+        (scenario(4, "XXII + IIYY + ZZZZ", {"basis": "XYXY"}, kind="individual"), 2),
+        (scenario(5, "ghz", {"basis": "ZZZZZ"}, kind="individual"), 5),
+        (scenario(6, "dark", ADDRESSED, kind="individual"), 1),
+        (scenario(6, "ghz(phase=free)", {}, *phases(0, 1, 2, 4, 5, 6, of=7), kind="individual"), 1),
+        (scenario(8, "Jx^2", {}), 1),
+        (scenario(8, "ghz", {}), 8),
+        (scenario(8, "ghz(phase=free)", {}, *phases(0, 1, 2, 3, 5, 6, 7, 8, of=9)), 1),
+        (scenario(8, "population(2)", ODD, bright="|0>"), 1),
+    ],
+)
+def test_it_advises_the_fewest_runs_for_an_observable(check, document, fewest):
+    assert len(advised(check, document)) == fewest
+
+
+def test_a_table_of_random_pulses_lacks_one_run_and_is_advised_in_its_own_column(check):
+    rng = np.random.default_rng(0)
+    texts = [" ".join(f"R({rng.uniform(0, 3):.3f},{rng.uniform(0, 6):.3f})@{ion}" for ion in range(7)) for _ in "abc"]
+    header = "state,pulses," + ",".join(f"photons{ion}" for ion in range(7)) + "\n"
+
+    def table(pulses):
+        return header + "".join(f's,"{text}",0,1,0,0,1,0,0\n' for text in pulses)
+
+    found = check(table(texts), "--noise", "none", "--observable", "F=dark", "--observable", "x=XIIIIIY")
+    assert found["missing"][0] == "For a value of F of s, add one run with no pulse."
+    added = [run["pulses"] for addition in found["additions"][:2] for run in addition["runs"]]
+    found = check(table(texts + added), "--noise", "none", "--observable", "F=dark", "--observable", "x=XIIIIIY")
+    assert len(added) == 2 and [own["identifiable"] for own in found["observables"]] == [True, True]
+
+
+def test_a_qudit_lacks_one_unitary(check):
+    document = {"dimension": 3, "readout": {"noise": "none"}, "observables": {"o": "|0> + |2>"}}
+    runs = [{"state": "psi", "histogram": [5, 3, 2]}]
+    assert "add one run whose `unitary`" in check(document | {"run": runs})["missing"][0]
+    rows = (np.array([[1, 0, 1], [0, 2**0.5, 0], [1, 0, -1]]) / 2**0.5).tolist()
+    assert check(document | {"run": [*runs, runs[0] | {"unitary": rows}]})["observables"][0]["identifiable"]

@@ -1,27 +1,35 @@
-"""Runs that would bring operators into the span of what is measured. They are enough, though fewer may do."""
+"""Runs that would bring operators into the span of what is measured.
 
-from collections.abc import Iterator, Mapping, Sequence
+For an observable, they are the smallest of several usual sets, with every run left out that the present ones make
+needless. For a whole state they are enough, though fewer may do.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
-from itertools import product
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtomo.cli.checking import candidates
 from jaxtomo.cli.checking.findings import listed
-from jaxtomo.models import pauli
 from jaxtomo.models.block_design import harmonics_of
 from jaxtomo.models.block_span import BlockSpan
 from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.local import reads_each_qubit
+from jaxtomo.models.local import projectors_of, reads_each_qubit
+from jaxtomo.models.local_design import LocalBasis
 from jaxtomo.models.outcomes import underlying_povm
 from jaxtomo.models.span import Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
 from jaxtomo.notation import parse_pulses
 from jaxtomo.report.text import counted
 
-_LARGEST_SEARCH, _MOST_ADDRESSED, _MOST_BASES = 32, 4, 729  # a dimension, ions, and bases that are listed
-_PARITY_SCAN = {"pulses": "R(pi/2, phi)", "points": "auto"}
+_LARGEST_SEARCH = 32  # the dimension up to which pools of pulses are searched
+_LARGEST_DENSE = 128  # and up to which the usual sets are tried on dense effects
+_MOST_THINNED = 24  # runs of a set, where each trial of leaving one out takes the span of them all
+_LARGEST_TRIAL = 2e8  # multiplications in one such trial, roughly
 _COMPLETE_SCAN = {"pulses": "R(theta, phi)", "points": "complete"}
+
+Measures = Callable[[Sequence[str]], bool]  # whether the operator is measured once runs with these pulses are added
 
 
 class Addition(NamedTuple):
@@ -32,8 +40,11 @@ class Addition(NamedTuple):
 
     @classmethod
     def of(cls, key: str, values: Sequence[str]) -> "Addition":
-        runs = [{key: value} for value in values]
-        return cls(f"{counted(len(values), 'run')} with {key} = {quoted_list(values)}", runs)
+        written = [value for value in values if value]
+        parts = ["one run with no pulse"] if len(written) < len(values) else []
+        if written:
+            parts.append(f"{counted(len(written), 'run')} with {key} = {quoted_list(written)}")
+        return cls(" and ".join(parts), [{key: value} for value in values])
 
 
 def quoted_list(values: Sequence[str]) -> str:
@@ -46,86 +57,172 @@ def generic_operator(size: int) -> np.ndarray:
     return matrix + matrix.conj().T
 
 
-def chosen_from(candidates: Mapping[str, np.ndarray], basis: np.ndarray, operator: np.ndarray) -> list[str] | None:
-    """Candidates, each with operators (n, d, d), that together with ``basis`` span ``operator``. None if none do."""
-    names, vectors, chosen = list(candidates), as_vectors(np.array(list(candidates.values()))), list[int]()
+def chosen_from(pool: Mapping[str, np.ndarray], basis: np.ndarray, operator: np.ndarray) -> list[str] | None:
+    """Entries, each with operators (n, d, d), that together with ``basis`` span ``operator``. None if none do."""
+    names = list(pool)
+    vectors = as_vectors(np.array(list(pool.values())))
+    chosen: list[int] = []
     while not in_span(basis, operator):
         gains = np.linalg.norm(vectors @ as_vectors(unmeasured_part(basis, operator)), axis=1)
         best = int(np.argmax(gains >= (1 - 1e-9) * gains.max()))
-        if gains[best] < 1e-9 or len(wider := extend_basis(basis, candidates[names[best]])) == len(basis):
+        if gains[best] < 1e-9 or len(wider := extend_basis(basis, pool[names[best]])) == len(basis):
             return None
-        basis, chosen = wider, [*chosen, best]
+        basis = wider
+        chosen.append(best)
     return [names[index] for index in sorted(chosen)]
 
 
-def runs_to_add(experiment: Experiment, basis: Basis, operator: np.ndarray | None) -> Addition:
-    """What to add so that ``operator`` is measured or, for None, the whole state."""
+def runs_to_add(experiment: Experiment, basis: Basis, operator: np.ndarray | None, any_phase: bool = False) -> Addition:
+    """What to add to one state's runs so that ``operator`` is measured or, for None, the whole state.
+
+    With ``any_phase``, the operator stands for a GHZ fidelity at all phases, so no pulse may be fitted to it.
+    """
+    space = experiment.space
     if isinstance(basis, BlockSpan):
-        return _scans(experiment, basis, operator)
-    space, lacking = experiment.space, basis.shape[-1] ** 2 - len(basis)
-    if space.mode:
-        return Addition(f"homodyne samples at {space.levels} or more phases over half a turn, or lower the cutoff")
+        return _for_blocks(experiment, basis, operator)
     if experiment.is_direct or not space.qubits:
-        return Addition(f"measurements unlike the present ones, for up to {counted(lacking, 'more dimension')}")
-    operator = generic_operator(space.dimension) if operator is None else operator
+        return _other_measurements(experiment, basis, operator, any_phase)
     if reads_each_qubit(experiment):
-        return _pauli_bases(unmeasured_part(basis, operator), space.sites)
-    if space.dimension <= _LARGEST_SEARCH:
-        povm = underlying_povm(experiment)
-        for pool in _pulse_pools(space.sites):
-            unitaries = {text: parse_pulses(text, space).unitary() for text in pool}
-            effects = {text: own.conj().T @ povm @ own for text, own in unitaries.items()}
-            if pulses := chosen_from(effects, as_matrices(basis), operator):
-                return Addition.of("pulses", pulses)
+        return _for_each_qubit(experiment, basis, operator, any_phase)
+    largest = _LARGEST_SEARCH if operator is None else _LARGEST_DENSE
+    if space.dimension <= largest and (pulses := _for_dense(experiment, as_matrices(basis), operator, any_phase)):
+        return Addition.of("pulses", pulses)
+    if space.dimension > largest and space.levels == 2:
+        return Addition("runs with other pulses, which are not searched for at this size")
     if space.levels > 2:
         return Addition("pulses that couple the leaked level, given as a `unitary`")
     return Addition("pulses on single ions, or a detector for each")
 
 
-def _scans(experiment: Experiment, basis: BlockSpan, operator: np.ndarray | None) -> Addition:
-    def scan(keys: dict[str, str]) -> Addition:
-        return Addition('scan = {{pulses = "{pulses}", points = "{points}"}}'.format(**keys), [{"scan": keys}])
-
-    plain, parity = Addition("a run with no pulse", [{}]), scan(_PARITY_SCAN)
-    both, pulses = Addition(f"{plain.text} and {parity.text}", [*plain.runs, *parity.runs]), _scan(basis.ions)
-    for addition, texts in ((plain, pulses[:1]), (parity, pulses[1:]), (both, pulses)) if operator is not None else ():
-        rows = harmonics_of([parse_pulses(text, experiment.space) for text in texts])
-        if replace(basis, harmonics=np.vstack([basis.harmonics, rows])).contains(np.asarray(operator)):
-            return addition
-    return scan(_COMPLETE_SCAN)
+def _thinned(pulses: Sequence[str], measures: Measures) -> list[str]:
+    """Without the runs that are not needed, tried from the last."""
+    kept = list(pulses)
+    for text in reversed(pulses):
+        if len(kept) > 1 and measures(rest := [other for other in kept if other != text]):
+            kept = rest
+    return kept
 
 
-def _scan(ions: int) -> list[str]:
-    return ["", *(f"R(pi/2, {_angle(Fraction(step, ions + 1))})" for step in range(ions + 1))]
+def _smallest(sets: Sequence[Sequence[str]], measures: Measures) -> list[str] | None:
+    """Of the sets that measure the operator, the first that is smallest when thinned."""
+    best: list[str] | None = None
+    for pulses in sets:
+        if measures(pulses):
+            thinned = _thinned(pulses, measures)
+            best = thinned if best is None or len(thinned) < len(best) else best
+            if len(best) == 1:
+                break
+    return best
 
 
-def _angle(half_turns: Fraction) -> str:
-    top, bottom = half_turns.as_integer_ratio()
-    return {0: "0", 1: "pi"}.get(top, f"{top}pi") + f"/{bottom}" * (bottom > 1)
+def _global_sets(ions: int) -> list[list[str]]:
+    return [*([text] for text in candidates.AXES), candidates.AXES, *candidates.parity_scans(ions)]
 
 
-def _pulse_pools(ions: int) -> Iterator[list[str]]:
-    """The simplest for a lab first."""
-    yield (plain := ["", "R(pi/2, 0)", "R(pi/2, pi/2)"])
-    yield (plain := plain + _scan(ions))
-    angles = [_angle(Fraction(step, ions + 1)) for step in range(2 * ions + 2)]
-    yield (plain := plain + [f"R({theta}, {phi})" for theta in angles[1 : ions + 1] for phi in angles])
-    if ions <= _MOST_ADDRESSED:
-        choices = product(("", "R(pi, 0)", "R(pi/2, 0)", "R(pi/2, pi/2)"), repeat=ions)
-        yield plain + [" ".join(f"{pulse}@{ion}" for ion, pulse in enumerate(own) if pulse) for own in choices]
+def _for_blocks(experiment: Experiment, basis: BlockSpan, operator: np.ndarray | None) -> Addition:
+    def measures(pulses: Sequence[str]) -> bool:
+        rows = harmonics_of([parse_pulses(text, experiment.space) for text in pulses])
+        return replace(basis, harmonics=np.vstack([basis.harmonics, rows])).contains(np.asarray(operator))
+
+    if operator is not None and (pulses := _smallest(_global_sets(basis.ions), measures)):
+        return Addition.of("pulses", pulses)
+    return Addition(
+        'scan = {{pulses = "{pulses}", points = "{points}"}}'.format(**_COMPLETE_SCAN), [{"scan": _COMPLETE_SCAN}]
+    )
 
 
-def _pauli_bases(unmeasured: np.ndarray, qubits: int) -> Addition:
-    """Bases that see every Pauli string of the unmeasured part, starting from the longest strings."""
-    weights = np.abs(pauli.expectations(unmeasured))
-    lacking, bases = weights > 1e-7 * weights.max(), list[str]()
-    flips, signs = np.divmod(np.arange(len(weights)), 2**qubits)
-    lengths = np.bitwise_count(flips | signs).astype(int)
-    if (fewest := int((lacking & (lengths == qubits)).sum())) > _MOST_BASES:
+def _other_measurements(experiment: Experiment, basis: Basis, operator: np.ndarray | None, any_phase: bool) -> Addition:
+    space = experiment.space
+    is_one_operator = operator is not None and not any_phase
+    if space.mode:
+        if operator is not None and np.count_nonzero(operator) == np.count_nonzero(operator.diagonal()):
+            return Addition("one run of homodyne samples at a random phase, or of photon numbers")
+        return Addition(f"homodyne samples at {space.levels} or more phases over half a turn, or lower the cutoff")
+    if is_one_operator and experiment.is_direct and not experiment.has_unknown_rate:
+        return Addition("one run whose `povm` is the projectors on the observable's eigenvectors")
+    if is_one_operator and not experiment.is_direct and experiment.readout.projectors is None:
+        return Addition("one run whose `unitary` takes the observable's eigenvectors to the levels")
+    lacking = basis.shape[-1] ** 2 - len(basis)
+    return Addition(f"measurements unlike the present ones, for up to {counted(lacking, 'more dimension')}")
+
+
+def _for_dense(
+    experiment: Experiment, basis: np.ndarray, operator: np.ndarray | None, any_phase: bool
+) -> list[str] | None:
+    """Pulses on single ions are advised only if the runs have some, or if global ones cannot do it."""
+    space = experiment.space
+    povm = underlying_povm(experiment)
+    wanted = generic_operator(space.dimension) if operator is None else operator
+
+    def effects(text: str) -> np.ndarray:
+        unitary = parse_pulses(text, space).unitary()
+        return unitary.conj().T @ povm @ unitary
+
+    def measures(pulses: Sequence[str]) -> bool:
+        return in_span(extend_basis(basis, np.concatenate(list(map(effects, pulses)))), wanted)
+
+    def from_pool(pool: list[str]) -> list[str] | None:
+        if not pool or space.dimension > _LARGEST_SEARCH:
+            return None
+        return chosen_from({text: effects(text) for text in pool}, basis, wanted)
+
+    greedy = next(filter(None, map(from_pool, candidates.global_pools(space.sites))), None)
+    if operator is None:
+        return greedy or from_pool(candidates.addressed_pool(space.sites))
+    best = _smallest(_global_sets(space.sites) + ([greedy] if greedy else []), measures)
+    addresses = any(pulse.site is not None for run in experiment.runs for pulse in run.setting.pulses or ())
+    if best is not None and (len(best) == 1 or not addresses):
+        return best
+    sets = [best] if best else []
+    if space.levels == 2 and not any_phase:
+        sets.append([candidates.aligning_pulses(operator, space.sites, signed=True)])
+    if addressed := from_pool(candidates.addressed_pool(space.sites)):
+        sets.append(addressed)
+    return _smallest(sets, measures)
+
+
+def _for_each_qubit(experiment: Experiment, basis: Basis, operator: np.ndarray | None, any_phase: bool) -> Addition:
+    qubits = experiment.space.sites
+    unmeasured = unmeasured_part(basis, generic_operator(2**qubits) if operator is None else operator)
+    # Runs in other directions spread the unmeasured part over many strings, so the operator's own may be fewer.
+    parts = [unmeasured] if operator is None else [operator, unmeasured]
+    covers = [cover for part in parts if (cover := candidates.pauli_bases(part, qubits))]
+    # A table has a column of bases or one of pulses, and a file may mix the two.
+    has_bases = any(run.setting.is_basis for run in experiment.runs)
+    is_table = experiment.document is None
+    pulses = None
+    if operator is not None:
+        measures = _measures_locally(experiment, operator)
+        covers = [_thinned_bases(cover, measures) for cover in covers]
+        if min(map(len, covers), default=0) != 1 and not (is_table and has_bases):
+            aligned = [] if any_phase else [[candidates.aligning_pulses(operator, qubits, signed=False)]]
+            pulses = _smallest(aligned + _global_sets(qubits), measures)
+    bases = min(covers, key=len, default=None)
+    if pulses is not None and (bases is None or len(pulses) < len(bases)):
+        return Addition.of("pulses", pulses)
+    if bases is None:
+        fewest = max(min(candidates.least_bases(part, qubits) for part in parts), 1)
         return Addition(f"runs in {fewest:,} or more other Pauli bases")
-    for string in sorted(np.flatnonzero(lacking), key=lambda own: -lengths[own]):
-        if lacking[string]:
-            bits = ((flips[string] >> place & 1, signs[string] >> place & 1) for place in reversed(range(qubits)))
-            bases.append("".join("XY"[sign] if flip else "Z" for flip, sign in bits))
-            lacking[pauli.strings_seen(bases[-1:]).ravel()] = False
-    return Addition.of("basis", sorted(bases))
+    if not has_bases and (is_table or bases == ["Z" * qubits]):
+        return Addition.of("pulses", list(map(candidates.basis_pulses, bases)))
+    return Addition.of("basis", bases)
+
+
+def _thinned_bases(bases: list[str], measures: Measures) -> list[str]:
+    if len(bases) > _MOST_THINNED:
+        return bases
+    return _thinned(bases, lambda kept: measures(list(map(candidates.basis_pulses, kept))))
+
+
+def _measures_locally(experiment: Experiment, operator: np.ndarray) -> Measures:
+    """Where the present runs are too many to take into every trial, the added ones must do it alone."""
+    space = experiment.space
+    present = [run.setting for run in experiment.runs if run.shots]
+    if len(present) * space.dimension * (len(present) ** 2 + 4 * space.dimension) > _LARGEST_TRIAL:
+        present = []
+
+    def measures(pulses: Sequence[str]) -> bool:
+        settings = [*present, *map(partial(parse_pulses, space=space), pulses)]
+        return in_span(LocalBasis(np.array(list(map(projectors_of, settings)))), operator)
+
+    return measures

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtomo.analysis import detector, separate
 from jaxtomo.cli.checking import contents
-from jaxtomo.cli.checking.additions import runs_to_add
+from jaxtomo.cli.checking.additions import Addition, runs_to_add
 from jaxtomo.cli.checking.findings import Findings
 from jaxtomo.models.apparatus import require_pulsed
 from jaxtomo.models.block_design import uses_blocks
@@ -94,8 +94,10 @@ def _describe_span(found: Findings, bases: dict[str, Basis]) -> None:
 
 
 def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantities: list[Quantity]) -> None:
-    def add(purpose: str, state: str, name: str | None, basis: Basis, operator: np.ndarray | None) -> None:
-        addition = runs_to_add(experiment, basis, operator)
+    def runs_on(state: str) -> Experiment:
+        return replace(experiment, runs=tuple(run for run in experiment.runs if run.state == state))
+
+    def add(purpose: str, state: str, name: str | None, addition: Addition) -> None:
         found.missing.append(f"{purpose}, add {addition.text}.")
         if addition.runs:
             found.additions.append({"observable": name, "runs": [{"state": state} | run for run in addition.runs]})
@@ -104,7 +106,8 @@ def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantit
         subject = f"{own.name} of {own.state}"
         if isinstance(own, Linear | GhzFidelity):
             operator = own.matrix if isinstance(own, Linear) else own.at_phase(np.array(1.0))
-            add(f"For a value of {subject}", own.state, own.name, own.basis, operator)
+            addition = runs_to_add(runs_on(own.state), own.basis, operator, any_phase=own.observable.kind == "ghz_free")
+            add(f"For a value of {subject}", own.state, own.name, addition)
         elif isinstance(own.basis, BlockSpan):
             found.missing.append(f"{subject} depends on more than the spin blocks, so no global pulses give it.")
         else:
@@ -112,7 +115,7 @@ def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantit
     incomplete = [pair for pair in zip(experiment.unknown, bases, strict=True) if len(pair[1]) < _full_rank(pair[1])]
     for name, basis in incomplete[:_MOST_ADVICE]:
         whole = "all blocks" if isinstance(basis, BlockSpan) else "the whole density matrix"
-        add(f"If you want {whole} of {name}", name, None, basis, None)
+        add(f"If you want {whole} of {name}", name, None, runs_to_add(runs_on(name), basis, None))
     if not experiment.observables:
         found.missing.append("There are no observables. Add one, as with --observable NAME=TEXT, to get an interval.")
 
