@@ -168,7 +168,7 @@ def _check_possible(prepared: Prepared) -> None:
     for run, index in np.argwhere((prepared.counts > 0) & (design.possible() @ readout.matrix <= 0))[:1]:
         remedy = "Check the state, the measurement and its units, or remove the run."
         if not prepared.experiment.is_direct:
-            remedy = f"Remove the run, or fit the readout. {readout_remedy(prepared.experiment, design)}"
+            remedy = f"Fit the readout. {readout_remedy(prepared.experiment, design)} Or remove the run."
         raise InputError(
             f"{prepared.experiment.runs[run].place}: {prepared.counts[run, index]:.0f} shots fell in bin {index}, "
             f"which this state and readout make impossible. {remedy}"

@@ -10,6 +10,7 @@ from jaxtomo.models.block_design import BlockDesign
 from jaxtomo.models.brightness import bright_remedy, determine_poisson
 from jaxtomo.models.design import BaseDesign, populations
 from jaxtomo.models.experiment import Experiment, are_counts
+from jaxtomo.models.local import reads_each_qubit
 from jaxtomo.models.outcomes import detector_groups, outcome_labels, outcome_shape, underlying_povm
 from jaxtomo.models.product import product_obstacle
 from jaxtomo.notation import parse_pulses
@@ -20,6 +21,7 @@ FITTED = ("free", "product", "poisson", "convolution")
 _SMALLEST = 1e-7
 _POORLY_CONDITIONED = 100
 _LARGEST_MEAN = 5000
+_MOST_NAMED = 32  # outcomes, up to which the missing references are worked out
 _OF_PHOTONS = ("poisson", "convolution")
 _MISSED_SHOTS = 20  # Where Poisson statistics expect this many large counts, seeing none has the probability 2e-9.
 
@@ -184,13 +186,17 @@ def _references_to_add(experiment: Experiment, design: BaseDesign, model: str) -
 
 def _completing(experiment: Experiment, design: BaseDesign) -> str:
     """References that complete the rank: pulses on a known state where they do, or else basis states."""
-    space, rows = experiment.space, design.known[design.references]
+    space = experiment.space
+    rows = design.known[design.references]
     if isinstance(design, BlockDesign):
         return (
             'references of many other populations, such as a known state with scan = {pulses = "R(theta, 0)"}, '
             f"though for {space.sites} ions even those fix Q poorly"
         )
-    candidates, povm = [], underlying_povm(experiment)
+    if design.outcomes > _MOST_NAMED and reads_each_qubit(experiment):
+        return f"references on all {design.outcomes:,} basis states"
+    candidates = []
+    povm = underlying_povm(experiment)
     if space.qubits:
         angles = ["pi", "pi/2", *(f"{k}pi/{space.sites + 2}" for k in range(1, space.sites + 2)), "0"]
         for name, state in list(experiment.known.items())[:1]:
