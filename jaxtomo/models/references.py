@@ -47,10 +47,14 @@ def check_free(experiment: Experiment, design: BaseDesign) -> list[str]:
     condition = np.linalg.cond(np.unique(design.known[design.references].round(9), axis=0))
     if condition < _POORLY_CONDITIONED:
         return []
-    others = [model for model in _suitable(experiment, design) if model != "free"]
+    otherwise = ""
+    if others := [model for model in _suitable(experiment, design) if model != "free"]:
+        otherwise = f", or use {_spelt(others)}"
+    elif determine_poisson(experiment, design):
+        otherwise = f", or record photon counts and use {_spelt(list(_OF_PHOTONS))}"
     return [
         f"The references determine a free readout poorly: their populations have condition number {condition:.3g}. "
-        f"Add references with other populations{f', or use {_spelt(others)}' if others else ''}."
+        f"Add references with other populations{otherwise}."
     ]
 
 
