@@ -12,7 +12,8 @@ import pytest
 import jaxtomo as jt
 
 SIGNATURES = """
-analyze(experiment, *, observable=None, kind=None, noise=None, bins=None, edges=None, binning=None, cutoff=None,
+analyze(experiment, *, observable=None, kind=None, noise=None, bins=None, edges=None, binning=None,
+    bright=None, cutoff=None,
     efficiency=None, vacuum_variance=None, unbinned=False, config=None, representation='auto', estimator='ml',
     parameter=None, solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
     calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
@@ -21,7 +22,8 @@ convert_channel(channel, given, wanted, *, input_dimension=None)
 custom_fit(experiment, *, state=None, readout=None, replicates=2000, confidence=0.95, seed=0)
 design(scenario, *, observable=None, shots=None, error=None, experiments=1000, seed=0, progress=None)
 errorbars(source, *, target=None, merit=None, observable=None, state=None, kind=None, noise=None, bins=None,
-    edges=None, binning=None, cutoff=None, efficiency=None, vacuum_variance=None, config=None, calibration='sampled',
+    edges=None, binning=None, bright=None, cutoff=None, efficiency=None, vacuum_variance=None, config=None,
+    calibration='sampled',
     prior='hilbert-schmidt', sampler='gradient', samples=None, chains=None, max_steps=None, histogram_bins=50,
     histogram_range=None, confidence=0.95, side=None, seed=0, progress=None)
 estimate(model, counts, estimator='ml', *, tolerance=None, solver='auto', **parameters)
@@ -38,7 +40,8 @@ load_result(path)
 next_input(source, *, target=None, candidates=None, threshold=0.001)
 prepare(experiment, *, seed=0, config=None, adjustable=False, **model)
 process(source, *, target=None, efficiency=None, diamond=None, kind=None, noise=None, bins=None, edges=None,
-    binning=None, estimator='ml', solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
+    binning=None, bright=None, estimator='ml', solver='auto',
+    tolerance=None, restarts=0, float32=False, replicates=None,
     calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
 profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None)
 simulate(scenario, key, experiments=1, *, sweep=None, **model)

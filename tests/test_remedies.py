@@ -311,3 +311,27 @@ def test_a_scenario_in_pauli_bases_that_may_mean_one_detector_is_asked(scenario)
     for kind, detectors in zip(re.findall(r'kind = "(.*?)"', warning), (2, 1), strict=True):
         told = io.override(scenario, kind=kind)
         assert draw_experiment(told).detectors == detectors and not told.warnings
+
+
+def test_a_table_whose_zero_is_bright_takes_the_flag(here):
+    rows = [f"{state},{n}\n" for state in ("|00>", "|11>", "psi") for n in run(state, MEANS[::-1])["data"]]
+    Path("shots.csv").write_text("state,photons\n" + "".join(rows))
+    status, _, err = here("check", "shots.csv", "--noise", "poisson")
+    assert status == 2 and '--bright "|0>"' in err
+    status, out, err = here("check", "shots.csv", "--noise", "poisson", "--bright", "|0>")
+    assert (status, err) == (0, "") and "|0> is bright" in out
+    assert_models_psi("shots.csv", noise="poisson", bright="|0>")
+
+
+def test_voltages_of_a_bright_zero_are_put_at_one():
+    rng = np.random.default_rng(0)
+    runs = [{"state": ket, "data": rng.normal(mean, 0.1, (200, 2))} for ket, mean in (("|0>", 3), ("|1>", -1))]
+    experiment = jt.experiment(qubits=1, readout={"bright": "|0>"}, runs=runs)
+    assert [own.data.values.mean() for own in experiment.runs] == pytest.approx([1, 0], abs=0.01)
+
+
+def test_simulate_shows_the_warning_of_one_detector(here):
+    runs = 'qubits = 2\n[[run]]\nstate = "psi"\nbasis = "XX"\nshots = 9\n'
+    Path("scenario.toml").write_text(runs + '[truth.states.psi]\nstate = "ghz"')
+    status, _, err = here("simulate", "scenario.toml", "--out", "data")
+    assert status == 0 and 'kind = "individual"' in err

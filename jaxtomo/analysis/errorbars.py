@@ -45,6 +45,7 @@ def errorbars(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    bright: str | None = None,
     cutoff: int | str | None = None,
     efficiency: float | None = None,
     vacuum_variance: float | None = None,
@@ -74,7 +75,7 @@ def errorbars(
     )
     experiment = io.override(
         as_experiment(source, config), None, kind, noise, bins, edges, binning,
-        cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance,
+        bright=bright, cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance,
     )  # fmt: skip
     if experiment.has_unknown_detector:
         raise InputError(f"{experiment.source} has an unknown detector and no unknown state. Use `jaxtomo analyze`.")

@@ -48,6 +48,7 @@ def analyze(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    bright: str | None = None,
     cutoff: int | str | None = None,
     efficiency: float | None = None,
     vacuum_variance: float | None = None,
@@ -83,7 +84,7 @@ def analyze(
     )  # fmt: skip
     experiment = io.override(
         process.of_states(as_experiment(experiment, config)), observable, kind, noise, bins, edges, binning,
-        cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
+        bright=bright, cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
     )  # fmt: skip
     experiment, options, choice = estimation.chosen(experiment, options)
     parts: list[Result] = []

@@ -71,6 +71,7 @@ def process(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    bright: str | None = None,
     estimator: str = "ml",
     solver: str = "auto",
     tolerance: Tolerance = None,
@@ -96,7 +97,9 @@ def process(
         estimator, solver, tolerance, restarts, bool(float32), Options.replicates if replicates is None else replicates,
         calibration_replicates, interval, confidence, side, seed, chunk,
     )  # fmt: skip
-    experiment = io.override(as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning)
+    experiment = io.override(
+        as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning, bright=bright
+    )
     assert isinstance(experiment, ProcessExperiment)
     if experiment.target is None and experiment.input_space.dimension == experiment.space.dimension:
         note = "No target was given, so the fidelities are with the identity. Name the gate with --target."

@@ -33,6 +33,7 @@ Edges = Annotated[
     str | None, option("LIST", "Bin edges in place of --bins: '[8,16]', or '[[6],[7]]' for two detectors.")
 ]
 Binning = Annotated[str | None, option("NAME", "How edges are found: best or greedy.")]
+Bright = Annotated[str | None, option("KET", "The state that shines: '|1>' or '|0>'.")]
 Representation = Annotated[str, option("NAME", "How many ions on one detector are held: auto, dense or blocks.")]
 Cutoff = Annotated[str | None, option("N", "The highest photon number of a mode of light, or auto, or complete.")]
 Efficiency = Annotated[float | None, option("SHARE", "The efficiency of the homodyne detector or photon counter.")]
@@ -82,7 +83,12 @@ Chunk = Annotated[int | None, option("N", "Replicates fitted at once. Changes sp
 
 
 def readout(
-    kind: Kind = None, noise: Noise = None, bins: Bins = None, edges: Edges = None, binning: Binning = None
+    kind: Kind = None,
+    noise: Noise = None,
+    bins: Bins = None,
+    edges: Edges = None,
+    binning: Binning = None,
+    bright: Bright = None,
 ) -> None:
     """How shots are binned and the readout is modelled."""
 

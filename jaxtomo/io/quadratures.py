@@ -22,7 +22,7 @@ def along_discriminants(experiment: Experiment) -> Experiment:
         for run in experiment.runs
         if run.state in experiment.known and run.data is not None and run.shots
     ]
-    sites, is_bright = experiment.space.sites, site_levels(experiment.space) == 1
+    sites, is_bright = experiment.space.sites, site_levels(experiment.space) == experiment.space.bright
     chances = np.array([((u @ state) * u.conj()).sum(1).real @ is_bright for _, u, state in references])
     if len(references) < 2 or (np.ptp(chances, axis=0) < 0.5).any():
         raise InputError(

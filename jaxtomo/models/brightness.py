@@ -94,6 +94,6 @@ def bright_remedy(experiment: Experiment) -> str:
     if experiment.is_scenario:
         return "List the rows of [truth.readout] from no bright ion upwards, whichever state is bright."
     return (
-        f'If {ket} is the bright state in your lab, set bright = "{ket}" in [readout] of the experiment file. '
+        f'If {ket} is the bright state in your lab, set bright = "{ket}" in [readout] (--bright "{ket}"). '
         "Otherwise the references are swapped."
     )

@@ -21,7 +21,7 @@ from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation.tokens import quoted
 
 _OF_GRAM = ("dimension", "shots", "outcomes", "before", "after", "ranks", "known", "threshold")
-_OF_READOUT = ("kind", "noise", "bins", "edges", "binning")
+_OF_READOUT = ("kind", "noise", "bins", "edges", "binning", "bright")
 _OF_STATES = (*_OF_READOUT, "observable", "cutoff", "efficiency", "vacuum_variance", "unbinned")
 
 

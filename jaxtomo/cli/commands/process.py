@@ -44,7 +44,7 @@ def command(
 
         if next_input is None:
             return process(file, progress=progress, **given)
-        readout = {name: shared[name] for name in ("kind", "noise", "bins", "edges", "binning")}
+        readout = {name: shared[name] for name in ("kind", "noise", "bins", "edges", "binning", "bright")}
         experiment = io.override(as_process_experiment(file, target, efficiency), **readout)
         advice = adaptive.next_input(experiment, threshold=next_input)
         result = process(file, progress=progress, **given)

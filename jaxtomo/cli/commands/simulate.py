@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxtomo.cli import flags
-from jaxtomo.cli.running import working
+from jaxtomo.cli.running import tell, working
 from jaxtomo.report.text import REPRESENTATIONS, printable
 
 
@@ -26,6 +26,8 @@ def command(
         experiment = draw_process(loaded, whole_number("seed", seed, 0, 2**63 - 1))
         representation = simulated_as(loaded)
         path = io.write_experiment(experiment, out)
+    for warning in loaded.warnings:
+        tell(f"warning: {warning}")
     runs, shots = len(experiment.runs), sum(run.shots for run in experiment.runs)
     if json:
         written = {"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}
