@@ -57,6 +57,8 @@ class ParametricReadout(Readout):
     def direction(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
         # Stiffening by |gradient| / parameter keeps a step towards zero from overshooting it.
         stiffness = jnp.abs(gradient) / parameters
+        if (ceiling := self.ceiling()) is not None:
+            stiffness += jnp.abs(gradient) / (ceiling - parameters)
         return self.response(parameters, curvature_blocks(populations, information), stiffness)(gradient[None])[0]
 
     def project(self, parameters: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtomo.algebra.hermitian import identity_like, inner
+from jaxtomo.algebra.hermitian import eigenvalues, identity_like, inner, is_positive
 from jaxtomo.algebra.pytree import Leaf, pytree
 from jaxtomo.models.design import Design
 from jaxtomo.models.parametric import ParametricReadout
@@ -73,12 +73,25 @@ class RatedStates(DensityMatrices):
 
     total: Leaf  # G, the sum of each state's effects
     whitening: Leaf  # G^(−1/2), on its support
+    condition: Leaf  # (states,): at least the ratio of G's extreme eigenvalues, on its support
+
+    @property
+    def barrier_gap(self) -> Leaf:
+        """The most that the gap can be at the maximum of L + ln det ρ. The correction magnifies the plain gap."""
+        return self.dimension * self.condition.sum()
+
+    def _excesses(self, states: Array, gradient: Array) -> Array:
+        """(2, states, d, d): the gradient less its mean in the state, in the plain and in the G-corrected problem."""
+        plain = gradient - inner(gradient, states)[:, None, None] * identity_like(gradient)
+        corrected = self.whitening @ plain @ self.whitening * inner(self.total, states)[:, None, None]
+        return jnp.stack([plain, corrected])
 
     def gap(self, states: Array, gradient: Array) -> Array:
         """The gap in the G-corrected problem, whose states are √G ρ √G / Tr(G ρ), or the plain one if larger."""
-        centred = gradient - inner(gradient, states)[:, None, None] * identity_like(gradient)
-        corrected = jnp.linalg.eigvalsh(self.whitening @ centred @ self.whitening)[:, -1] * inner(self.total, states)
-        return jnp.maximum(corrected, jnp.linalg.eigvalsh(centred)[:, -1]).sum()
+        return eigenvalues(self._excesses(states, gradient))[..., -1].max(0).sum()
+
+    def gap_is_below(self, states: Array, gradient: Array, tolerance: Array) -> Array:
+        return is_positive(tolerance / self.count * identity_like(gradient) - self._excesses(states, gradient)).all()
 
 
 def rate_design(effects: np.ndarray, owners: np.ndarray, accidentals: np.ndarray, counts: np.ndarray) -> dict[str, Any]:
@@ -97,7 +110,7 @@ def rate_design(effects: np.ndarray, owners: np.ndarray, accidentals: np.ndarray
     headroom = np.maximum(values[:, -1] / values.min(1), 2)
     return {
         "design": Design(owners, np.ones(runs, bool), known, owners @ exposure, placed),
-        "space": RatedStates(states, size, total, whitening),
+        "space": RatedStates(states, size, total, whitening, headroom),
         "readout": RateReadout((owners / (exposure * owners.sum(0))).T, headroom, exposure / mean_trace),
         "sampling": Poisson((owners @ exposure)[:, None]),
     }

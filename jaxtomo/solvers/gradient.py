@@ -12,6 +12,7 @@ Spin blocks are packed into a stack of small matrices, an axis between the first
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxtomo.models.model import Local, Point
 from jaxtomo.models.multipoles import MultipoleMeasurement
 from jaxtomo.models.product import ProductReadout
 from jaxtomo.models.sampling import positive
+from jaxtomo.solvers import ceiling
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 from jaxtomo.solvers.scaling import factor_scaling, total
 
@@ -99,7 +101,8 @@ def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
 def _placed(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """T and the readout's parameters, both feasible."""
     factor, roots = _unpack(problem, place, like)
-    return _feasible(problem, above, factor), problem.model.readout.interior(roots**2, jnp.zeros((), roots.dtype))
+    parameters = ceiling.from_roots(problem.model.readout, roots)
+    return _feasible(problem, above, factor), problem.model.readout.interior(parameters, jnp.zeros((), roots.dtype))
 
 
 def _barrier_weight(problem: Problem, readout: Array) -> Array:
@@ -115,9 +118,11 @@ def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Loc
     shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
     padding = identity - problem.model.space.restricted(identity)
     lower, root = one_at_a_time(lapack_cholesky, gram + shift * identity + padding)
-    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum() + jnp.log(readout).sum()
+    logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum()
+    logarithms += ceiling.log_barrier(problem.model.readout, readout)
     on_factor = local.gradient.states @ factor + weight * (factor @ dagger(root)) @ root
-    return point, local, weight * logarithms, on_factor, local.gradient.readout + weight / readout
+    on_readout = local.gradient.readout + weight * ceiling.barrier_slope(problem.model.readout, readout)
+    return point, local, weight * logarithms, on_factor, on_readout
 
 
 def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
@@ -175,7 +180,7 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
         above = problem.model.space.restricted(
             (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
         )
-    place = _pack(_feasible(problem, above, factor), jnp.sqrt(point.readout))
+    place = _pack(_feasible(problem, above, factor), ceiling.to_roots(problem.model.readout, point.readout))
     memory = min(_MEMORY, max(int(_MEMORY_ENTRIES / len(place)), 4))
     history, one = jnp.zeros((memory, len(place)), place.dtype), jnp.ones((), place.dtype)
     # An infinite loss makes the first trial, of length zero, the start itself.
@@ -194,12 +199,15 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     on_states = factor_scaling(problem, point, local, gradient, factor, jax.random.key(state.walk.turn))
 
     barrier = _barrier_weight(problem, point.readout)
-    centred = 0.5 * jnp.abs(_unpack(problem, state.walk.slope, point)[1] / roots) + barrier / point.readout
+    _, per_root = jax.jvp(partial(ceiling.from_roots, model.readout), (roots,), (jnp.ones_like(roots),))  # dθ/dr
+    slope = _unpack(problem, state.walk.slope, point)[1] / per_root
+    centred = jnp.abs(slope) + barrier / point.readout + barrier / ceiling.headroom(model.readout, point.readout)
+    centred = ceiling.stiffened(model.readout, point.readout, centred)
     respond = model.readout.scaling(point.readout, centred, local.populations, model.information(counts, local))
 
     def apply(vector: Array) -> Array:
         on_factor, on_roots = _unpack(problem, vector, point)
-        return _pack(on_states(on_factor), respond((0.5 * on_roots / roots)[None])[0] * 0.5 / roots)
+        return _pack(on_states(on_factor), respond((on_roots / per_root)[None])[0] / per_root)
 
     return apply
 

@@ -35,11 +35,14 @@ def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Po
     mixing = 0.3 / jnp.sqrt(shots)
     states = (1 - mixing) * start.states + mixing * model.space.centre(counts.dtype)
     outcomes = model.measurement.known.shape[-1]
-    return Point(states, model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03)))
+    readout = model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03))
+    ceiling = model.readout.ceiling()
+    return Point(states, readout if ceiling is None else jnp.minimum(readout, 0.99 * ceiling))
 
 
 def largest_barrier(problem: Problem, readout: Array) -> Array:
     """The weight of log barriers at which their maximum has both gaps just within the tolerances."""
     space = problem.model.space
     for_states, for_readout = jnp.maximum(problem.tolerance, 0.1 * resolution(problem.counts))
-    return jnp.minimum(for_states / (space.count * space.dimension), for_readout / max(readout.size, 1))
+    barrier_gap = getattr(space, "barrier_gap", space.count * space.dimension)
+    return jnp.minimum(for_states / barrier_gap, for_readout / max(readout.size, 1))

@@ -19,12 +19,15 @@ from jax import Array
 from jaxtomo.algebra.hermitian import cholesky, dagger, diagonal, identity_like, inner
 from jaxtomo.algebra.pytree import select
 from jaxtomo.models.model import Local, Point
+from jaxtomo.solvers import ceiling
 from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
 MAX_ITERATIONS = 100_000
 POLISH = 0.01
 # A projection may set an entry to zero, from where a scaled step cannot leave. So this share of it always stays.
 _KEPT = 0.05
+# A fit whose readout has pushed against its ceiling for so many rounds has no maximum below it, and is given up.
+_MOST_ROUNDS_AT_CEILING = 1000
 
 
 class State(NamedTuple):
@@ -36,6 +39,7 @@ class State(NamedTuple):
     loss: Array
     streak: Array  # rounds since the momentum restarted
     rate: Array  # ε
+    rounds_at_ceiling: Array
 
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
@@ -43,7 +47,7 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
     local = problem.model.evaluate(problem.counts, point)
     zero = jnp.zeros((), problem.counts.dtype)
     still = jax.tree.map(jnp.zeros_like, point)
-    return State(point, local, zero, cholesky(point.states)[0], still, zero + jnp.inf, zero, zero + 0.5)
+    return State(point, local, zero, cholesky(point.states)[0], still, zero + jnp.inf, zero, zero + 0.5, zero)
 
 
 def _unit(factor: Array) -> Array:
@@ -70,6 +74,7 @@ def step(problem: Problem, state: State) -> State:
     momentum = state.streak / (state.streak + 3)
     ahead = _unit(state.factor + momentum * state.velocity.states)
     readout = jnp.maximum(state.point.readout + momentum * state.velocity.readout, 0.5 * state.point.readout)
+    readout = ceiling.capped(model.readout, state.point.readout, readout)
     readout = model.readout.interior(readout, jnp.zeros_like(barrier))
 
     state_step = climb(model.evaluate(counts, Point(ahead @ dagger(ahead), readout)).gradient.states, ahead)
@@ -78,20 +83,32 @@ def step(problem: Problem, state: State) -> State:
 
     def objective(parameters: Array) -> Array:
         shortfall = model.sampling.shortfall(counts, model.probabilities(Point(states, parameters))).sum()
-        return barrier * jnp.log(parameters).sum() - shortfall
+        return barrier * ceiling.log_barrier(model.readout, parameters) - shortfall
 
     slope = jax.grad(objective)(readout)
     between = model.evaluate(counts, Point(states, readout))
     direction = model.readout.direction(readout, slope, between.populations, model.information(counts, between))
     readout_step = (1 - _KEPT) * (model.readout.project(readout + state.rate * direction) - readout)
-    point = Point(states, readout + readout_step)
+    point = Point(states, ceiling.capped(model.readout, readout, readout + readout_step))
 
     local = model.evaluate(counts, point)
     loss = -objective(point.readout) - barrier * state_barrier(factor)[0]
     velocity = Point(factor - state.factor, point.readout - state.point.readout)
     uphill = 2 * inner(state_step, velocity.states).sum() + (slope * velocity.readout).sum()
     streak = jnp.where(uphill > 0, state.streak + 1, 0)
-    moved = State(point, local, state.multiplier, factor, velocity, loss, streak, jnp.minimum(1.02 * state.rate, 1))
+    rate = jnp.minimum(1.02 * state.rate, 1)
+    moved = State(point, local, state.multiplier, factor, velocity, loss, streak, rate, state.rounds_at_ceiling)
     stayed = state._replace(streak=jnp.zeros_like(streak), rate=state.rate * jnp.where(state.streak > 0, 0.9, 0.5))
     rounding = 8 * eps * (jnp.abs(local.slope * local.probabilities).sum() + jnp.abs(loss))
-    return select(loss <= state.loss + rounding, moved, stayed)
+    return _watch_ceiling(problem, select(loss <= state.loss + rounding, moved, stayed))
+
+
+def _watch_ceiling(problem: Problem, state: State) -> State:
+    """Count the rounds at the ceiling. After too many, end the loop, which stops at a slope that is not finite."""
+    limits = problem.model.readout.ceiling()
+    if limits is None:
+        return state
+    pushing = (state.point.readout > 0.999 * limits) & (state.local.gradient.readout > 0)
+    rounds = jnp.where(pushing.any(), state.rounds_at_ceiling + 1, 0)
+    slope = jnp.where(rounds < _MOST_ROUNDS_AT_CEILING, state.local.slope, jnp.nan)
+    return state._replace(local=state.local._replace(slope=slope), rounds_at_ceiling=rounds)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.readout import curvature_blocks
+from jaxtomo.solvers import ceiling
 
 MAX_ITERATIONS = 300
 _DAMPING = 1e-3  # keeps a parameter that the data do not see where it is
@@ -51,23 +52,25 @@ def fit_parameters(
         gradient = jnp.einsum("irc,rc->i", jacobian, local.slope)
         _, pull = jax.vjp(lambda readout: model.readout.apply(readout, local.populations), readout)
         (coupling,) = jax.vmap(pull)(jacobian * weights)
-        respond = model.readout.response(readout, curvature_blocks(local.populations, weights), barrier / readout**2)
+        headroom = ceiling.headroom(model.readout, readout)
+        stiffness = barrier / readout**2 + barrier / headroom**2
+        respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)
         followers = respond(coupling).reshape(own.size, readout.size)
         curvature = jnp.einsum("irc,jrc->ij", jacobian * weights, jacobian)
         curvature -= coupling.reshape(followers.shape) @ followers.T
         _, root = cholesky(curvature + _DAMPING * identity_like(curvature))
 
-        force = local.gradient.readout + barrier / readout
+        force = local.gradient.readout + barrier * ceiling.barrier_slope(model.readout, readout)
         move = root.T @ root @ (gradient - followers @ force.ravel())
         change = respond(force[None])[0] - (move @ followers).reshape(readout.shape)
         decrement = 0.5 * (gradient @ move + (force * change).sum())
-        longest = 0.95 / jnp.maximum((-change / readout).max(initial=0), 0.95)
+        longest = 0.95 / jnp.maximum(jnp.maximum(-change / readout, change / headroom).max(initial=0), 0.95)
         lengths = jnp.append(longest * 0.4 ** jnp.arange(_LENGTHS), 0)
 
         def loss(length: Array) -> Array:
             moved = readout + length * change
             shortfall = model.sampling.shortfall(counts, probabilities(own + length * move, moved)).sum()
-            return shortfall - barrier * jnp.log(moved).sum()
+            return shortfall - barrier * ceiling.log_barrier(model.readout, moved)
 
         length = lengths[jnp.nanargmin(jax.vmap(loss)(lengths))]
         return _State(
@@ -83,11 +86,13 @@ def fit_parameters(
         first = _State(parameters, inside, zero + 0.1, zero + jnp.inf, jnp.zeros((), jnp.int32))
         last = lax.while_loop(lambda own: (own.gap > tolerance) & (own.iterations < MAX_ITERATIONS), step, first)
         fitted = probabilities(last.parameters, last.readout)
+    # The barrier balances any force at a ceiling, so the decrement is small there although this is no maximum.
+    below_ceiling = (ceiling.headroom(model.readout, last.readout) > 1e-3 * last.readout).all()
     return {
         "parameters": last.parameters,
         "states": states_of(last.parameters),
         "readout": last.readout,
         "probabilities": fitted,
         "statistic": -model.sampling.shortfall(counts, fitted).sum(),
-        "converged": (last.gap <= tolerance) & jnp.isfinite(fitted).all(),
+        "converged": (last.gap <= tolerance) & jnp.isfinite(fitted).all() & below_ceiling,
     }

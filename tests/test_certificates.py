@@ -1,0 +1,104 @@
+"""What decides convergence agrees with the gap that is reported, and no solver passes a readout's ceiling."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtomo as jt
+from jaxtomo.algebra.hermitian import hermitian_part
+from jaxtomo.models.blocks import SpinBlocks
+from jaxtomo.models.channels import Channels
+from jaxtomo.models.states import DensityMatrices
+from jaxtomo.solvers.loop import solve
+from jaxtomo.solvers.problem import Problem
+from jaxtomo.solvers.rhor import MAX_ITERATIONS
+from jaxtomo.solvers.scoring import fit_parameters
+
+BRIGHT = 8
+
+
+def unequal_times():
+    """The effects' sum is far from the identity, so the G-corrected gap is far above the plain one."""
+    rows = zip("HVDR", [10_000, 90, 60, 50], [1, 0.001, 0.001, 0.001], strict=True)
+    runs = [{"state": "s", "projector": name, "count": count, "time": time} for name, count, time in rows]
+    return jt.prepare(jt.experiment(qubits=1, runs=runs))
+
+
+SPACES = {
+    "dense": lambda: DensityMatrices(1, 2),
+    "rated": lambda: unequal_times()[0].space,
+    "channels": lambda: Channels(1, 4, inputs=2),
+    "blocks": lambda: SpinBlocks.of(1, 3),
+}
+
+
+def test_every_state_space_is_listed():
+    assert {type(make()) for make in SPACES.values()} == {DensityMatrices, *DensityMatrices.__subclasses__()}
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_the_quick_test_is_that_of_the_gap(name):
+    space = SPACES[name]()
+
+    def verdicts(key):
+        states = space.random(key, jnp.float64)
+        noise = jax.random.normal(jax.random.fold_in(key, 1), states.shape, states.dtype)
+        gradient = space.restricted(hermitian_part(noise))
+        gap = space.gap(states, gradient)
+        return space.gap_is_below(states, gradient, 0.99 * gap), space.gap_is_below(states, gradient, 1.01 * gap)
+
+    below_less, below_more = jax.lax.map(verdicts, jax.random.split(jax.random.key(0), 20))
+    assert not below_less.any()
+    assert below_more.all()
+
+
+def test_a_converged_fit_with_an_unknown_rate_is_within_its_tolerance():
+    """Without the polish, as replicates are fitted."""
+    model, counts = unequal_times()
+    problem = Problem(model, counts, jnp.full(2, 0.01))
+    fit = jax.jit(lambda problem: solve(problem, "newton", model.start(counts), False, 100, False))(problem)
+    assert fit.converged
+    assert fit.gap <= 0.01
+
+
+def with_ceiling(share):
+    """One ion, with the ceiling of its counts at this share of their true value."""
+    runs = [{"state": state, "shots": 2000} for state in ("|0>", "|1>", "psi")]
+    readout = {"background": 1, "bright": BRIGHT, "depump": 0.05, "repump": 0.02}
+    truth = {"states": {"psi": {"state": "|+>"}}, "readout": readout}
+    model, counts = jt.prepare(jt.experiment(qubits=1, runs=runs, readout={"noise": "poisson"}, truth=truth))
+    guess = np.array(model.readout.guess)
+    guess[1] = (share * BRIGHT - 0.5) / 1.75
+    model = replace(model, readout=replace(model.readout, guess=guess))
+    assert model.readout.ceiling()[1] == pytest.approx(share * BRIGHT)
+    return model, counts
+
+
+@pytest.mark.parametrize("solver", ["rhor", "gradient"])
+def test_a_maximum_is_found_below_the_ceiling_and_never_beyond(solver):
+    near = jt.fit(*with_ceiling(1.02), solver=solver)
+    assert near.converged
+    assert near.readout[1] == pytest.approx(BRIGHT, abs=1e-3)
+    beyond = jt.fit(*with_ceiling(0.75), solver=solver)
+    assert not beyond.converged
+    assert 0.74 * BRIGHT < beyond.readout[1] <= 0.75 * BRIGHT
+    assert beyond.iterations < MAX_ITERATIONS / 10
+
+
+def test_a_custom_state_keeps_the_ceiling_too():
+    def populations(angle):
+        return jnp.diag(jnp.concatenate([jnp.cos(angle), jnp.sin(angle)]) ** 2 + 0j)[None]
+
+    @jax.jit
+    def fitted(model, counts):
+        return fit_parameters(model, populations, counts, jnp.ones(1), model.readout.start(counts), 1e-4)
+
+    near = fitted(*with_ceiling(1.02))
+    assert near["converged"]
+    assert near["readout"][1] == pytest.approx(BRIGHT, abs=1e-3)
+    beyond = fitted(*with_ceiling(0.75))
+    assert not beyond["converged"]
+    assert beyond["readout"][1] <= 0.75 * BRIGHT
