@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtomo.algebra.lapack import without_lapack_batches
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import bayes, channels, entropy, factored, inversion, variational
@@ -216,5 +218,6 @@ _compiled = jax.jit(_run, static_argnums=(2, 3, 4))
 
 def estimate_kernel(shared: tuple, job: tuple[Array, Point], name: str, solver: str, settings: tuple) -> dict:
     """For ``run_jobs``. The model, the tolerance and a choice's values are shared. A job is counts and their fit."""
-    found = _run(shared, job, name, solver, settings)
+    run = partial(_run, name=name, solver=solver, settings=settings)
+    found = (without_lapack_batches(run) if ESTIMATORS[name].pure else run)(shared, job)
     return {**found.figures, "states": found.states, "converged": found.converged}

@@ -4,20 +4,21 @@ A chunk has one shape, so one compilation serves every number of jobs and memory
 result depends on that job alone.
 """
 
-import hashlib
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, lru_cache, partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtomo.algebra.lanes import across_lanes
+from jaxtomo.algebra.lapack import without_lapack_batches
+from jaxtomo.solvers.cache_entries import cache_folder, repair_entries
+from jaxtomo.solvers.traces import is_ours, traced_once
 
 Arrays = dict[str, np.ndarray]
 Kernel = Callable[..., dict[str, jax.Array]]  # (shared, job, **settings)
@@ -74,8 +75,12 @@ def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **
 
 
 def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any) -> dict[str, jax.Array]:
-    """One chunk, as a pure function."""
-    function, count = partial(kernel, shared, **settings), len(jax.tree.leaves(jobs)[0])
+    """One chunk, as a pure function. Chunks run in several threads at once, so LAPACK must get no batch."""
+    return without_lapack_batches(partial(_mapped, partial(kernel, shared, **settings), lanes))(jobs)
+
+
+def _mapped(function: Callable, lanes: bool, jobs: Any) -> dict[str, jax.Array]:
+    count = len(jax.tree.leaves(jobs)[0])
     if not lanes:
         return jax.vmap(function)(jobs)
     if jax.default_backend() != "cpu" or count % _CPU_LANES:
@@ -90,42 +95,14 @@ def _program(kernel: Kernel, settings: tuple, lanes: bool, structure: Any, shape
     def flat(*leaves: jax.Array) -> dict[str, jax.Array]:
         return batched(kernel, lanes, *jax.tree.unflatten(structure, leaves), **dict(settings))
 
-    folder, function = jax.config.values["jax_compilation_cache_dir"], flat
-    if folder and _is_ours(kernel, structure):
-        identity = (kernel.__module__, kernel.__name__, settings, lanes, structure, shapes, x64, jax.default_backend())
-        name = hashlib.sha256(repr((identity, jax.__version__, source_digest())).encode()).hexdigest()
-        function = _traced_once(flat, shapes, Path(folder, f"{name}.traced"))
+    function: Callable = flat
+    if folder := cache_folder():
+        repair_entries()
+        if is_ours(kernel, structure):
+            backend = jax.default_backend()
+            identity = (kernel.__module__, kernel.__name__, settings, lanes, structure, shapes, x64, backend)
+            function = traced_once(flat, shapes, identity, folder)
     return jax.jit(function, compiler_options=_accepted_options() if lanes else None)
-
-
-def _traced_once(function: Callable, shapes: tuple, path: Path) -> Callable:
-    """JAX's compilation cache still traces on every start, which takes seconds. This keeps the trace beside it."""
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return jax.export.deserialize(bytearray(stored[32:])).call
-    content = jax.export.export(jax.jit(function))(*shapes).serialize()
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(hashlib.sha256(content).digest() + content)
-    return jax.export.deserialize(content).call
-
-
-def _is_ours(kernel: Kernel, structure: Any) -> bool:
-    """Whether all code in the trace is this package's, so that its source identifies the trace."""
-    node = structure.node_data()
-    own = node is None or node[0].__module__.split(".")[0] in ("builtins", "jaxtomo")
-    return own and kernel.__module__.startswith("jaxtomo.") and all(_is_ours(kernel, c) for c in structure.children())
-
-
-@cache
-def source_digest() -> str:
-    """A hash of the package's numerical code."""
-    digest = hashlib.sha256()
-    for layer in ("algebra", "models", "solvers", "estimators", "uncertainty"):
-        for path in sorted(Path(__file__).parents[1].joinpath(layer).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 @cache

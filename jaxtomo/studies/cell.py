@@ -21,7 +21,7 @@ from jaxtomo.models.model import Model
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.process import PreparedProcess, prepare_any
 from jaxtomo.models.scenario import true_states, truth_of
-from jaxtomo.solvers.batching import source_digest
+from jaxtomo.solvers.traces import source_digest
 from jaxtomo.studies.estimators import Contender, Function
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.channels import studied_quantities

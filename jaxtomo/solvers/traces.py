@@ -1,0 +1,55 @@
+"""Keeps traced programs beside JAX's compilation cache, which alone still traces on every start, for seconds."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxtomo.solvers.cache_entries import write_entry
+
+_DIGEST_BYTES = 32
+
+
+def traced_once(function: Callable, shapes: tuple, identity: Any, folder: Path) -> Callable:
+    """``function`` for arguments of these shapes. With the package's source, ``repr(identity)`` must determine it.
+
+    A stored trace that is damaged is replaced.
+    """
+    name = hashlib.sha256(repr((identity, jax.__version__, source_digest())).encode()).hexdigest()
+    path = folder / f"{name}.traced"
+    with suppress(Exception):  # Whatever is wrong with the file, tracing again mends it.
+        stored = path.read_bytes()
+        content = stored[_DIGEST_BYTES:]
+        if hashlib.sha256(content).digest() == stored[:_DIGEST_BYTES]:
+            return jax.export.deserialize(bytearray(content)).call
+    exported = jax.export.export(jax.jit(function))(*shapes)
+    try:
+        serialized = exported.serialize()
+    except ImportError:  # Without flatbuffers the trace cannot be kept, which costs only time.
+        return exported.call
+    with suppress(OSError):
+        write_entry(path, hashlib.sha256(serialized).digest() + serialized)
+    # The program that is read back has the same key in JAX's cache as it will have in later runs.
+    return jax.export.deserialize(serialized).call
+
+
+def is_ours(kernel: Callable, structure: Any) -> bool:
+    """Whether all code in the trace is this package's, so that its source identifies the trace."""
+    node = structure.node_data()
+    if node is not None and node[0].__module__.split(".")[0] not in ("builtins", "jaxtomo"):
+        return False
+    return kernel.__module__.startswith("jaxtomo.") and all(is_ours(kernel, child) for child in structure.children())
+
+
+@cache
+def source_digest() -> str:
+    """A hash of the package's numerical code."""
+    digest = hashlib.sha256()
+    for layer in ("algebra", "models", "solvers", "estimators", "uncertainty"):
+        for path in sorted(Path(__file__).parents[1].joinpath(layer).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,67 @@
+"""Damaged entries of the compilation cache are replaced, so that the run after is warm again."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from jaxtomo.solvers.cache_entries import write_entry
+
+# Each pass stands for a new start. It prints the traces, the compilations and the answer.
+SCRIPT = """
+import sys
+from pathlib import Path
+from jaxtomo.cli.cache import configure_jax
+configure_jax()
+import jax, numpy as np
+from jaxtomo.models.sampling import Multinomial
+from jaxtomo.solvers import batching
+from jaxtomo.uncertainty.engine import draw_kernel
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+Multinomial.draw = lambda self, key, exposure, probabilities: events.append("trace") or exposure * probabilities
+
+def start():
+    events.clear()
+    jax.clear_caches()
+    batching._program.cache_clear()
+    jobs = np.zeros((2, 1), np.uint32), np.full((2, 1, 1), 3.0, np.float32), np.ones((2, 1, 2), np.float32)
+    counts = batching.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), jobs, 2, False)["counts"]
+    print(events.count("trace"), events.count("cache_misses"), counts.sum())
+
+def flipped(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+start()
+for damage in (lambda content: b"", lambda content: content[: len(content) // 2], flipped):
+    for path in Path(sys.argv[1]).iterdir():
+        path.write_bytes(damage(path.read_bytes()))
+    start()
+    start()
+"""
+
+
+def test_empty_short_and_altered_entries_are_replaced(tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    cold = "1 1 12.0"
+    warm = "0 0 12.0"
+    assert done.stdout.splitlines() == [cold, *[cold, warm] * 3]
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_failed_write_leaves_the_entry_as_it_was(tmp_path, monkeypatch):
+    def half_written(path, content):
+        path.write_text("ne")
+        raise OSError("No space left on device")
+
+    entry = tmp_path / "program-cache"
+    write_entry(entry, b"old")
+    monkeypatch.setattr(type(entry), "write_bytes", half_written)
+    with pytest.raises(OSError, match="No space"):
+        write_entry(entry, b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
