@@ -39,6 +39,7 @@ def test_the_batched_solver_matches_cvxpy(paper, rank, bell):
 
 
 def test_both_match_the_program_as_the_paper_writes_it(paper):
+    pytest.importorskip("scs")
     rng = np.random.default_rng(0)
     state, operator = random_state(rng, 4), random_state(rng, 4, 1)
     other = cp.Variable((4, 4), hermitian=True)

@@ -165,6 +165,7 @@ def test_the_papers_loop_adds_data_until_the_rank_test_passes():
 
 
 def test_slack_lets_the_sdp_take_counts():
+    pytest.importorskip("scs")
     truth = simulate_gram(2, 20, 40, 10**6)
     document = run(truth.table, method="sdp")
     assert document["converged"]

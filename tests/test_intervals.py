@@ -93,6 +93,7 @@ def test_the_acceleration_and_the_bias_have_their_closed_forms():
 
 
 def test_the_profile_matches_cvxpy_and_is_vmappable():
+    pytest.importorskip("scs")
     document = paper_document(0.05, 500)
     document["readout"] = {"kind": "collective", "transition": [[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]}
     del document["truth"]["readout"]

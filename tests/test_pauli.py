@@ -54,6 +54,7 @@ def test_other_pulses_are_not_taken_for_pauli_bases():
 
 
 def test_four_qubits_fit_and_profile_as_cvxpy_does():
+    pytest.importorskip("scs")
     runs = [{"state": "a", "basis": basis, "shots": 200} for basis in ALL]
     built = scenario(runs, {"a": {"state": TARGET, "white_noise": 0.1}}, observables={"f": TARGET})
     result = jt.analyze(draw_experiment(built), replicates=0, interval="profile").to_dict()

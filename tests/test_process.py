@@ -122,6 +122,7 @@ def test_the_diamond_distance_of_a_rotation_and_of_pauli_noise():
 
 @pytest.mark.parametrize(("qubits", "solver"), [(1, "newton"), (2, "gradient")])
 def test_ml_agrees_with_cvxpy(tmp_path, qubits, solver):
+    pytest.importorskip("scs")
     kraus = GATE if qubits == 1 else np.array([np.kron(ONE, k) @ CNOT for k in damping(0.2)])
     rows = rows_of(kraus)
     result = process(written(tmp_path, rows), target=["h", "cnot"][qubits - 1], **QUICK)

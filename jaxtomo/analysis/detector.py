@@ -12,6 +12,7 @@ from jaxtomo.estimators.likelihood import tolerances
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.sampling import Multinomial
 from jaxtomo.models.span import as_vectors, extend_basis, in_span
+from jaxtomo.solvers import conic
 from jaxtomo.solvers.povm import PovmFit, fit_povm
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.calibration import SIDES, normal_level
@@ -20,6 +21,7 @@ from jaxtomo.uncertainty.engine import Progress
 _MAX_ENTRIES = 2**25  # of a fit's curvature blocks
 _ENTRIES_AT_ONCE = 2**19
 _POLISH = 1e-3
+_LARGEST_INTERIOR_POINT = 16  # the dimension up to which Clarabel can stand in for SCS
 
 
 def probes_and_counts(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
@@ -53,26 +55,33 @@ def _figures(experiment: Experiment, outcomes: int) -> list[tuple[str, str, str,
     return figures
 
 
-def _bounds(basis: np.ndarray, effects: np.ndarray, operator: np.ndarray) -> list[float]:
-    """The least and the greatest value among the POVMs that give the same probabilities."""
+def _attempts(size: int) -> list[conic.Attempt]:
+    attempts: list[conic.Attempt] = [{"solver": "SCS", "eps": 1e-7}]
+    if size <= _LARGEST_INTERIOR_POINT:
+        attempts.append({"solver": "CLARABEL", "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7})
+    return attempts
+
+
+def _missing_package(size: int) -> str | None:
+    return conic.missing_package(*(attempt["solver"] for attempt in _attempts(size)))
+
+
+def _bounds(basis: np.ndarray, effects: np.ndarray, operator: np.ndarray) -> list[float] | None:
+    """The least and the greatest value among the POVMs that give the same probabilities. None without a solver."""
+    size = basis.shape[-1]
+    if _missing_package(size):
+        return None
+
     import cvxpy as cp
 
-    size = basis.shape[-1]
     free = [cp.Variable((size, size), hermitian=True) for _ in effects]
     rows = basis.conj().reshape(len(basis), -1)
     constraints: list[Any] = [sum(free) == np.eye(size), *(own >> 0 for own in free)]
     for own, effect in zip(free[1:], effects[1:], strict=True):
         constraints.append(cp.real(rows @ cp.vec(own - effect, order="C")) == 0)
-    value, ends = sum(cp.real(cp.trace(o @ own)) for o, own in zip(operator, free, strict=True)), []
-    for sense in (cp.Minimize, cp.Maximize):
-        problem = cp.Problem(sense(value), constraints)
-        try:
-            problem.solve(solver="SCS", eps=1e-7)
-        except cp.SolverError:
-            ends.append(np.nan)
-        else:
-            ends.append(problem.value if problem.status == "optimal" else np.nan)
-    return ends
+    value = sum(cp.real(cp.trace(part @ effect)) for part, effect in zip(operator, free, strict=True))
+    problems = [cp.Problem(sense(value), constraints) for sense in (cp.Minimize, cp.Maximize)]
+    return [conic.optimum(problem, _attempts(size)) for problem in problems]
 
 
 def _observables(
@@ -103,13 +112,30 @@ def _shortfall(counts: np.ndarray, fit: PovmFit) -> np.ndarray:
     return np.asarray(Multinomial().shortfall(counts, fit.probabilities))  # type: ignore[arg-type]
 
 
+def _unused_options(options: Options) -> list[str]:
+    warnings = []
+    if options.solver not in ("auto", "newton"):
+        warnings.append(f"The solver {options.solver} is not used: detector tomography has only Newton's method.")
+    if options.restarts:
+        warnings.append("Restarts are not used: the likelihood of a detector is concave, so it has no lower maxima.")
+    return warnings
+
+
+def _replicates_at_once(chunk: int | None, size: int, counts: np.ndarray) -> int:
+    """The chunk that was asked for, as far as memory allows, or else one that stays in the processor's cache."""
+    runs, outcomes = counts.shape
+    entries = outcomes * size**2 * max(size**2, runs)
+    return max(_ENTRIES_AT_ONCE // entries if chunk is None else min(chunk, _MAX_ENTRIES // entries), 1)
+
+
 def analyze_detector(
     experiment: Experiment, options: Options, progress: Progress | None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The result's document and arrays. JAX's 64-bit mode must be on."""
     if (options.estimator, options.interval or "linear") != ("ml", "linear") or options.float32:
         raise InputError("detector tomography has the ml estimator and the linear interval, in double precision only.")
-    (states, counts), warnings = probes_and_counts(experiment), list(experiment.warnings)
+    states, counts = probes_and_counts(experiment)
+    warnings = [*experiment.warnings, *_unused_options(options)]
     size, shots, tolerance = states.shape[-1], counts.sum(1), float(tolerances(options.tolerance, counts)[0])
     fit = fit_povm(states, counts[None], min(max(_POLISH * tolerance, 1e-11 * counts.sum()), tolerance))
     converged, shortfall = bool(fit.gap[0] <= tolerance), _shortfall(counts[None], fit)[0]
@@ -117,7 +143,7 @@ def analyze_detector(
         warnings.append(f"The fit did not converge: its gap is {fit.gap[0]:.3g}. Loosen the tolerance.")
     replicates, rng = options.replicates if converged else 0, np.random.default_rng(options.seed)
     statistics, chances = np.empty(replicates), fit.probabilities[0] / fit.probabilities[0].sum(1, keepdims=True)
-    step = max(_ENTRIES_AT_ONCE // (counts.shape[1] * size**2 * max(size**2, len(counts))), 1)
+    step = _replicates_at_once(options.chunk, size, counts)
     for done in range(0, replicates, step):
         drawn = rng.multinomial(shots.astype(np.int64), chances, (min(step, replicates - done), len(shots)))
         again = fit_povm(states, drawn.astype(float), tolerance)
@@ -130,7 +156,9 @@ def analyze_detector(
     p_value = (1 + int((statistics <= statistic).sum())) / (1 + good) if good else None
     runs = diagnostics.run_entries(experiment, counts, shots[:, None] * chances, shortfall)
     observables = _observables(experiment, states, counts, fit.effects[0], options)
-    bounded = all(np.isfinite(entry["bounds"]).all() for entry in observables)
+    bounded = all(np.isfinite(entry["bounds"]).all() for entry in observables if entry["bounds"] is not None)
+    if any(entry["bounds"] is None for entry in observables) and (package := _missing_package(size)):
+        warnings.append(f"Figures that the states do not determine have no bounds: their SDP {conic.needs(package)}.")
     if not bounded:
         warnings.append("The bounds of a figure that the states do not determine did not converge.")
     document = {

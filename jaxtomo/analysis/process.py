@@ -27,7 +27,8 @@ from jaxtomo.models.channels import PostselectedReadout
 from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.gates import parse_gate
-from jaxtomo.solvers.diamond import diamond_distance
+from jaxtomo.solvers.conic import needs
+from jaxtomo.solvers.diamond import diamond_distance, missing_package
 from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
 from jaxtomo.uncertainty.engine import Engine, Progress
 from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
@@ -228,9 +229,14 @@ def _diamond_entry(
 ) -> dict[str, Any]:
     """An estimate with no interval: each replicate would need an SDP of its own."""
     assert experiment.target is not None
-    value = None if choi is None else diamond_distance(choi, experiment.target.choi, experiment.input_space.dimension)
-    if value is not None and np.isnan(value):
-        warnings.append("cvxpy did not reach an optimal answer for the diamond distance, so none is given.")
+    value = None
+    if choi is not None and (package := missing_package(len(choi))):
+        warnings.append(f"The diamond distance is left out: it {needs(package)}.")
+    elif choi is not None:
+        value = diamond_distance(choi, experiment.target.choi, experiment.input_space.dimension)
+        if np.isnan(value):
+            value = None
+            warnings.append("cvxpy did not reach an optimal answer for the diamond distance, so none is given.")
     for name in {"bounds", "nonparametric_bounds"} & set(arrays):
         arrays[name] = np.pad(arrays[name], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
     return dict.fromkeys(("interval", "method", "bias", "sd", "linear_estimate", "calibration")) | {

@@ -20,12 +20,15 @@ from jaxtomo.estimators.entropy import operator_basis
 from jaxtomo.estimators.held import Estimate
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.span import as_vectors, in_span, spanning_basis
+from jaxtomo.solvers.conic import missing_package, needs
 from jaxtomo.solvers.convex import LARGEST_DIMENSION, real_form
 
 
 def obstacle(model: Model, counts: np.ndarray) -> str | None:
     if model.space.dimension > LARGEST_DIMENSION:
         return f"it is a semidefinite program, which is too slow above dimension {LARGEST_DIMENSION}"
+    if package := missing_package("CLARABEL"):
+        return f"it {needs(package)}"
     return None
 
 

@@ -1,14 +1,14 @@
 """The bounds that are reported, by cvxpy."""
 
-import warnings
-
 import numpy as np
 
 from jaxtomo.models.span import as_operators, as_vectors
+from jaxtomo.solvers import conic
 
 # Above this dimension Clarabel's dense Newton system, of size d⁴, takes minutes.
 LARGEST_DIMENSION = 32
 _MIXING = 1e-13
+_CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
 
 
 def _centre(basis: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,8 +37,12 @@ def _centre(basis: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.ndarray:
     """The lowest and highest Tr(O ρ), (n, 2), over the states that agree with ``state`` on ``basis``.
 
-    A bound that the solver does not call optimal is NaN.
+    A bound that the solver does not call optimal is NaN, and so are all if cvxpy or Clarabel is missing.
     """
+    found = np.full((len(operators), 2), np.nan)
+    if conic.missing_package("CLARABEL"):
+        return found
+
     import cvxpy as cp
 
     factor, constraints = _centre(basis, state)
@@ -50,18 +54,10 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
         cp.Minimize(direction @ flat),
         [real_form(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))],
     )
-    found = np.full((len(operators), 2), np.nan)
     for index, objective in enumerate(real_form(factor.conj().T @ operators @ factor)):
         for end, sign in enumerate((1, -1)):
             direction.value = sign * objective
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", UserWarning)  # The status says it too.
-                    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
-            except cp.SolverError:
-                continue
-            if problem.status == cp.OPTIMAL:
-                found[index, end] = sign * problem.value
+            found[index, end] = sign * conic.optimum(problem, [_CLARABEL])
     return found
 
 

@@ -1,12 +1,22 @@
 """The diamond distance, by cvxpy."""
 
-import math
-import warnings
-from typing import Any
-
 import numpy as np
 
+from jaxtomo.solvers import conic
+
 LARGEST_INTERIOR_POINT = 16
+
+
+def _attempts(size: int) -> list[conic.Attempt]:
+    attempts: list[conic.Attempt] = [{"solver": "SCS", "eps": 1e-6}]
+    if size <= LARGEST_INTERIOR_POINT:
+        attempts.append({"solver": "CLARABEL"})
+    return attempts
+
+
+def missing_package(size: int) -> str | None:
+    """What must be installed for Choi matrices with this side, if anything."""
+    return conic.missing_package(*(attempt["solver"] for attempt in _attempts(size)))
 
 
 def diamond_distance(first: np.ndarray, second: np.ndarray, inputs: int) -> float:
@@ -27,17 +37,4 @@ def diamond_distance(first: np.ndarray, second: np.ndarray, inputs: int) -> floa
     problem = cp.Problem(
         cp.Minimize(norm), [cover >> difference, cover >> -difference, norm * np.eye(inputs) >> marginal]
     )
-    attempts: list[dict[str, Any]] = [
-        {"solver": cp.SCS, "eps": 1e-6},
-        *[{"solver": cp.CLARABEL}] * (size <= LARGEST_INTERIOR_POINT),
-    ]
-    for settings in attempts:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # The status says it too.
-                problem.solve(**settings)
-        except cp.SolverError:
-            continue
-        if problem.status == cp.OPTIMAL:
-            return 0.5 * scale * float(problem.value)
-    return math.nan
+    return 0.5 * scale * conic.optimum(problem, _attempts(size))

@@ -57,21 +57,32 @@ def _step(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier: np
     return roots @ (vectors * np.sqrt(1 + length[:, None, None] * values)[:, :, None]), decrement
 
 
+def _advance(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As ``_step``, and the new gaps. A data set whose system is singular keeps its T, and has the decrement NaN."""
+    try:
+        moved, decrement = _step(states, counts, roots, barrier)
+        return moved, decrement, gap(states, counts, moved @ _dagger(moved))
+    except np.linalg.LinAlgError:  # NumPy does not say which one is singular, so halve the batch until it is alone.
+        if len(counts) == 1:
+            return roots, np.full(1, np.nan), gap(states, counts, roots @ _dagger(roots))
+    middle = len(counts) // 2
+    halves = [_advance(states, counts[half], roots[half], barrier[half]) for half in np.s_[:middle, middle:]]
+    return tuple(np.concatenate(parts) for parts in zip(*halves, strict=True))
+
+
 def fit_povm(states: np.ndarray, counts: np.ndarray, tolerance: float) -> PovmFit:
     """For ``states`` (runs, d, d) and ``counts`` (n, runs, outcomes). Read ``gap`` to see whether a fit is done."""
     (batch, _, outcomes), size = counts.shape, states.shape[-1]
     roots = np.tile(np.eye(size, dtype=complex) / np.sqrt(outcomes), (batch, outcomes, 1, 1))
     barrier, floor = 0.03 * counts.sum((1, 2)) / (outcomes * size) + 1, 0.3 * tolerance / (outcomes * size)
     gaps, iterations = np.full(batch, np.inf), np.zeros(batch, int)
+    stuck = np.zeros(batch, bool)  # Rounding has ended their progress, and their gaps say so.
     for _ in range(MAX_ITERATIONS):
-        if not len(going := np.flatnonzero(gaps > tolerance)):
+        if not len(going := np.flatnonzero((gaps > tolerance) & ~stuck)):
             break
-        try:
-            roots[going], decrement = _step(states, counts[going], roots[going], barrier[going])
-        except np.linalg.LinAlgError:  # Rounding has ended the progress, and the gaps say so.
-            break
+        roots[going], decrement, gaps[going] = _advance(states, counts[going], roots[going], barrier[going])
+        stuck[going] = np.isnan(decrement)
         barrier[going] = np.maximum(barrier[going] * np.where(decrement < 1, 0.1, 1), floor)
-        gaps[going] = gap(states, counts[going], roots[going] @ _dagger(roots[going]))
         iterations[going] += 1
     effects = roots @ _dagger(roots)
     return PovmFit(effects, _probabilities(states, effects), gaps, iterations)

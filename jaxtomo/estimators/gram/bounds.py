@@ -5,13 +5,15 @@ and H has the side 2d². Otherwise the frame only makes each measurement sum to 
 constrained, so the bounds hold but need not be reached.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtomo.estimators.gram.linear import equations
-from jaxtomo.estimators.gram.trace import LARGEST_INTERIOR_POINT, solve
+from jaxtomo.estimators.gram.trace import LARGEST_INTERIOR_POINT
 from jaxtomo.models.gram_table import Entries, GramTable, Ranks
+from jaxtomo.solvers.conic import missing_package, needs, solve
 
 _MOST_INEQUALITIES = 1000
 _LEAST_SLACK = 1e-5
@@ -71,6 +73,9 @@ def entry_bounds(
     order = np.lexsort((rows != columns, rows >= states))
     rows, columns, side = rows[order], columns[order], frame.shape[1]
     if side > LARGEST_INTERIOR_POINT or not len(rows):
+        return Bounds(gram, lower, upper, 0, len(rows), np.nan)
+    if package := missing_package("CLARABEL"):
+        warnings.warn(f"the SDP that bounds the open entries {needs(package)}.", stacklevel=1)
         return Bounds(gram, lower, upper, 0, len(rows), np.nan)
 
     import cvxpy as cp

@@ -1,12 +1,12 @@
 """The paper's method: the completion of least trace, its rank test, and the loop that adds data until that passes."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxtomo.models.gram_table import Entries
+from jaxtomo.solvers.conic import missing_package, needs, solve
 
 RANK_THRESHOLD = 1e-4  # the paper's τ
 LARGEST_INTERIOR_POINT = 50  # above this side, a step of Clarabel takes longer than all of SCS
@@ -20,24 +20,16 @@ class TraceMinimum(NamedTuple):
     tail: float  # the norm of the eigenvalues beyond the table's rank
 
 
-def solve(problem: Any, **options: Any) -> str:
-    """The status of a cvxpy problem after solving it."""
-    import cvxpy as cp
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The status says it too.
-            problem.solve(**options)
-    except cp.SolverError:
-        return "solver_error"
-    return str(problem.status)
-
-
 def least_trace(table: np.ndarray, known: Entries, norm: float, rank: int, slack: float = 0.0) -> TraceMinimum:
     """Minimise Tr G over 0 ⪯ G ⪯ ``norm``, with the ``known`` entries, and the table to within ``slack``."""
+    states = len(table)
+    size = sum(table.shape)
+    small = size <= LARGEST_INTERIOR_POINT
+    if package := missing_package("SCS", "CLARABEL") if small else missing_package("SCS"):
+        return TraceMinimum(np.full((size, size), np.nan), f"unsolved: it {needs(package)}", np.nan)
+
     import cvxpy as cp
 
-    states, size = len(table), sum(table.shape)
     gram = cp.Variable((size, size), PSD=True)
     block = gram[:states, states:]
     constraints = [norm * np.eye(size) - gram >> 0]
@@ -48,12 +40,14 @@ def least_trace(table: np.ndarray, known: Entries, norm: float, rank: int, slack
     # Orthogonal projectors that sum to the identity leave the feasible set no interior, which SCS does not need.
     accuracy = max(1e-7, 0.02 * slack)
     status = solve(problem, solver=cp.SCS, eps_abs=accuracy, eps_rel=1e-7, max_iters=20_000)
-    if status != cp.OPTIMAL and size <= LARGEST_INTERIOR_POINT:
-        reached = gram.value
-        if solve(problem, solver=cp.CLARABEL) == cp.OPTIMAL:
-            status, reached = cp.OPTIMAL, gram.value
-    else:
-        reached = gram.value
+    reached = gram.value
+    if status != cp.OPTIMAL and small:
+        second_status = solve(problem, solver=cp.CLARABEL)
+        if second_status == cp.OPTIMAL or missing_package("SCS"):
+            status = second_status
+            reached = gram.value
+    if status != cp.OPTIMAL and missing_package("SCS"):
+        status = f"{status} in Clarabel. A second try {needs('scs')}"
     if reached is None:
         return TraceMinimum(np.full((size, size), np.nan), status, np.nan)
     return TraceMinimum(reached, status, float(np.linalg.norm(np.linalg.eigvalsh(reached)[:-rank])))
