@@ -85,3 +85,12 @@ def test_a_parameter_that_is_not_seen_is_reported():
 def test_bad_models_are_refused(models, message):
     with pytest.raises(jt.InputError, match=message):
         custom_fit(qubit(), **models)
+
+
+def test_a_misfit_is_told_at_the_level_of_analyze():
+    # The runs differ by 2.24 standard deviations, so p is near 0.025.
+    runs = [{"state": "psi", "basis": "Z", "histogram": [n, 1000 - n]} for n in (475, 525)]
+    experiment = jt.experiment(qubits=1, readout={"noise": "none"}, runs=runs)
+    found = custom_fit(experiment, state=(lambda x: jnp.diag(jnp.append(jnp.cos(x), jnp.sin(x)) ** 2), [0.7]))
+    assert 0.01 < found.p_value < 0.05
+    assert any("does not fit the data" in warning for warning in found.warnings)

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import identity_like, is_positive
+from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
@@ -122,8 +123,8 @@ def custom_fit(
     if failed := count - len(statistics := drawn["statistic"]):
         warnings.append(f"{failed} of {count} bootstrap replicates did not converge, and are left out.")
     p_value = float(1 + (statistics <= fit["statistic"]).sum()) / (1 + len(statistics)) if len(statistics) else None
-    if p_value is not None and p_value < 0.01:
-        warnings.append(f"The model does not fit the data (p = {p_value:.2g}), so its intervals do not hold.")
+    if p_value is not None and p_value < REJECTION_LEVEL:
+        warnings.append(f"{MISFIT} (p = {p_value:.2g}), so its intervals may not hold.")
     return CustomFit(
         {name: fit[key] for name, key in keys.items()}, intervals, observables, converged, log_likelihood, p_value,
         failed, warnings, fit["states"], transition, {name: drawn[key] for name, key in keys.items()},
