@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxtomo.forks import refusing_forks
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package, and `jaxtomo --help`, need no JAX.
@@ -35,6 +37,8 @@ _HOMES = {
     "study": "studies.runner",
 }
 __all__ = sorted(_HOMES)
+# These functions only use NumPy, so they work in any forked process.
+_WITHOUT_JAX = ("convert_channel", "experiment", "load", "load_result", "simulate_gram")
 
 if TYPE_CHECKING:
     from jaxtomo.analysis.adaptive import next_input as next_input
@@ -68,7 +72,9 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxtomo' has no attribute '{name}'")
-    globals()[name] = getattr(import_module(f"jaxtomo.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"jaxtomo.{_HOMES[name]}"), name)
+    computes = name.islower() and name not in _WITHOUT_JAX  # Classes have capitals.
+    globals()[name] = refusing_forks(found) if computes else found
     return globals()[name]
 
 
