@@ -82,4 +82,5 @@ def _study(document: dict[str, Any], path: Path) -> "StudyResult":
     rows, table, provenance = document["rows"], path.with_name(ESTIMATES), document["provenance"]
     estimates = read_estimates(table, rows) if path.name == MARKER and table.exists() else [{} for _ in rows]
     keys, warnings = tuple(document["sweep"]), document["warnings"]
-    return StudyResult(provenance["source"], keys, rows, estimates, warnings, 0, 0, versions=provenance["versions"])
+    recorded = {"versions": provenance["versions"], "seed": provenance.get("seed")}
+    return StudyResult(provenance["source"], keys, rows, estimates, warnings, 0, 0, **recorded)

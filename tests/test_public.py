@@ -43,7 +43,7 @@ process(source, *, target=None, efficiency=None, diamond=None, kind=None, noise=
 profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None)
 simulate(scenario, key, experiments=1, *, sweep=None, **model)
 simulate_gram(dimension, states, measurements, shots=None, *, ranks=None, white_noise=0.0, readout=None, seed=0)
-study(study, out=None, *, estimators=None, scheduler=None, progress=None)
+study(study, out=None, *, estimators=None, scheduler=None, seed=None, progress=None)
 """
 FUNCTIONS = {entry.split("(")[0]: " ".join(entry.split()) for entry in re.split(r"\n(?=\w)", SIGNATURES.strip())}
 SAVED = "converged warnings to_dict to_json save"

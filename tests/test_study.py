@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tomli_w
 from scipy.stats import binom
 
 import jaxtomo as jt
 from jaxtomo.estimators.sequential import calibrate_then_fit
 from jaxtomo.studies import summary
+from jaxtomo.studies.pieces import pieces_of
 from jaxtomo.studies.plan import read_plan
-from jaxtomo.studies.runner import study
+from jaxtomo.studies.runner import _efforts, study
 
 TWO_IONS = Path(jt.__file__).parent / "examples" / "two-ions.toml"
 SHOTS, BRIGHT = 200, 0.3
@@ -262,3 +264,43 @@ def test_calibrate_then_fit_inverts_the_references():
     model, binned = jt.prepare(jt.experiment(qubits=1, readout={"edges": [0, 1]}, runs=runs))
     best = minimize_scalar(lambda p: -counts[2] @ np.log((1 - p) * counts[0] + p * counts[1]), bounds=(0, 1))
     assert jax.jit(calibrate_then_fit)(model, binned)[0, 1, 1].real == pytest.approx(best.x, abs=1e-4)
+
+
+def test_a_seed_overrides_the_files_and_a_folder_never_mixes_two(tmp_path, here):
+    file = QUICK | {"seed": 1, "sweep": {"shots": [100, 200]}}
+    Path("study.toml").write_text(tomli_w.dumps(file))
+    assert here("study", "study.toml", "--out", "out")[0] == 0
+    first = jt.load_result("out")
+    next(Path("out/pieces").iterdir()).unlink()
+    status, _, messages = here("study", "study.toml", "--out", "out", "--seed", 0)
+    second = jt.load_result("out")
+    assert status == 0 and "Reused" not in messages
+    assert second.rows == study(file | {"seed": 0}).rows != first.rows
+    assert [result.to_dict()["provenance"]["seed"] for result in (first, second)] == [1, 0]
+    back = study(file, tmp_path / "out", seed=1)
+    assert (back.reused, back.computed) == (1, 1) and back.rows == first.rows
+
+
+def test_a_seed_that_cannot_be_used_is_refused():
+    with pytest.raises(jt.InputError, match="Give the seed or sweep it"):
+        study(QUICK | {"sweep": {"seed": [1, 2]}}, seed=3)
+    with pytest.raises(jt.InputError, match="seed is -1"):
+        study(QUICK, seed=-1)
+
+
+def test_progress_has_one_total_and_starts_from_what_is_saved(tmp_path):
+    def told(shots):
+        calls = []
+        study(QUICK | {"sweep": {"shots": shots}}, tmp_path, progress=lambda *call: calls.append(call))
+        return calls
+
+    assert told([100, 200]) == [("study", done, 60) for done in (0, 30, 60)]
+    assert told([100, 200, 300]) == [("study", done, 90) for done in (60, 90)]
+
+
+def test_progress_weighs_a_cell_by_the_cost_of_its_model():
+    scenario = COIN | {"observables": {"f": "ghz"}, "truth": {"states": {"psi": {"state": "ghz"}}}}
+    cells = read_plan(QUICK | {"scenario": scenario, "sweep": {"qubits": [1, 3]}}).cells
+    pieces = {piece.key: piece for cell in cells for piece in pieces_of(cell, cell.tasks[0])}
+    small, large = _efforts(pieces).values()
+    assert small == 30 and large > 10 * small

@@ -2,10 +2,12 @@
 
 import csv
 import os
+import re
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -98,10 +100,44 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(home, local):
         client = stack.enter_context(distributed.Client(scheduler_file=home / "scheduler.json", timeout=PATIENCE))
         client.wait_for_workers(2, PATIENCE)
         (lost,) = [address for address, own in client.scheduler_info()["workers"].items() if own["name"] == "lost"]
-        arguments = [home / "study.toml", "--out", home / "cluster", "--scheduler", client.scheduler.address]
+        arguments = [home / "study.toml", "--out", home / "cluster", "--scheduler", home / "scheduler.json"]
         process = stack.enter_context(started(home, *COMMAND, *arguments))
         wait_for(lambda: client.processing()[lost], process)
         workers["lost"].kill()
         assert process.wait(PATIENCE) == 0
         assert len(client.nthreads()) == 1
     assert (home / "cluster" / "estimates.csv").read_text() == local
+
+
+def test_the_manuals_workers_listen_on_loopback_and_have_no_memory_limit(home):
+    distributed = pytest.importorskip("distributed")
+    psutil = pytest.importorskip("psutil")
+    manual = (Path(__file__).parents[1] / "docs/gpus-and-clusters.md").read_text().replace("\\\n", "")
+    recipes = re.findall(r"(?m)^(?:srun .*)?dask ((?:scheduler|worker) .*) &$", manual)
+    assert len(recipes) == 4
+    for recipe in recipes:
+        assert "--dashboard-address 127.0.0.1:0" in recipe
+        assert ("--port 0" if recipe.startswith("scheduler") else "--memory-limit 0") in recipe
+    file = home / "recipe.json"
+    with ExitStack() as stack:
+        processes = []
+        for recipe in recipes[:2]:
+            assert "--host 127.0.0.1" in recipe
+            arguments = [file if word == "scheduler.json" else word for word in recipe.split()]
+            process = stack.enter_context(started(home, "-m", "dask", *arguments))
+            stack.callback(process.wait, PATIENCE)
+            stack.callback(process.terminate)  # A nanny that is killed leaves its worker behind.
+            processes.append(psutil.Process(process.pid))
+        client = stack.enter_context(distributed.Client(scheduler_file=file, timeout=PATIENCE))
+        client.wait_for_workers(1, PATIENCE)
+        (worker,) = client.scheduler_info()["workers"].values()
+        assert not worker["memory_limit"]
+        processes += processes[1].children(recursive=True)
+        sockets = [each for process in processes for each in process.net_connections() if each.status == "LISTEN"]
+        assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+
+
+def test_a_missing_scheduler_file_is_refused(home, here):
+    pytest.importorskip("distributed")
+    status, _, messages = here("study", home / "study.toml", "--out", "out", "--scheduler", "absent.json")
+    assert status == 2 and "--scheduler-file absent.json" in messages

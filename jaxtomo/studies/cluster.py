@@ -1,9 +1,11 @@
 """Hands a study's pieces to the workers of a Dask cluster. Only this process writes to the study's folder."""
 
 import itertools
+import json
 import os
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from jaxtomo.errors import InputError
@@ -16,7 +18,7 @@ _IN_FLIGHT = 1024
 
 
 def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece, Arrays], None, None]:
-    """Each piece with its result, as it finishes. ``scheduler`` is an address or a ``distributed.Client``.
+    """Each piece with its result, as it finishes. ``scheduler`` is an address, a scheduler file or a client.
 
     Dask gives the pieces of a worker that dies to the others.
     """
@@ -27,11 +29,12 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(client, distributed.Client):
+            address = _address(str(scheduler))
             try:
-                client = distributed.Client(str(scheduler), timeout=_CONNECT_SECONDS, set_as_default=False)
+                client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise InputError(
-                    f"no Dask scheduler answers at {scheduler} ({error}). "
+                    f"no Dask scheduler answers at {address} ({error}). "
                     "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
                 ) from None
             stack.enter_context(client)
@@ -58,6 +61,19 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece
             yield running.pop(future), arrays
             future.release()
             submit(1)
+
+
+def _address(scheduler: str) -> str:
+    """The text itself, or the address in the file that it names. Dask would wait for a missing file for ever."""
+    if not scheduler.endswith(".json"):
+        return scheduler
+    try:
+        return str(json.loads(Path(scheduler).read_bytes())["address"])
+    except (OSError, ValueError, LookupError, TypeError):
+        raise InputError(
+            f"{scheduler} is missing, or is not a Dask scheduler file. "
+            f"Start `dask scheduler` with `--scheduler-file {scheduler}`, and wait until it has written the file."
+        ) from None
 
 
 def _work(piece: Piece, digest: str) -> Arrays:

@@ -67,9 +67,11 @@ class Plan:
     cells: tuple[Cell, ...]
     inputs: frozenset[Path]
     warnings: tuple[str, ...]
+    seed: int | None  # None where it is swept
 
 
-def read_plan(study: StudySource, functions: Mapping[str, Function] | None = None) -> Plan:
+def read_plan(study: StudySource, functions: Mapping[str, Function] | None = None, seed: int | None = None) -> Plan:
+    """``seed`` takes the place of the file's."""
     mapping, folder, source, inputs = _opened(study)
     check_format(mapping, source, FORMAT)
     file, settings = validate(StudyFile, mapping, source), tuple(Settings.model_fields)
@@ -86,6 +88,12 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
     with at(f"{source}, sweep"):
         axes = sweep.axes_of(file.sweep, (*settings, *tunable))
         sweep.check_cells(axes)
+        if seed is not None and "seed" in axes:
+            raise InputError(
+                "it lists seeds, so one seed cannot take their place. Give the seed or sweep it, not both."
+            )
+    if seed is not None:
+        file = file.model_copy(update={"seed": Options(seed=seed).seed})
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
     cells, warnings, arrays = [], [], Inputs(folder)
     obstacles: dict[str, str] = {}
@@ -117,7 +125,8 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
         if method not in used:
             raise InputError(f"{source}, methods: {method} does not apply to {obstacles[method]}. Choose another.")
         warnings.append(f"The {method} interval has no row for {obstacles[method]}.")
-    return Plan(source, tuple(axes), tuple(cells), frozenset(inputs), tuple(dict.fromkeys(warnings)))
+    common_seed = None if "seed" in axes else file.seed
+    return Plan(source, tuple(axes), tuple(cells), frozenset(inputs), tuple(dict.fromkeys(warnings)), common_seed)
 
 
 def _opened(study: StudySource) -> tuple[dict[str, Any], Path, str, set[Path]]:

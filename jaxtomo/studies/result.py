@@ -37,6 +37,7 @@ class StudyResult:
     reused: int
     inputs: frozenset[Path] = frozenset()  # files that must not be written over
     versions: dict[str, str] = field(default_factory=lambda: {"jaxtomo": __version__, "jax": jax.__version__})
+    seed: int | None = None  # None where it is swept, or a stored study does not record it
 
     @property
     def converged(self) -> bool:
@@ -44,10 +45,11 @@ class StudyResult:
         return all(row["failed"] <= _MOST_FAILURES * row["experiments"] for row in self.rows)
 
     def to_dict(self) -> dict[str, Any]:
+        seed = {} if self.seed is None else {"seed": self.seed}
         return {
             "format": FORMAT,
             "kind": "study",
-            "provenance": {"source": self.source, "versions": self.versions},
+            "provenance": {"source": self.source, **seed, "versions": self.versions},
             "converged": self.converged,
             "sweep": list(self.keys),
             "rows": self.rows,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.solvers.batching import Arrays
+from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.estimators import Function
 from jaxtomo.studies.folder import Folder, opened
@@ -25,6 +26,7 @@ def study(
     *,
     estimators: Mapping[str, Function] | None = None,
     scheduler: Any = None,
+    seed: int | None = None,
     progress: Progress | None = None,
 ) -> StudyResult:
     """Simulate experiments in every cell of a sweep, and measure the bias of estimators and the coverage of intervals.
@@ -35,10 +37,13 @@ def study(
             finishes, and is reused by the next call. Without it nothing is written.
         estimators: your own by name, beside the study's. Each is a JAX function ``f(model, counts)`` that
             returns the states, (unknown states, d, d), with NaN where it fails.
-        scheduler: the address of a Dask scheduler, or a ``distributed.Client``. By default this machine works.
-        progress: called as ``progress(task, done, total)``.
+        scheduler: the address of a Dask scheduler, its scheduler file (``.json``), or a ``distributed.Client``. By
+            default this machine works.
+        seed: takes the place of the study's ``seed``.
+        progress: called as ``progress(task, done, total)``. The total is the estimated work of the whole study, and
+            the first call counts what was found in ``out`` as done.
     """
-    plan = read_plan(study, estimators)
+    plan = read_plan(study, estimators, seed)
     with nullcontext() if out is None else opened(Path(out), plan.inputs) as folder:
         result = _run(plan, folder, scheduler, progress or (lambda *_: None))
         if folder is not None:
@@ -51,7 +56,9 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
     pieces = {piece.key: piece for _, _, own in work for piece in own}
     found = {key: arrays for key in pieces if folder is not None and (arrays := folder.load(key)) is not None}
     missing = [piece for key, piece in pieces.items() if key not in found]
-    done, total = sum(pieces[key].effort for key in found), sum(piece.effort for piece in pieces.values())
+    efforts = _efforts(pieces)
+    done = sum(efforts[key] for key in found)
+    total = sum(efforts.values())
     progress("study", done, total)
     local = ((piece, compute(piece)) for piece in missing)
     with closing(on_cluster(missing, scheduler) if scheduler is not None and missing else local) as finished:
@@ -59,12 +66,22 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
             if folder is not None:
                 folder.save(piece.key, arrays)
             found[piece.key] = arrays
-            progress("study", done := done + piece.effort, total)
+            done += efforts[piece.key]
+            progress("study", done, total)
     table = [entry for cell, task, own in work for entry in rows_of(cell, task, _joined(own, found))]
     rows, estimates = [row for row, _ in table], [singles for _, singles in table]
     warnings = [*plan.warnings, *_failures(rows)]
     work_done = len(missing), len(pieces) - len(missing)
-    return StudyResult(plan.source, plan.keys, rows, estimates, warnings, *work_done, inputs=plan.inputs)
+    return StudyResult(
+        plan.source, plan.keys, rows, estimates, warnings, *work_done, inputs=plan.inputs, seed=plan.seed
+    )
+
+
+def _efforts(pieces: Mapping[str, Piece]) -> dict[str, int]:
+    """The work in each piece, in fits of the study's smallest model. A sweep's models may differ widely in cost."""
+    costs = {key: fit_cost(piece.cell.model) for key, piece in pieces.items()}
+    least = min(costs.values())
+    return {key: round(piece.effort * costs[key] / least) for key, piece in pieces.items()}
 
 
 def _joined(pieces: list[Piece], found: Mapping[str, Arrays]) -> Arrays:
