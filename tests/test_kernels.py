@@ -10,6 +10,7 @@ from examples import paper_scenario, random_state
 
 from jaxtomo.algebra import hermitian, lanes
 from jaxtomo.algebra.lanes import across_lanes
+from jaxtomo.algebra.lapack import without_lapack_batches
 from jaxtomo.models.scenario import prepare_scenario
 from jaxtomo.uncertainty import engine
 
@@ -108,7 +109,7 @@ def test_large_stacks_can_be_decomposed_from_several_threads():
 
     @jax.jit
     def both(stack):
-        return hermitian.eigenvalues(stack), across_lanes(jnp.linalg.eigvalsh)(stack @ stack)
+        return hermitian.eigenvalues(stack), without_lapack_batches(across_lanes(jnp.linalg.eigvalsh))(stack @ stack)
 
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda _: jax.block_until_ready(both(states)), range(40)))

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 # Multiplications in one lane's product, above which a batched matrix multiplication is faster.
 _LARGEST_FUSED_PRODUCT = 20_000
@@ -52,8 +52,6 @@ _TABLE = [
     ("scan", "scan", "jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
 ]
 _RULES = {name: (rule, set(known.split())) for names, rule, known in _TABLE for name in names.split()}
-
-_LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"})
 
 
 class _Value(NamedTuple):
@@ -97,11 +95,6 @@ def _bind(equation: Any, *arrays: Any) -> list[Any]:
 
 def _batched(*arrays: Any) -> list[_Value]:
     return [_Value(array, True) for array in arrays]
-
-
-def _calls_lapack(equation: Any) -> bool:
-    nested = (inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
-    return equation.primitive.name in _LAPACK or any(map(_calls_lapack, nested))
 
 
 def _scan_operands(equation: Any) -> tuple[int, int]:
@@ -164,7 +157,7 @@ class _Replay:
         return True
 
     def fall_back(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        """By ``jax.vmap``, or a lane at a time where a batch could deadlock: see ``hermitian.one_at_a_time``."""
+        """By ``jax.vmap``."""
 
         def in_one_lane(varying: list[Any]) -> list[Any]:
             remaining = iter(varying)
@@ -173,9 +166,6 @@ class _Replay:
         varying = [value.array for value in inputs if value.batched]
         if not varying:
             return [_Value(array, False) for array in in_one_lane([])]
-        if jax.default_backend() == "cpu" and _calls_lapack(equation):
-            results = lax.map(in_one_lane, [jnp.moveaxis(array, -1, 0) for array in varying])
-            return _batched(*(jnp.moveaxis(result, 0, -1) for result in results))
         return _batched(*jax.vmap(in_one_lane, in_axes=-1, out_axes=-1)(varying))
 
     # The rules. Each gives the equation's results, or None to leave it to ``fall_back``.

@@ -145,8 +145,8 @@ class ChannelDesign:
             traceless = effects - np.einsum("skaa->sk", effects)[..., None, None] * np.eye(outputs) / outputs
             vectors = as_vectors(traceless).reshape(-1, outputs**2)
             shots = self.shots[self.used].sum()
-            factors = (_without_faint(rows, shots) for rows in (as_vectors(self.states.conj()), vectors))
-            return ProductSpan(*factors, seen=seen.reshape(len(seen), -1))
+            states = _without_faint(as_vectors(self.states.conj()), shots)
+            return ProductSpan(states, _without_faint(vectors, shots), seen.reshape(len(seen), -1))
         return self._directions(transition)[0]
 
     def _directions(self, transition: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

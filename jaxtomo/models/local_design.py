@@ -1,5 +1,6 @@
 """Any single-qubit pulses with a detector a qubit, such as a parity scan, at sizes where effects do not fit."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -25,7 +26,7 @@ class LocalBasis(StructuredBasis):
     """
 
     projectors: np.ndarray  # (runs, qubits, 2, 2, 2)
-    shots: float  # of all these runs
+    shots: float = math.inf  # of all these runs
 
     @property
     def faint(self) -> int:

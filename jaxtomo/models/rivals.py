@@ -47,11 +47,10 @@ def relabelled(transition: Array) -> Array:
     if outcomes <= _MOST_PERMUTED:
         orders = list(permutations(range(outcomes)))[1:]
         return np.eye(outcomes, dtype=transition.dtype)[np.array(orders, int).reshape(-1, outcomes)] @ transition
-    first, second = np.triu_indices(outcomes, 1)
+    pairs = np.triu_indices(outcomes, 1)
     roots = jnp.sqrt(transition)
-    closest = jnp.argsort(-(roots @ roots.T)[first, second])[:_SWAPS]
-    first = jnp.asarray(first)[closest, None]
-    second = jnp.asarray(second)[closest, None]
+    closest = jnp.argsort(-(roots @ roots.T)[pairs])[:_SWAPS]
+    first, second = jnp.array(pairs)[:, closest, None]
     rows = jnp.arange(outcomes)
     swapped = jnp.where(rows == first, second, jnp.where(rows == second, first, rows))
     return jnp.concatenate([transition[None, ::-1], transition[swapped]])

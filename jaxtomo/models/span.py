@@ -106,14 +106,14 @@ def as_operators(vectors: np.ndarray, dimension: int) -> np.ndarray:
     return 0.5 * (matrices + transposed) + 0.5j * (matrices - transposed)
 
 
-def extend_basis(basis: np.ndarray, operators: np.ndarray) -> np.ndarray:
+def extend_basis(basis: np.ndarray, operators: np.ndarray, negligible: float = RANK_TOLERANCE) -> np.ndarray:
     """An orthonormal basis (rank, d, d), followed by what the Hermitian ``operators`` add to its span, by SVD."""
     known, new = as_vectors(basis), as_vectors(operators)
     if not len(new):
         return basis
     scale = np.linalg.norm(new, axis=1).max()
     _, values, directions = np.linalg.svd(new - new @ known.T @ known, full_matrices=False)
-    added = directions[values > RANK_TOLERANCE * scale]
+    added = directions[values > negligible * scale]
     return np.concatenate([basis, as_operators(added - added @ known.T @ known, basis.shape[-1])])
 
 

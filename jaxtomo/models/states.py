@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.hermitian import dagger, eigenvalues, identity_like, inner, is_positive, trace
-from jaxtomo.algebra.pytree import pytree, static
+from jaxtomo.algebra.pytree import Leaf, pytree, static
 
 
 @pytree
@@ -22,6 +22,11 @@ class DensityMatrices:
     def cost(self) -> float:
         """The complex multiplications in a product of two such stacks."""
         return float(self.count * self.dimension**3)
+
+    @property
+    def barrier_gap(self) -> Leaf:
+        """The most that the gap can be at the maximum of L + ln det ρ."""
+        return self.count * self.dimension
 
     @property
     def width(self) -> int:

@@ -44,5 +44,4 @@ def largest_barrier(problem: Problem, readout: Array) -> Array:
     """The weight of log barriers at which their maximum has both gaps just within the tolerances."""
     space = problem.model.space
     for_states, for_readout = jnp.maximum(problem.tolerance, 0.1 * resolution(problem.counts))
-    barrier_gap = getattr(space, "barrier_gap", space.count * space.dimension)
-    return jnp.minimum(for_states / barrier_gap, for_readout / max(readout.size, 1))
+    return jnp.minimum(for_states / space.barrier_gap, for_readout / max(readout.size, 1))

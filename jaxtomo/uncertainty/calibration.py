@@ -116,13 +116,16 @@ class Profiler:
 
     def _test(self, data: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The answers, and the likelihood ratios. It stops drawing once an answer is certain."""
+        from scipy.special import chdtri
+
         nulls = self._at(data, values)
         # No ratio exceeds the deviance of the truth, which follows χ² with at most a degree of freedom a cell.
-        cells = data.counts[0].size
-        possible = nulls["ratio"] < cells + 10 * math.sqrt(2 * cells) + 20
-        accepted = np.where(np.isfinite(nulls["ratio"]), 0.0, np.nan)
+        highest = chdtri(data.counts[0].size, 0.1 * (1 - self.confidence))
+        # Weak references make the constrained fit a poor stand-in for the truth, so χ² sets the lowest threshold.
+        lowest = normal_level(self.confidence, self.side) ** 2 if self.engine.searches else -1
+        accepted = np.where(np.isfinite(nulls["ratio"]), nulls["ratio"] <= lowest, np.nan)
         reached = np.zeros(len(data), int)
-        undecided = np.flatnonzero(possible)
+        undecided = np.flatnonzero((nulls["ratio"] > lowest) & (nulls["ratio"] < highest))
         done = 0
         while len(undecided):
             replicates = range(done, min(done + max(self._exceeding + 2, done // 2), self.replicates))

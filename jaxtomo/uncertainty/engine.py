@@ -184,7 +184,7 @@ class Engine:
             if solver is None or not len(failed):
                 continue
             # After a search, go on from its highest point. Otherwise begin again at the pseudo-inverse start.
-            resumed = self.searches and np.isfinite(fits["statistic"][failed]).all()
+            resumed = self.searches and bool(np.isfinite(fits["statistic"][failed]).all())
             point = take(points(fits), failed) if resumed else None
             again = self._fit(solver, counts[failed], point, resumed, polish, local=resumed)
             better = ~(fits["statistic"][failed] >= again["statistic"] + CLEARLY_HIGHER * again["converged"])

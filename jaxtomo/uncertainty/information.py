@@ -104,7 +104,7 @@ def fisher(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int =
         warnings.warn(
             f"the state is {float(found.margin):.2g} standard deviations from the boundary of the state space, where "
             "the Cramér–Rao bound and the delta method mislead. Quote the interval from `analyze`.",
-            stacklevel=2,
+            stacklevel=3,  # The public name is a wrapper.
         )
     return found
 

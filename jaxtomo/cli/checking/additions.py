@@ -19,7 +19,8 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.local import projectors_of, reads_each_qubit
 from jaxtomo.models.local_design import LocalBasis
 from jaxtomo.models.outcomes import underlying_povm
-from jaxtomo.models.span import Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
+from jaxtomo.models.resolution import negligible_share
+from jaxtomo.models.span import RANK_TOLERANCE, Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
 from jaxtomo.notation import parse_pulses
 from jaxtomo.report.text import counted
 
@@ -57,15 +58,21 @@ def generic_operator(size: int) -> np.ndarray:
     return matrix + matrix.conj().T
 
 
-def chosen_from(pool: Mapping[str, np.ndarray], basis: np.ndarray, operator: np.ndarray) -> list[str] | None:
+def _shots(experiment: Experiment) -> float:
+    return sum(run.shots for run in experiment.runs)
+
+
+def chosen_from(
+    pool: Mapping[str, np.ndarray], basis: np.ndarray, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE
+) -> list[str] | None:
     """Entries, each with operators (n, d, d), that together with ``basis`` span ``operator``. None if none do."""
     names = list(pool)
     vectors = as_vectors(np.array(list(pool.values())))
     chosen: list[int] = []
-    while not in_span(basis, operator):
+    while not in_span(basis, operator, negligible):
         gains = np.linalg.norm(vectors @ as_vectors(unmeasured_part(basis, operator)), axis=1)
         best = int(np.argmax(gains >= (1 - 1e-9) * gains.max()))
-        if gains[best] < 1e-9 or len(wider := extend_basis(basis, pool[names[best]])) == len(basis):
+        if gains[best] < 1e-9 or len(wider := extend_basis(basis, pool[names[best]], negligible)) == len(basis):
             return None
         basis = wider
         chosen.append(best)
@@ -122,7 +129,8 @@ def _global_sets(ions: int) -> list[list[str]]:
 def _for_blocks(experiment: Experiment, basis: BlockSpan, operator: np.ndarray | None) -> Addition:
     def measures(pulses: Sequence[str]) -> bool:
         rows = harmonics_of([parse_pulses(text, experiment.space) for text in pulses])
-        return replace(basis, harmonics=np.vstack([basis.harmonics, rows])).contains(np.asarray(operator))
+        wider = replace(basis, harmonics=np.vstack([basis.harmonics, rows]))
+        return wider.contains(np.asarray(operator), negligible_share(basis.shots))
 
     if operator is not None and (pulses := _smallest(_global_sets(basis.ions), measures)):
         return Addition.of("pulses", pulses)
@@ -153,18 +161,20 @@ def _for_dense(
     space = experiment.space
     povm = underlying_povm(experiment)
     wanted = generic_operator(space.dimension) if operator is None else operator
+    negligible = negligible_share(_shots(experiment))
 
     def effects(text: str) -> np.ndarray:
         unitary = parse_pulses(text, space).unitary()
         return unitary.conj().T @ povm @ unitary
 
     def measures(pulses: Sequence[str]) -> bool:
-        return in_span(extend_basis(basis, np.concatenate(list(map(effects, pulses)))), wanted)
+        wider = extend_basis(basis, np.concatenate(list(map(effects, pulses))), negligible)
+        return in_span(wider, wanted, negligible)
 
     def from_pool(pool: list[str]) -> list[str] | None:
         if not pool or space.dimension > _LARGEST_SEARCH:
             return None
-        return chosen_from({text: effects(text) for text in pool}, basis, wanted)
+        return chosen_from({text: effects(text) for text in pool}, basis, wanted, negligible)
 
     greedy = next(filter(None, map(from_pool, candidates.global_pools(space.sites))), None)
     if operator is None:
@@ -223,6 +233,7 @@ def _measures_locally(experiment: Experiment, operator: np.ndarray) -> Measures:
 
     def measures(pulses: Sequence[str]) -> bool:
         settings = [*present, *map(partial(parse_pulses, space=space), pulses)]
-        return in_span(LocalBasis(np.array(list(map(projectors_of, settings)))), operator)
+        wider = LocalBasis(np.array(list(map(projectors_of, settings))), _shots(experiment))
+        return in_span(wider, operator, negligible_share(wider.shots))
 
     return measures
