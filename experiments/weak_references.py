@@ -61,7 +61,7 @@ def coverage(experiments, out):
         calibrated, profile = result.rows
         separation, failed, below = fits_below_the_truth(study)
         shares = [f"{row['coverage']:.3f}" for row in (calibrated, profile)]
-        warns = any("barely separate" in warning for warning in result.warnings)
+        warns = any("do not separate" in warning for warning in result.warnings)
         figures = (means, shots, f"{separation:.1f}", failed, below, *shares, warns, calibrated["agreement"])
         lines.append([str(figure) for figure in figures])
         print(*lines[-1], calibrated["failed"], profile["failed"], file=sys.stderr)

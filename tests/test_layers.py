@@ -5,7 +5,20 @@ from pathlib import Path
 
 import jaxtomo
 
-ORDER = ["errors", "limits", "algebra", "notation", "models", "io", "solvers", "estimators", "uncertainty", "analysis"]
+ORDER = [
+    "errors",
+    "limits",
+    "forks",
+    "schedule",
+    "algebra",
+    "notation",
+    "models",
+    "io",
+    "solvers",
+    "estimators",
+    "uncertainty",
+    "analysis",
+]
 ORDER += ["report", "studies", "stored", "cli"]
 ROOT = Path(jaxtomo.__file__).parent
 

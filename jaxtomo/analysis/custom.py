@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import identity_like, is_positive
-from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL
+from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL, engine_warnings
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
@@ -76,6 +76,7 @@ def custom_fit(
         prepared = _prepared(as_experiment(experiment), readout, options.seed)
         engine = Engine.of(prepared.model, prepared.counts, seed=options.seed)
         family, counts, warnings = None, prepared.counts[None], list(prepared.warnings)
+        warnings += engine_warnings(engine, prepared.counts)
         if state is None:
             best = engine.fit(counts, polish=True)
         else:

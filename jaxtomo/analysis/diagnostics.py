@@ -6,10 +6,35 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.rivals import ENOUGH_SEPARATION
+from jaxtomo.solvers.problem import resolution
+from jaxtomo.uncertainty.engine import Engine
 
 REJECTION_LEVEL = 0.05
 MISFIT = "The model does not fit the data"
 _HISTOGRAM_BINS = 120
+
+
+def engine_warnings(engine: Engine, counts: np.ndarray, float32: bool = False) -> list[str]:
+    """Of weak references, and of single precision that was asked for and does not serve."""
+    warnings = []
+    if engine.searches:
+        # The separation grows with the root of the shots. Below one standard deviation it is mostly noise.
+        factor = math.ceil((1.2 * ENOUGH_SEPARATION / max(engine.separation, 1)) ** 2)
+        warnings.append(
+            f"The references do not separate the outcomes well: the least distinct differ by {engine.separation:.1f} "
+            f"standard deviations, and {ENOUGH_SEPARATION:g} are safe. The likelihood can then have several peaks. The "
+            "estimate is the highest that a search found, and may be far from the truth. Quote the calibrated "
+            "interval, which spans all peaks: the others cover too seldom here. Add references, above all of states "
+            f"with a single outcome each, to at least {factor} times their shots, or detect for longer."
+        )
+    if float32 and not engine.float32:
+        needed = 1.1 * float(resolution(counts.astype(np.float32)))
+        warnings.append(
+            "All was computed in double precision: with this many shots, single precision cannot certify the "
+            f"tolerance. --float32 would need --tolerance {needed:.2g}."
+        )
+    return warnings
 
 
 def run_entries(

@@ -95,7 +95,7 @@ def errorbars(
         index = names.index(state)
         model, counts = _calibrated(prepared) if calibration == "fixed" else (prepared.model, prepared.counts)
         _warn_of_references(prepared, warnings)
-        fit = _fit(model, counts)
+        fit = _fit(model, counts, warnings)
         if not fit["converged"] and request.observable is None and request.function is None:
             warnings.append("The maximum-likelihood fit, which is the target, did not converge.")
         basis = prepared.measured(fit["transition"], fit["probabilities"])[index]
@@ -165,8 +165,13 @@ def _chosen_state(experiment: Experiment, name: str | None, warnings: list[str])
     return name, experiment
 
 
-def _fit(model: Model, counts: np.ndarray) -> Arrays:
+def _fit(model: Model, counts: np.ndarray, warnings: list[str]) -> Arrays:
     engine = Engine.of(model, counts)
+    if engine.searches:
+        warnings.append(
+            "The references do not separate the outcomes well, so the posterior can have several peaks, and the "
+            "chains may stay on the highest. Add references, or quote the interval of `jaxtomo analyze`."
+        )
     fits = engine.fit(counts[None], polish=True)
     return dict(take(fits | engine.assess(counts[None], fits), 0))
 

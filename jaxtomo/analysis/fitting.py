@@ -1,7 +1,7 @@
 """The steps and the result's keys that analyses of states and of processes share."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,13 @@ from jaxtomo.analysis.observables import check_interval
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.provenance import provenance_entry
 from jaxtomo.analysis.result import FORMAT
+from jaxtomo.analysis.workload import FITTING, planned_seconds
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE
+from jaxtomo.models.one_state import one_state_models
 from jaxtomo.models.outcomes import outcome_labels
 from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.sparse import SparseReadout
+from jaxtomo.schedule import Schedule
 from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Estimator, Fitted
 from jaxtomo.uncertainty.engine import Engine
@@ -33,21 +36,40 @@ class Fitting:
     data: Fitted
     fit: Arrays  # the one row of the data's fits, with what ``Engine.assess`` adds
     restarts: dict[str, Any]
+    planner: Inference  # with all its choices, and no data
 
     @classmethod
-    def of(cls, prepared: Prepared, engine: Engine, options: Options, warnings: list[str]) -> "Fitting":
+    def of(
+        cls,
+        prepared: Prepared,
+        engine: Engine,
+        options: Options,
+        warnings: list[str],
+        schedule: Schedule,
+        quantities: Sequence[Quantity],
+        barred: dict[str, str],
+    ) -> "Fitting":
+        """Plans the work for these quantities, and fits. The engine must report its progress to ``schedule``."""
         counts = prepared.counts[None]
+        alone = one_state_models(prepared)
+        unfitted = Fitted(counts[:0], {}, np.zeros(0, int))
+        planner = Inference(engine, quantities, unfitted, **options.for_inference, barred=barred, alone=alone)
+        schedule.plan(planned_seconds(planner, options.interval, options.restarts))
         fits, restarts = _best_fit(engine, counts, options.restarts, warnings)
         fit = take(fits | engine.assess(counts, fits), 0)
+        schedule(FITTING, 1, 1)
         _warn_of_fit(engine, fit, options, warnings)
+        warnings += diagnostics.engine_warnings(engine, prepared.counts, options.float32)
         data = Fitted(counts.astype(engine.real_type), fits, np.zeros(1, int))
-        return cls(prepared, engine, options, warnings, data, fit, restarts)
+        return cls(prepared, engine, options, warnings, data, fit, restarts, planner)
 
     def inference(
         self, engine: Engine, quantities: Sequence[Quantity], estimator: Estimator | None, **more: Any
     ) -> Inference:
         """An interval method that applies to no quantity is refused here."""
-        inference = Inference(engine, quantities, self.data, estimator=estimator, **self.options.for_inference, **more)
+        inference = replace(
+            self.planner, engine=engine, quantities=quantities, data=self.data, estimator=estimator, **more
+        )
         check_interval(inference, self.options.interval)
         return inference
 
@@ -81,6 +103,8 @@ class Fitting:
                 "tolerance": engine.tolerance,
                 "readout_certificate": "global" if engine.model.readout.global_gap else "local",
                 "restarts": self.restarts,
+                "separation": engine.separation,
+                "searched": engine.searches,
             },
             "system": asdict(experiment.space),
             "runs": runs if checked else [],
@@ -123,11 +147,10 @@ def _best_fit(engine: Engine, counts: np.ndarray, restarts: int, warnings: list[
 
 def _warn_of_fit(engine: Engine, fit: Arrays, options: Options, warnings: list[str]) -> None:
     if not fit["converged"]:
-        remedy = "leave out --float32" if options.float32 else "try the other solver"
         warnings.append(
             f"The fit did not converge: after {fit['iterations']} steps its gaps are {fit['state_gap']:.3g} for the "
             f"states and {fit['readout_gap']:.3g} for the readout, above the tolerance of "
-            f"{engine.tolerance.min():.3g}. No intervals were computed. Loosen the tolerance, or {remedy}."
+            f"{engine.tolerance.min():.3g}. No intervals were computed. Loosen the tolerance, or try another --solver."
         )
     elif options.tolerance is None and engine.tolerance[0] > 1.01 * DEFAULT_TOLERANCE:
         warnings.append(

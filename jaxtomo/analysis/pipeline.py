@@ -31,7 +31,7 @@ from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.models.span import measured_entries
 from jaxtomo.models.sparse import SparseReadout
-from jaxtomo.uncertainty.engine import Progress
+from jaxtomo.schedule import Progress, Schedule
 from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.free_readout import FreeComparison
 from jaxtomo.uncertainty.inference import METHODS
@@ -87,11 +87,17 @@ def analyze(
         bright=bright, cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
     )  # fmt: skip
     experiment, options, choice = estimation.chosen(experiment, options)
+    is_separate = (
+        not experiment.has_unknown_detector
+        and not uses_blocks(experiment, representation)
+        and separate.is_separable(experiment)
+    )
+    schedule = Schedule(progress, parts=len(experiment.unknown) if is_separate else 1)
     parts: list[Result] = []
 
-    def of_states(own: Experiment, chosen: Options) -> Result:
-        prepared = prepare_data(own, chosen.seed, representation, sparse=True)
-        parts.append(_analyze(prepared, chosen, choice, replicates is None, progress))
+    def of_states(part: Experiment, chosen: Options) -> Result:
+        prepared = prepare_data(part, chosen.seed, representation, sparse=True)
+        parts.append(_analyze(prepared, chosen, choice, replicates is None, schedule))
         return parts[-1]
 
     with jax.enable_x64(True):
@@ -99,12 +105,14 @@ def analyze(
             document, arrays = analyze_detector(experiment, options, progress)
             document |= {"system": asdict(experiment.space), "provenance": provenance_entry(experiment, options)}
             return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
-        if not uses_blocks(experiment, representation) and separate.is_separable(experiment):
+        if is_separate:
             result = separate.analyze_separately(experiment, options, of_states)
             result.document["estimator"] = estimation.merged([part.document["estimator"] for part in parts])
             result.document["provenance"] = jsonable(provenance_entry(experiment, options))
-            return result
-        return of_states(experiment, options)
+        else:
+            result = of_states(experiment, options)
+    schedule.finish()
+    return result
 
 
 def _barred(prepared: Prepared, choice: Choice, warnings: list[str]) -> dict[str, str]:
@@ -121,7 +129,7 @@ def _barred(prepared: Prepared, choice: Choice, warnings: list[str]) -> dict[str
     return {method: cause for method in METHODS if method not in ("profile", "linear")}
 
 
-def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool, progress: Progress | None) -> Result:
+def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool, schedule: Schedule) -> Result:
     prepared, calibrated = self_calibrated(prepared)
     experiment, warnings = prepared.experiment, list(prepared.warnings)
     if barred := _barred(prepared, choice, warnings):
@@ -129,21 +137,22 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool
     if blocks := isinstance(prepared.model.space, SpinBlocks):
         spin_blocks.check_estimator(choice.name)
     options = effort.affordable(options, prepared.model, by_size, warnings)
-    engine = engine_for(prepared.model, prepared.counts, progress=progress, **options.for_engine)
+    engine = engine_for(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
     choice.check(engine.model, prepared.counts)
-    fitting = Fitting.of(prepared, engine, options, warnings)
+    quantities = quantities_of(experiment, prepared.bases)
+    fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, barred)
     fit, data, bases = fitting.fit, fitting.data, prepared.bases
     if converged := bool(fit["converged"]):
         bases = prepared.measured(fit["transition"].astype(float), fit["probabilities"].astype(float))
+    if bases is not prepared.bases:
+        quantities = quantities_of(experiment, bases)
 
     estimated, states, about = estimation.Estimated.of(engine, choice, data), fit["states"], None
     if estimated is not None:
         states, about = estimated.states[0], estimated.entry(experiment.unknown, warnings)
         converged &= estimated.converged
     comparison = FreeComparison(engine) if experiment.readout.noise in ("poisson", "convolution") else None
-    inference = fitting.inference(
-        suited_to(choice, engine), quantities_of(experiment, bases), estimated, comparison=comparison, barred=barred
-    )
+    inference = fitting.inference(suited_to(choice, engine), quantities, estimated, comparison=comparison)
     observables = [
         observable_entry(inference, quantity, states[None], converged, options, warnings)
         for quantity in inference.quantities

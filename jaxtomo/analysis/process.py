@@ -27,6 +27,7 @@ from jaxtomo.models.channels import PostselectedReadout
 from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.gates import parse_gate
+from jaxtomo.schedule import Schedule
 from jaxtomo.solvers.conic import needs
 from jaxtomo.solvers.diamond import diamond_distance, missing_package
 from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
@@ -139,9 +140,11 @@ def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | 
 
 def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
     experiment, warnings = prepared.experiment, list(prepared.warnings)
-    engine = Engine.of(prepared.model, prepared.counts, progress=progress, **options.for_engine)
+    schedule = Schedule(progress)
+    engine = Engine.of(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
     estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
-    fitting = Fitting.of(prepared, engine, options, warnings)
+    quantities = channel_quantities(prepared, prepared.bases[0])
+    fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, _barred(prepared))
     fit, data = fitting.fit, fitting.data
     states, converged = data.fits["states"], bool(fit["converged"])
     (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
@@ -151,9 +154,12 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
         if not converged:
             warnings.append(f"The estimator {options.estimator} did not converge. No intervals were computed. Try ml.")
 
-    inference = fitting.inference(engine, channel_quantities(prepared, basis), estimator, barred=_barred(prepared))
+    if basis is not prepared.bases[0]:
+        quantities = channel_quantities(prepared, basis)
+    inference = fitting.inference(engine, quantities, estimator)
     entries = [_entry(inference, own, states, converged, options, warnings) for own in inference.quantities]
     document, arrays = fitting.entries(inference, converged)
+    schedule.finish()
 
     inputs, complete = experiment.input_space.dimension, len(basis) == prepared.channel.full_rank
     whole = inputs * states[0, 0].astype(complex)

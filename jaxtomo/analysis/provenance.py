@@ -1,8 +1,9 @@
 """What a result records of its input, its options and the software that made it."""
 
 import platform
+from contextlib import suppress
 from dataclasses import asdict
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import jax
@@ -11,6 +12,15 @@ from jaxtomo import __version__
 from jaxtomo.analysis.options import Options
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.homodyne import Homodyne
+
+
+def versions_of(*packages: str) -> dict[str, str]:
+    """Those that are installed."""
+    versions = {}
+    for name in packages:
+        with suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    return versions
 
 
 def is_unbinned(experiment: Experiment) -> bool:
@@ -36,6 +46,6 @@ def provenance_entry(experiment: Experiment, options: Options) -> dict[str, Any]
         | {name: getattr(spec, name) for name in ("kind", "noise", "bins", "edges", "binning")}
         | _optics(experiment),
         "versions": {"jaxtomo": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("jax", "jaxlib", "numpy", "cvxpy")},
+        | versions_of("jax", "jaxlib", "numpy", "cvxpy"),
         "device": jax.default_backend(),
     }

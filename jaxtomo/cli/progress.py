@@ -1,22 +1,86 @@
-"""A progress bar on standard error, shown only on a terminal and only once the work has proved long."""
+"""Progress on standard error: a bar on a terminal, and elsewhere a line now and then. Short work shows nothing."""
 
+import logging
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from jaxtomo.report.text import printable
+from jaxtomo.schedule import LONG_SECONDS, Progress, duration, log
 
-Progress = Callable[[str, int, int], None]
 _DELAY_SECONDS = 1.0
+_LONGEST_SILENCE = 600.0
+
+
+class Pace:
+    """The time that is left at the pace so far. It counts from the first advance, as compiling comes before that."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
+        self.at_start: int | None = None  # A resumed study starts with work done.
+        self.first_advance: tuple[float, int] | None = None
+
+    def left(self, done: int, total: int) -> float | None:
+        if self.at_start is None:
+            self.at_start = done
+        if self.first_advance is None and done > self.at_start:
+            self.first_advance = (self.clock(), done)
+        if self.first_advance is None or done <= self.first_advance[1]:
+            return None
+        since, done_then = self.first_advance
+        return (self.clock() - since) * (total - done) / (done - done_then)
+
+
+class Lines:
+    """For a pipe or a log file. The pauses between lines double, so that a long job leaves few."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
+        self.pace = Pace(clock)
+        self.pause = LONG_SECONDS
+        self.due = clock() + self.pause
+
+    def __call__(self, task: str, done: int, total: int) -> None:
+        left = self.pace.left(done, total)
+        if left is None or left < LONG_SECONDS or self.clock() < self.due:
+            return
+        print(f"{printable(task)}: {done / total:.0%} done, about {duration(left)} left", file=sys.stderr, flush=True)
+        self.due = self.clock() + self.pause
+        self.pause = min(2 * self.pause, _LONGEST_SILENCE)
+
+
+class _ToStandardError(logging.Handler):
+    """It looks the stream up for each message, because the bar puts its own in place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _expected_time_shown() -> Iterator[None]:
+    handler = _ToStandardError()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 @contextmanager
 def progress_bar(first_task: str) -> Iterator[Progress]:
     """Yields ``progress(task, done, total)``."""
-    if not sys.stderr.isatty():
-        yield lambda *_: None
-        return
+    display: AbstractContextManager[Progress] = _bar(first_task) if sys.stderr.isatty() else nullcontext(Lines())
+    with _expected_time_shown(), display as progress:
+        yield progress
+
+
+@contextmanager
+def _bar(first_task: str) -> Iterator[Progress]:
     from rich import progress as bars
     from rich.console import Console
 
@@ -25,16 +89,21 @@ def progress_bar(first_task: str) -> Iterator[Progress]:
         bars.BarColumn(),
         bars.TaskProgressColumn(),
         bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.fields[left]}"),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    row = bar.add_task(first_task, total=None)
+    row = bar.add_task(first_task, total=None, left="")
+    pace = Pace()
 
     def advance(task: str, done: int, total: int) -> None:
-        # Rich stops the clock of a finished row, but here the next task follows.
-        bar.update(row, description=printable(task), completed=min(done, 0.999 * total), total=max(total, 1))
+        seconds = pace.left(done, total)
+        left = "" if seconds is None else f"about {duration(seconds)} left"
+        # Rich stops the clock of a finished row, but the report is still to come.
+        completed = min(done, 0.999 * total)
+        bar.update(row, description=printable(task), completed=completed, total=max(total, 1), left=left)
 
     timer = threading.Timer(_DELAY_SECONDS, bar.start)
     timer.start()

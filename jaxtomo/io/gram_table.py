@@ -64,7 +64,7 @@ def read_gram_table(
     names = [_names(table, key) for key in keys]
     values = table.numbers(weights[0]) if weights else np.ones(table.rows)
     table.refuse(values < -1e-12, values, "is negative. Give counts or frequencies.")
-    whole = not weights or (counted is not None and (values.max() > 1 + 1e-9 or not (values % 1).any()))
+    whole = not weights or (counted is not None and bool(values.max() > 1 + 1e-9 or not (values % 1).any()))
     if counted is not None and whole:
         table.counts(counted)
     elif counted is not None and shots is None:

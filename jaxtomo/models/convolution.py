@@ -130,7 +130,7 @@ def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> l
         weights = np.sqrt(shots / (variances + 0.1))
         line = np.stack([weights, weights * ions], 1)
         background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
-        check_light(experiment, design, detector, bright, numbers.max())
+        check_light(experiment, design, detector, bright, float(numbers.max()))
         own = variances - bright**2 * (populations @ numbers**2 - ions**2)
         weights = np.sqrt(shots) / (variances + 0.1)
         dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * own, rcond=None)[0]

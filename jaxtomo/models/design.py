@@ -34,6 +34,11 @@ class BaseDesign:
     known: np.ndarray  # (runs, outcomes): the references' populations, and zero for probes
     shots: np.ndarray  # (runs,)
 
+    @classmethod
+    def of(cls, experiment: Experiment) -> "BaseDesign | None":
+        """None if this representation does not apply."""
+        raise NotImplementedError
+
     @property
     def outcomes(self) -> int:
         return self.known.shape[1]

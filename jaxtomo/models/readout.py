@@ -4,10 +4,12 @@ A readout owns one array of non-negative parameters, and knows the little that s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
@@ -28,6 +30,7 @@ class Readout:
     global_gap: ClassVar[bool] = True
     # Whether the joint likelihood can have several maxima. Then ``separation`` and ``rivals`` serve to find the best.
     has_rivals: ClassVar[bool] = False
+    can_drop_runs: ClassVar[bool] = True  # whether ``for_runs`` works
 
     def transition(self, parameters: Array) -> Array:
         """Q, (outcomes, bins)."""
@@ -36,6 +39,10 @@ class Readout:
     def apply(self, parameters: Array, populations: Array) -> Array:
         """The probabilities (runs, bins). A readout with structure does this without forming Q."""
         return populations @ self.transition(parameters)
+
+    def for_runs(self, runs: np.ndarray) -> "Readout":
+        """The same readout for an experiment of only these runs, among which are all the references."""
+        return self
 
     def ceiling(self) -> Array | None:
         """Upper limits on the parameters, for a readout whose barrier could otherwise push them out for ever."""
@@ -142,6 +149,9 @@ class FreeReadout(Readout):
 
     def transition(self, parameters: Array) -> Array:
         return parameters
+
+    def for_runs(self, runs: np.ndarray) -> Readout:
+        return replace(self, unmixing=self.unmixing[..., runs])
 
     def unmixed(self, frequencies: Array) -> Array:
         """The references' estimate of the parameters, which is linear and unbiased."""

@@ -7,6 +7,7 @@ The likelihood is that of the full table. Replicates would fall elsewhere, so no
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,7 @@ _MAX_BYTES = 4e9
 
 @pytree
 class SparseReadout(ProductReadout):
+    can_drop_runs: ClassVar[bool] = False
     seen: Leaf  # (ions, runs, slots): each ion's bin
     filled: Leaf  # (runs, slots): 0 for padding
     bins: int = static()  # of one ion

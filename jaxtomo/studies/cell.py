@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtomo.analysis.diagnostics import engine_warnings
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.spin_blocks import check_estimator
 from jaxtomo.errors import InputError
@@ -18,6 +19,7 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.models.blocks import SpinBlocks
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.model import Model
+from jaxtomo.models.one_state import OneState, one_state_models
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.process import PreparedProcess, prepare_any
 from jaxtomo.models.scenario import true_states, truth_of
@@ -61,9 +63,15 @@ class Cell:
     experiments: int
     interval_experiments: int
     tasks: tuple[Task, ...] = ()
+    alone: tuple[OneState, ...] = ()
 
     def engine(self) -> Engine:
-        return engine_for(self.model, self.expected, **self.options.for_engine)
+        with jax.enable_x64(True):
+            return engine_for(self.model, self.expected, **self.options.for_engine)
+
+    @cached_property
+    def seconds_a_fit(self) -> float:
+        return self.engine().seconds_a_fit
 
     @cached_property
     def truths(self) -> np.ndarray:
@@ -104,9 +112,12 @@ def build_cell(
         truth = prepared.experiment.true_state
     else:
         quantities, truth = quantities_of(scenario, prepared.measured(transition)), true_states(scenario)
-    cell = Cell(labels, prepared.model, prepared.counts, truth, quantities, options, *sizes)
-    engine, nothing = cell.engine(), Fitted(prepared.counts[:0], {}, np.zeros(0, int))
-    judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates)
+    cell = Cell(
+        labels, prepared.model, prepared.counts, truth, quantities, options, *sizes, alone=one_state_models(prepared)
+    )
+    engine = cell.engine()
+    nothing = Fitted(prepared.counts[:0], {}, np.zeros(0, int))
+    judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates, alone=cell.alone)
     tasks = []
     obstacles: dict[str, str] = {}
     for name, function in estimators.items():
@@ -125,6 +136,7 @@ def build_cell(
                     obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
         tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
     warnings = [f"The data do not determine {own.name} of {own.state}." for own in quantities if not own.bounded]
+    warnings += engine_warnings(engine, prepared.counts, options.float32)
     options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
     return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles
 

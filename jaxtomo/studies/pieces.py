@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxtomo.models.span import as_vectors, unmeasured_part
 from jaxtomo.solvers.batching import Arrays
-from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
@@ -56,7 +55,7 @@ def _fits_each(cell: Cell, task: Task, ends: bool) -> int:
 def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
     for ends, count in ((False, cell.experiments), (True, cell.interval_experiments)):
         if fits := _fits_each(cell, task, ends):
-            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * fit_cost(cell.model))))
+            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * cell.engine().cost)))
             size = int(
                 np.clip(affordable, 32, 16 * _LARGEST_BLOCK) if fits == 1 else np.clip(affordable, 1, _LARGEST_BLOCK)
             )
@@ -80,7 +79,9 @@ def compute(piece: Piece) -> Arrays:
         engine = suited_to(piece.task.estimator.choice, cell.engine())
         counts = drawn(cell, engine, numbers)
         data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)
-        inference = Inference(engine, cell.quantities, data, estimator=estimator, **options.for_inference)
+        inference = Inference(
+            engine, cell.quantities, data, estimator=estimator, alone=cell.alone, **options.for_inference
+        )
         found = {}
         for place, (quantity, methods) in enumerate(zip(cell.quantities, piece.task.methods, strict=True)):
             for method in methods:

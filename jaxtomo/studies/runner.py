@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.schedule import announce
 from jaxtomo.solvers.batching import Arrays
-from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.estimators import Function
 from jaxtomo.studies.folder import Folder, opened
@@ -57,6 +57,7 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
     found = {key: arrays for key in pieces if folder is not None and (arrays := folder.load(key)) is not None}
     missing = [piece for key, piece in pieces.items() if key not in found]
     efforts = _efforts(pieces)
+    announce(sum(piece.effort * piece.cell.seconds_a_fit for piece in missing))
     done = sum(efforts[key] for key in found)
     total = sum(efforts.values())
     progress("study", done, total)
@@ -78,10 +79,9 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
 
 
 def _efforts(pieces: Mapping[str, Piece]) -> dict[str, int]:
-    """The work in each piece, in fits of the study's smallest model. A sweep's models may differ widely in cost."""
-    costs = {key: fit_cost(piece.cell.model) for key, piece in pieces.items()}
-    least = min(costs.values())
-    return {key: round(piece.effort * costs[key] / least) for key, piece in pieces.items()}
+    """The work in each piece, in fits of the study's cheapest model. A sweep's models may differ widely in cost."""
+    least = min(piece.cell.seconds_a_fit for piece in pieces.values())
+    return {key: round(piece.effort * piece.cell.seconds_a_fit / least) for key, piece in pieces.items()}
 
 
 def _joined(pieces: list[Piece], found: Mapping[str, Arrays]) -> Arrays:

@@ -20,6 +20,7 @@ from jaxtomo.uncertainty.quantities import Quantity
 
 SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
 _ROUNDS = 10
+_USUAL_ROUNDS = 3
 # A threshold has settled when a new calibration moves its square root by less than this share.
 _SETTLED = 0.015
 # Where fits search for other maxima, a test stops once the other answer would need a chance as small as this.
@@ -45,6 +46,19 @@ class Profiler:
     thrifty: bool = False
     drawn: int = field(default=0, init=False)
     failed: int = field(default=0, init=False)
+
+    @property
+    def task(self) -> str:
+        return f"calibrating {self.quantity.name} of {self.quantity.state}"
+
+    @property
+    def expected_fits(self) -> int:
+        """For one interval, roughly. A replicate takes a free fit and a constrained one."""
+        return 2 * self._expected_replicates
+
+    @property
+    def _expected_replicates(self) -> int:
+        return len(SIDES[self.side]) * _USUAL_ROUNDS * self.replicates
 
     def _refitted(self, data: Fitted) -> Fitted:
         if not self.thrifty:
@@ -92,11 +106,13 @@ class Profiler:
     def _null_ratios(self, data: Fitted, nulls: Arrays, replicates: range) -> np.ndarray:
         """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
         ratios, parents = np.empty((len(data), len(replicates))), Fitted(data.counts, nulls, data.numbers)
-        for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION, "calibration"):
+        for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION):
             # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
             near = take(points(nulls), rows) if self.engine.searches else None
             ratios[rows, columns] = self._at(drawn, nulls["value"][rows], near)["ratio"]
-        self.drawn += ratios.size
+            self.drawn += len(rows)
+            # The number of rounds is not known beforehand, so the end is always kept a little ahead.
+            self.engine.progress(self.task, self.drawn, max(self._expected_replicates, self.drawn + self.replicates))
         self.failed += int(np.isnan(ratios).sum())
         # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
         return np.where(np.isnan(ratios), np.inf, ratios + min(2 * float(self.engine.tolerance.max()), 0.1))
@@ -168,6 +184,8 @@ class Profiler:
                 ratios = levels**2
             ends[rows, sides] = np.where(values == limit, ends[rows, sides], values)
             thresholds[rows, sides] = ratios
+        if calibrated:
+            self.engine.progress(self.task, 1, 1)
         return np.where(data.fits["converged"][:, None], ends, np.nan), thresholds
 
     def _ends(

@@ -3,7 +3,6 @@
 Arguments and results are NumPy arrays with one row a job. Each method is one compiled kernel.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxtomo.models.channels import Channels
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.rivals import ENOUGH_SEPARATION
+from jaxtomo.schedule import Progress
 from jaxtomo.solvers import sdp
 from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
 from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
@@ -27,10 +27,12 @@ from jaxtomo.solvers.problem import Problem, resolution
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.profile import Search, find_end
 
-Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
-
 _LARGEST_LANES_COST = 400_000
 _WAVE_BYTES = 2**25
+# For each multiplication of ``fit_cost``, on two cores: with small matrices, and with the large ones of many qubits.
+_SECONDS_SMALL = 2e-9
+_SECONDS_LARGE = 1.2e-10
+_SEARCH_COST = 30  # fits, as each start takes more steps than a replicate does from its parent
 
 
 def points(fits: Arrays) -> Point:
@@ -94,6 +96,18 @@ def _separation(model: Model, counts: Array) -> Array:
     return model.readout.separation(counts)
 
 
+def _tuned(model: Model, solver: str, chunk: int | None) -> dict[str, Any]:
+    """The fields of an engine that follow from the model's size."""
+    chosen = choose_solver(model, solver)
+    if chunk is None:
+        # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
+        work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
+        chunk = int(np.clip(2 ** np.floor(np.log2(work / fit_cost(model))), 1, most))
+    fallback = second_solver(model, chosen) if solver == "auto" else None
+    fallback = "gradient" if fallback == "rhor" and isinstance(model.space, Channels) else fallback
+    return {"model": model, "solver": chosen, "fallback": None if fallback == chosen else fallback, "chunk": chunk}
+
+
 @dataclass(frozen=True, eq=False)
 class Engine:
     model: Model
@@ -105,6 +119,7 @@ class Engine:
     progress: Progress
     separation: float  # of the outcomes by the references, in standard deviations
     float32: bool  # whether replicates are fitted in single precision
+    asked: tuple[str, int | None]  # the solver and the chunk as the user gave them
 
     @classmethod
     def of(
@@ -124,19 +139,33 @@ class Engine:
         ``float32`` is heeded only if single precision can certify the tolerance.
         """
         model, counts = in_precision((model, counts), np.float64)
-        chosen, cost = choose_solver(model, solver), fit_cost(model)
-        if chunk is None:
-            # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
-            work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
-            chunk = int(np.clip(2 ** np.floor(np.log2(work / cost)), 1, most))
-        fallback = second_solver(model, chosen) if solver == "auto" else None
-        fallback = "gradient" if fallback == "rhor" and isinstance(model.space, Channels) else fallback
+        fields = _tuned(model, solver, chunk)
         accepted = tolerances(tolerance, counts)
-        if fallback == chosen or accepted.min() < 0.1 * resolution(counts):  # No solver gets below the rounding.
-            fallback = None
-        separation = float(_separation(model, counts)) if model.readout.has_rivals else np.inf
-        float32 = bool(float32 and resolution(counts.astype(np.float32)) <= accepted.min())
-        return cls(model, chosen, fallback, accepted, seed, chunk, progress or (lambda *_: None), separation, float32)
+        if accepted.min() < 0.1 * resolution(counts):  # No solver gets below the rounding.
+            fields["fallback"] = None
+        return cls(
+            **fields,
+            tolerance=accepted,
+            seed=seed,
+            progress=progress or (lambda *_: None),
+            separation=float(_separation(model, counts)) if model.readout.has_rivals else np.inf,
+            float32=bool(float32 and resolution(counts.astype(np.float32)) <= accepted.min()),
+            asked=(solver, chunk),
+        )
+
+    def for_model(self, model: Model) -> "Engine":
+        """For a part of the same experiment."""
+        return replace(self, **_tuned(in_precision(model, np.float64), *self.asked))
+
+    @property
+    def cost(self) -> float:
+        """As ``fit_cost``, with the search for other maxima."""
+        return fit_cost(self.model) * (_SEARCH_COST if self.searches else 1)
+
+    @property
+    def seconds_a_fit(self) -> float:
+        """Roughly, on two cores."""
+        return self.cost * (_SECONDS_LARGE if self.model.space.measured else _SECONDS_SMALL)
 
     @property
     def searches(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.models.model import Model
+from jaxtomo.models.one_state import OneState
 from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.product import ProductReadout
 from jaxtomo.models.rates import Poisson
@@ -31,7 +32,8 @@ METHODS = PROFILE_METHODS + BOOTSTRAP_METHODS
 # Multiplications in a Newton step, summed over the replicates of one calibration, that take about a minute.
 _CALIBRATION_BUDGET = 2e9
 LARGEST_PROFILE_COST = 3e9
-_DOUBLE_OUTER, _DOUBLE_INNER = 1000, 100
+DOUBLE_OUTER = 1000
+DOUBLE_INNER = 100
 _LARGE_DIMENSION = 8
 
 
@@ -44,12 +46,13 @@ def _affordable(model: Model) -> int:
     return int(_CALIBRATION_BUDGET / fit_cost(model))
 
 
-def calibration_count(model: Model, confidence: float) -> int:
+def calibration_count(engine: Engine, confidence: float) -> int:
     """The default number of calibration replicates. Fewer keep the test exact, and make the ends scatter more."""
-    if not is_large(model):
-        return next((n for n in (999, 399) if n <= _affordable(model)), 199)
+    affordable = _CALIBRATION_BUDGET / engine.cost
+    if not is_large(engine.model):
+        return next((n for n in (999, 399) if n <= affordable), 199)
     fewest = math.ceil(1 / (1 - confidence) - 1 - 1e-9)
-    return max(next((n for n in (199, 99) if n <= 5 * _affordable(model)), 39), fewest)
+    return max(next((n for n in (199, 99) if n <= 5 * affordable), 39), fewest)
 
 
 def method_named(text: str) -> str:
@@ -76,8 +79,11 @@ class Inference:
     estimator: Estimator | None = None
     comparison: FreeComparison | None = field(default=None, kw_only=True)  # is shown the bootstrap's replicates
     barred: dict[str, str] = field(default_factory=dict, kw_only=True)  # methods that the data rule out, and why
+    # Where these are given, a state's profile is taken with its own runs and the references alone.
+    alone: Sequence[OneState] = field(default=(), kw_only=True)
     thresholds: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)  # of the calibrated ends
     _linear: dict[Quantity, Arrays] = field(default_factory=dict, init=False)
+    _fitted_alone: dict[int, Fitted] = field(default_factory=dict, init=False)
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -100,7 +106,8 @@ class Inference:
 
     def _replicated(self, stream: Stream, estimator: Estimator | None) -> Replicates:
         quantities = [own.without_bounds() for own in self.quantities]
-        return replicate(for_replicates(self.engine), quantities, self.data, self.replicates, stream, estimator)
+        task = "bootstrap" if stream == Stream.PARAMETRIC else "nonparametric bootstrap"
+        return replicate(for_replicates(self.engine), quantities, self.data, self.replicates, stream, estimator, task)
 
     @cached_property
     def nonparametric(self) -> Replicates:
@@ -116,9 +123,25 @@ class Inference:
 
     @cached_property
     def profilers(self) -> dict[Quantity, Profiler]:
-        engine, large = for_replicates(self.engine), is_large(self.engine.model)
-        count = self.calibration_replicates or calibration_count(engine.model, self.confidence)
-        return {own: Profiler(engine, own, self.confidence, self.side, count, large) for own in self.quantities}
+        profilers = {}
+        for quantity in self.quantities:
+            engine = for_replicates(self._profile_engine(quantity))
+            count = self.calibration_replicates or calibration_count(engine, self.confidence)
+            profiled = replace(quantity, index=0) if self.alone else quantity
+            profilers[quantity] = Profiler(engine, profiled, self.confidence, self.side, count, is_large(engine.model))
+        return profilers
+
+    def _profile_engine(self, quantity: Quantity) -> Engine:
+        return self.engine.for_model(self.alone[quantity.index].model) if self.alone else self.engine
+
+    def _profile_data(self, quantity: Quantity) -> Fitted:
+        if not self.alone:
+            return self.data
+        if quantity.index not in self._fitted_alone:
+            counts = self.data.counts[:, self.alone[quantity.index].runs]
+            fits = self._profile_engine(quantity).fit(counts, polish=True)
+            self._fitted_alone[quantity.index] = Fitted(counts, fits, self.data.numbers)
+        return self._fitted_alone[quantity.index]
 
     def obstacle(self, method: str, quantity: Quantity) -> str | None:
         """Why the method does not apply to the quantity, or None if it does."""
@@ -141,19 +164,18 @@ class Inference:
             return "it has no profile likelihood"
         if is_large(self.engine.model) and self.calibration_replicates:
             return None
-        return (
-            "the system is too large for constrained fits"
-            if fit_cost(self.engine.model) > LARGEST_PROFILE_COST
-            else None
-        )
+        if fit_cost(self._profile_engine(quantity).model) > LARGEST_PROFILE_COST:
+            return "the system is too large for constrained fits"
+        return None
 
     def default_method(self, quantity: Quantity) -> str | None:
         """The method to quote: the calibrated profile, unless it does not apply or costs too much."""
         order = ["linear", "profile"] if is_biased(quantity) else ["profile", "linear"]
-        worthwhile = _affordable(self.engine.model) >= 999 or is_large(self.engine.model)
+        affordable = _affordable(self._profile_engine(quantity).model)
+        worthwhile = affordable >= 999 or is_large(self.engine.model)
         if self.calibration_replicates or (self.replicates and worthwhile):
             order.insert(0, "calibrated")
-        elif self.replicates and _affordable(self.engine.model) >= 5:
+        elif self.replicates and affordable >= 5:
             order.insert(order.index("profile"), "calibrated")
         return next((method for method in [*order, "basic"] if self.obstacle(method, quantity) is None), None)
 
@@ -191,16 +213,16 @@ class Inference:
         if method == "linear":
             ends = self.linear_profile(quantity)["ends"]
         elif method == "profile":
-            ends, _ = self.profilers[quantity].intervals(self.data, False)
+            ends, _ = self.profilers[quantity].intervals(self._profile_data(quantity), False)
         elif method == "calibrated":
-            ends, self.thresholds[quantity] = self.profilers[quantity].intervals(self.data, True)
+            ends, self.thresholds[quantity] = self.profilers[quantity].intervals(self._profile_data(quantity), True)
         else:
             ends = self._bootstrap_interval(method, self.quantities.index(quantity))
         return np.clip(np.where(np.isin([0, 1], SIDES[self.side]), ends, quantity.range), *quantity.range)
 
     def accepts(self, quantity: Quantity, value: float) -> np.ndarray:
         """Whether each calibrated interval holds ``value``, as 1, 0 or NaN, without finding its ends."""
-        return self.profilers[quantity].accepts(self.data, np.full(len(self.data), value))
+        return self.profilers[quantity].accepts(self._profile_data(quantity), np.full(len(self.data), value))
 
     def _bootstrap_interval(self, method: str, place: int) -> np.ndarray:
         tail = (1 - self.confidence) / len(SIDES[self.side])
@@ -241,16 +263,16 @@ class Inference:
     @cached_property
     def _ranks(self) -> np.ndarray:
         """For the double bootstrap: where the first fit's bounds lie among each replicate's own replicates."""
-        outer = min(self.replicates, _DOUBLE_OUTER)
+        outer = min(self.replicates, DOUBLE_OUTER)
         ranks, step = (
             np.empty((len(self.data), outer, *self.bounds.shape[1:])),
-            max(self.engine.wave // _DOUBLE_INNER, 1),
+            max(self.engine.wave // DOUBLE_INNER, 1),
         )
         done, total = 0, len(self.data) * outer
         for rows, columns, wave in offspring(self.engine, self.data, range(outer), Stream.PARAMETRIC):
             for part in (slice(start, start + step) for start in range(0, len(wave), step)):
                 inner = replicate(
-                    self.engine, self.quantities, wave[part], _DOUBLE_INNER, Stream.INNER, self.estimator, None
+                    self.engine, self.quantities, wave[part], DOUBLE_INNER, Stream.INNER, self.estimator, None
                 )
                 shares = percentiles.share_below(inner.bounds, self._fitted_bounds[rows[part]])
                 ranks[rows[part], columns[part]] = np.where(wave.fits["converged"][part, None, None], shares, np.nan)

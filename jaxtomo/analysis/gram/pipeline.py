@@ -5,7 +5,6 @@ import os
 import platform
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
 from numbers import Real
 from pathlib import Path
 from statistics import NormalDist
@@ -19,6 +18,7 @@ from jaxtomo.analysis.gram.check import DOUBT, model_check
 from jaxtomo.analysis.gram.problem import MAX_DIMENSION, Problem, needed, pose
 from jaxtomo.analysis.gram.realisation import realise
 from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.analysis.provenance import versions_of
 from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.gram.bounds import entry_bounds
@@ -29,6 +29,7 @@ from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.models.gram_table import Entries
+from jaxtomo.schedule import Schedule
 from jaxtomo.uncertainty.engine import Progress
 from jaxtomo.uncertainty.gram import fidelity_bound, resample, state_intervals
 
@@ -129,7 +130,7 @@ def gram(
             found = grow(lambda *n: estimate(source(*n)), lambda own: own.entries["unique"], (first, second), additions)
         else:
             found = estimate(source)
-        arrays = _conclude(found, choices, progress or (lambda *_: None))
+        arrays = _conclude(found, choices, Schedule(progress, {"bounds": 1, "bootstrap": 1}))
 
     problem, table = found.problem, found.problem.table
     document = {
@@ -151,7 +152,7 @@ def gram(
             "seed": choices.seed,
             "options": asdict(choices) | {"before": before, "after": after, "ranks": read_ranks(ranks, table) or None},
             "versions": {"jaxtomo": __version__, "python": platform.python_version()}
-            | {name: version(name) for name in ("jax", "numpy", "cvxpy")},
+            | versions_of("jax", "numpy", "cvxpy"),
         },
         "warnings": found.warnings,
     }

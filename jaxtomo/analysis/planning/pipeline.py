@@ -28,6 +28,7 @@ from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.readout import FixedReadout, FreeReadout
 from jaxtomo.models.scenario import prepare_scenario, true_states, true_transition, truth_of
 from jaxtomo.notation.tokens import quoted, suggestion
+from jaxtomo.schedule import Schedule
 from jaxtomo.uncertainty.engine import Engine, Progress
 from jaxtomo.uncertainty.information import SAFE_MARGIN
 from jaxtomo.uncertainty.quantities import quantities_of
@@ -73,7 +74,7 @@ def design(
     experiments, seed = whole_number("experiments", experiments, 100, 10**6), whole_number("seed", seed, 0, 2**63 - 1)
     if error is not None and (isinstance(error, bool) or not isinstance(error, Real) or not 1e-9 <= error < np.inf):
         raise InputError(f"error is {error!r}. Give the wanted error bar as a number from 1e-9 up, such as 0.001.")
-    report = progress or (lambda *_: None)
+    report = Schedule(progress, {"optimising pulses": 4} | {f"simulating design {n + 1}": 1 for n in range(6)})
     with jax.enable_x64(True):
         prepared = prepare_scenario(replace(scenario, observables={name: scenario.observables[name]}))
         given, warnings = prepared.design.shots, list(prepared.warnings)
@@ -85,7 +86,7 @@ def design(
 
         pool, kept = choices.prepared.experiment, (best > 0) | (np.arange(len(best)) < len(given))
         choices = choices.among(replace(pool, runs=tuple(pool.runs[index] for index in np.flatnonzero(kept))))
-        best, before = best[kept], np.pad(given / given.sum(), (0, kept.sum() - len(given)))
+        best, before = best[kept], np.pad(given / given.sum(), (0, int(kept.sum()) - len(given)))
         engine = Engine.of(choices.prepared.model, total * prepared.counts / given.sum(), seed=seed, progress=report)
         trials, usable = Trials(choices, engine, experiments), choices.admissible(before)
         margin = min(choices.margin(total * own) for own in ([best, before] if usable else [best]))

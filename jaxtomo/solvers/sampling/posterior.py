@@ -66,7 +66,8 @@ class Posterior:
     def around(cls, model: Model, counts: Any, fit: Point, prior: str = PRIORS[0]) -> "Posterior":
         """``fit`` shapes the coordinates and the warm-up. A rough one only slows the chains."""
         xp = counts.__array_namespace__()
-        vectors = (np.linalg.eigh if xp is np else eigensystem)(fit.states)[1][..., ::-1]
+        _, vectors = np.linalg.eigh(fit.states) if xp is np else eigensystem(fit.states)
+        vectors = vectors[..., ::-1]
         frame = xp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
         anchor = xp.log(fit.readout + 1 / (1 + counts.sum()))
         inputs = getattr(model.space, "inputs", 1)

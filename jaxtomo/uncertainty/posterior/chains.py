@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxtomo.schedule import Schedule
 from jaxtomo.solvers.batching import run_jobs
 from jaxtomo.solvers.sampling import warmup
 from jaxtomo.solvers.sampling.kernels import BLOCK, chain_kernel
@@ -96,7 +97,8 @@ def sample(
 
     The posterior's arrays are NumPy's, in double precision. What is left open is chosen from its cost.
     """
-    report, small = progress or (lambda *_: None), warmup.is_small(posterior)
+    report = Schedule(progress, {"warming up": 1, "sampling": 4})
+    small = warmup.is_small(posterior)
     wanted = samples or int(np.clip(round(4e8 / posterior.cost, -3), 2000, 100_000))
     budget = max_steps or int(min(1e12 / posterior.cost, 1e8))
     ensemble = _Ensemble(posterior, sampler, chains or (64 if small else 16), seed)
@@ -109,10 +111,11 @@ def sample(
         moves = int(ensemble.tuning.moves)
         block_steps = ensemble.count * BLOCK * moves
         while len(ensemble.kept) < planned and (ensemble.steps < budget or not ensemble.kept):
-            report("sampling", len(ensemble.kept), planned)
+            report("sampling", len(ensemble.kept), max(planned, wanted // (ensemble.count * BLOCK)) + _FIRST_BLOCKS)
             ensemble.draw(merit)
         draws = ensemble.summary(wanted)
         if (draws.converged and draws.effective >= wanted) or ensemble.steps >= budget:
+            report.finish()
             return draws
         affordable = budget - ensemble.steps > 4 * 4 * _FIRST_BLOCKS * block_steps
         slow = draws.values.size > _SLOW * draws.effective
