@@ -194,7 +194,7 @@ def _calibrated(prepared: Prepared) -> tuple[Model, np.ndarray]:
     if prepared.experiment.has_unknown_rate or missing_references(model, counts):
         raise InputError(f"{source}: no run on a known state calibrates the readout. Leave out --calibration fixed.")
     probes = np.array([[run.state not in prepared.experiment.known] for run in prepared.experiment.runs])
-    references = _fit(model, counts * ~probes)
+    references = _fit(model, counts * ~probes, [])
     if not references["converged"]:
         raise InputError(f"{source}: the references alone do not fix the readout. Leave out --calibration fixed.")
     # A bin that no reference reached must stay possible, or one shot in it would rule out every state.
