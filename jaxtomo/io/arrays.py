@@ -1,18 +1,17 @@
 """Arrays from NumPy, HDF5 and MATLAB files. Nothing is unpickled, and a size is checked before it is allocated."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from io import BytesIO
 from pathlib import PurePath
-from typing import IO, Any
+from typing import IO
 from zipfile import ZipFile
 
 import numpy as np
 
 from jaxtomo.errors import InputError
-from jaxtomo.io import matlab
+from jaxtomo.io import hdf5, matlab
 from jaxtomo.io.sizes import check_shape, check_unpacked
 from jaxtomo.notation.tokens import listing, quoted
 
@@ -52,16 +51,28 @@ def open_arrays(content: bytes, file: str) -> Iterator[Arrays]:
             import h5py
 
             with h5py.File(BytesIO(content), "r") as root:
-                yield _hdf5_arrays(root, file, from_matlab=suffix == ".mat")
+                yield hdf5.datasets(root, file, from_matlab=suffix == ".mat")
 
 
-def choose(paths: Iterable[str], file: str, name: str | None) -> str:
-    paths = sorted(paths)
+def _distinct(arrays: Arrays) -> list[str]:
+    """One path for each array that the file holds. Links may give an array several."""
+    paths = {arrays[path]: path for path in sorted(arrays, reverse=True)}
+    return [path for loader, path in paths.items() if not isinstance(loader, hdf5.DeadEnd)]
+
+
+def choose(arrays: Arrays, file: str, name: str | None) -> str:
+    """The path of the array ``name``, or of the only one."""
+    paths = sorted(arrays)
+    if name is None and len(held := _distinct(arrays) or paths) == 1:
+        return held[0]
     for path in paths:
-        if len(paths) == 1 if name is None else path.strip("/") == name.strip("/"):
+        if name is not None and path.strip("/") == name.strip("/"):
             return path
     if name is not None and (field := name.replace(".", "/")) in paths:  # as MATLAB writes a struct's field
         return field
+    for path in paths:
+        if isinstance(arrays[path], hdf5.DeadEnd) and (name or "").strip("/").startswith(f"{path.strip('/')}/"):
+            return path
     if not paths:
         raise InputError(f"{file} holds no arrays. Check the file.")
     if paths == [""]:
@@ -86,24 +97,3 @@ def _numpy_arrays(content: bytes, file: str) -> Arrays:
     archive = ZipFile(BytesIO(content))
     check_unpacked(sum(entry.file_size for entry in archive.infolist()), file)
     return {name.removesuffix(".npy"): partial(load, partial(archive.open, name)) for name in archive.namelist()}
-
-
-def _hdf5_arrays(root: Any, file: str, from_matlab: bool) -> Arrays:
-    import h5py
-
-    def stored(dataset: Any) -> np.ndarray:
-        if dataset.is_virtual or dataset.external:
-            raise InputError(f"{file}: {quoted(dataset.name)} keeps its data in other files. Save it in this one.")
-        check_shape(dataset.shape or (), dataset.dtype.itemsize, file)
-        check_unpacked(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, file)
-        array = np.asarray(dataset[()])
-        return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-
-    paths: list[str] = []
-    root.visit(paths.append)  # This follows no links to other files.
-    load = partial(matlab.from_hdf5, stored=stored, file=file) if from_matlab else stored
-    return {
-        path if from_matlab else f"/{path}": partial(load, root[path])
-        for path in paths
-        if not (from_matlab and path.startswith("#")) and isinstance(root[path], h5py.Dataset)
-    }

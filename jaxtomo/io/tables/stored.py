@@ -49,12 +49,13 @@ def _columns(arrays: Arrays, part: str | None) -> dict[str, str]:
     if part is not None:
         groups = {group: own for group, own in groups.items() if group == part.strip("/")}
     # An array called `shots` or `counts` says too little by itself.
-    found = [
-        members
+    # Links may give one group several names.
+    found = {
+        frozenset((key, arrays[path]) for key, path in members.items()): members
         for members in groups.values()
         if any(is_known(name) and name not in (*COUNTS, "time") for name in map(column_name, members))
-    ]
-    return found[0] if len(found) == 1 and len(arrays) > 1 else {}
+    }
+    return found.popitem()[1] if len(found) == 1 and len(set(arrays.values())) > 1 else {}
 
 
 def _from_group(loaders: Arrays, name: str) -> Table:
