@@ -14,6 +14,7 @@ from jaxtomo.io.arrays import refusing_damage
 from jaxtomo.io.sizes import check_unpacked
 from jaxtomo.io.tables.columns import number_text
 from jaxtomo.io.tables.delimited import read_delimited
+from jaxtomo.io.tables.formulas import FORMULA_TAG, NOT_CALCULATED, check_formulas
 from jaxtomo.io.tables.names import known_among
 from jaxtomo.io.tables.table import Table
 from jaxtomo.limits import MAX_DOCUMENT_BYTES, MAX_SHEET_CELLS
@@ -22,9 +23,6 @@ from jaxtomo.notation.tokens import listing, quoted
 WORKBOOKS = (".xlsx", ".xlsm")
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
-_UNCALCULATED = re.compile(
-    rb'<c r="([A-Z]+[0-9]+)"(?![^<>]*t="str")[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
-)
 _GLANCE = 100  # rows, from which a sheet of data is told from one of notes
 
 
@@ -43,13 +41,13 @@ def read_workbook(content: bytes, file: str, name: str | None) -> Table:
             chosen, notes = _chosen(sheets, file, name)
             shown = file if len(sheets) == 1 else f"{file}:{chosen}"
             rows = _rows(sheets[chosen], shown)
-            # A sheet that is read as a stream shows neither merged cells nor formulas, so they come from its XML.
+            # A sheet that is read as a stream does not show its merged cells, so they come from its XML.
             markup = archive.read(sheets[chosen]._worksheet_path)
-        if formula := _UNCALCULATED.search(markup):
-            raise InputError(
-                f"{shown}, cell {formula[1].decode()}: the formula has no saved value. "
-                "Open the file in a spreadsheet program and save it."
-            )
+            if FORMULA_TAG.search(markup):
+                calculated = not NOT_CALCULATED.search(archive.read("xl/workbook.xml"))
+                with closing(load_workbook(BytesIO(content), read_only=True, keep_links=False)) as written:
+                    written[chosen].reset_dimensions()
+                    check_formulas(written[chosen].rows, sheets[chosen].rows, calculated, shown)
         _fill_merged(rows, markup)
     table = read_delimited(_text(rows), shown, "\t", "row")
     return replace(table, notes=(*notes, *table.notes))
