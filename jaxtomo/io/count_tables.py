@@ -9,6 +9,7 @@ from jaxtomo.algebra.operators import dense_dimension
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, coincidence
+from jaxtomo.io.homodyne_samples import refuse_placeholder_phases
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.mistaken import stray_row
 from jaxtomo.io.optics import with_optics
@@ -135,6 +136,8 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
     values = np.stack([table.numbers(name) for name in ("phase", "x") if table.has(name)], 1)
     space, runs = Space(1, 2, qubits=False, mode=True), []
     detector = Homodyne("recorded" if table.has("phase") else "random")
+    if table.has("phase"):
+        refuse_placeholder_phases(values[:, 0], table.place)
     if table.has("phase") and 90 <= np.abs(values[:, 0]).max() <= 360:
         inputs.warn(table.name, f"phases reach {np.abs(values[:, 0]).max():g}. They are read as radians.")
     if (row := stray_row(values[:, -1])) is not None:

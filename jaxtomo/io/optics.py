@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxtomo.errors import InputError
+from jaxtomo.io.homodyne_samples import with_checked_units
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import OpticsSection, validate
 from jaxtomo.limits import MAX_CUTOFF
@@ -40,6 +41,8 @@ def with_optics(experiment: Experiment, options: dict[str, Any]) -> Experiment:
             for run in experiment.runs
         )
         experiment = replace(experiment, runs=tuple(runs))
+    if "vacuum_variance" in changes:
+        experiment = replace(experiment, runs=with_checked_units(experiment.runs))
     cutoff = section.cutoff if section.cutoff is not None else experiment.cutoff_rule
     if cutoff is None:
         return experiment

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, read_detectors
+from jaxtomo.io.homodyne_samples import with_checked_units
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import RunSection, ScanSection
@@ -96,7 +97,7 @@ def consistent(runs: Sequence[Run]) -> tuple[Run, ...]:
                 f"{first.detectors}. Give one shot a row and one column a detector, or pick them with `columns`."
             )
     empty = Shots.of(np.zeros((0, first.detectors)))
-    return tuple(run if run.shots else replace(run, data=empty) for run in runs)
+    return with_checked_units([run if run.shots else replace(run, data=empty) for run in runs])
 
 
 def with_kets(known: Mapping[str, State], runs: Iterable[Run], space: Space) -> dict[str, State]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtomo.errors import InputError
 from jaxtomo.io.column_order import in_detector_order
+from jaxtomo.io.homodyne_samples import refuse_placeholder_phases
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.mistaken import (
     ROUGH,
@@ -93,6 +94,8 @@ def read_shots(
         values = _array_values(data, columns, qubits, signed)
         if not signed and columns is None:
             _check_unnamed(values, inputs, source if isinstance(source, str) else place)
+        if signed and values.shape[1] == 2:
+            refuse_placeholder_phases(values[:, 0], "index {}".format)
         return Shots.of(values)
 
 
@@ -195,6 +198,8 @@ def _quadratures(table: Table, columns: Sequence[int | str] | None, inputs: Inpu
     named = [table.column(name) for name in ("phase", "x") if table.has(name) and table.has("x")]
     weights = count_column(table)
     values = [table.numbers(column) for column in _chosen(table, columns, named, weights, inputs)]
+    if len(values) == 2:
+        refuse_placeholder_phases(values[0], table.place)
     return Shots.of(np.array(values).T, None if weights is None else table.counts(weights))
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxtomo.algebra import fock
+from jaxtomo.errors import InputError
 from jaxtomo.models.detectors import Detector, complex_text
 
 _POINTS_A_RUN = 32
@@ -38,6 +39,8 @@ class Homodyne(Detector):
     unbinned: bool = False
     phases: tuple[np.ndarray, np.ndarray] | None = None  # of a split run, with their weights
     points: np.ndarray | None = None  # of an unbinned run: (phase, x) for each effect
+    # Why the samples cannot be in these units. It is raised when they are fitted, as a flag may still change the units.
+    refusal: str | None = None
 
     @property
     def unit(self) -> float:
@@ -86,6 +89,8 @@ class Homodyne(Detector):
 
     def split(self, values: np.ndarray, counts: np.ndarray, dimension: int) -> list[Part]:
         """The runs that are fitted in place of one with these shots."""
+        if self.refusal is not None:
+            raise InputError(self.refusal)
         if self.points is not None or not len(values) or not (self.unbinned or self.phase == "recorded"):
             return [(replace(self, phase=0.0) if self.phase == "recorded" else self, values[:, -1], counts)]
         x = values[:, -1]
