@@ -70,9 +70,10 @@ def choose(arrays: Arrays, file: str, name: str | None) -> str:
             return path
     if name is not None and (field := name.replace(".", "/")) in paths:  # as MATLAB writes a struct's field
         return field
-    for path in paths:
-        if isinstance(arrays[path], hdf5.DeadEnd) and (name or "").strip("/").startswith(f"{path.strip('/')}/"):
-            return path
+    for path, loader in arrays.items():
+        before, link, rest = f"/{(name or '').strip('/')}".partition(f"/{path.strip('/')}/")
+        if link and not before and isinstance(loader, hdf5.DeadEnd):
+            raise loader.refusal(rest)
     if not paths:
         raise InputError(f"{file} holds no arrays. Check the file.")
     if paths == [""]:

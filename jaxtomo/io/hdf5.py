@@ -6,7 +6,7 @@ Links to other files are never followed. They could name any file on the machine
 import math
 import posixpath
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -25,10 +25,18 @@ _MAX_PATHS = 100_000  # Links between groups can multiply the paths. Past this m
 class DeadEnd:
     """Stands for what is behind a link that is not followed. It is an error only if it is asked for."""
 
-    message: str
+    place: str = field(compare=False)
+    target: str | None = None  # in another file, or None if the link leads nowhere
 
     def __call__(self) -> np.ndarray:
-        raise InputError(self.message)
+        raise self.refusal()
+
+    def refusal(self, rest: str = "") -> InputError:
+        """``rest`` is the part of a path that lies behind the link."""
+        if self.target is None:
+            return InputError(f"{self.place} is a link that leads nowhere. Correct it, or name the array itself.")
+        target = f"{self.target.rstrip('/')}/{rest}" if rest else self.target
+        return InputError(f"{self.place} is a link to another file, which is not followed. Name {target} in its place.")
 
 
 def datasets(root: Any, file: str, from_matlab: bool) -> dict[str, Callable[[], np.ndarray]]:
@@ -49,12 +57,10 @@ def datasets(root: Any, file: str, from_matlab: bool) -> dict[str, Callable[[], 
             paths += 1
             if from_matlab and path.startswith("#"):
                 continue
-            try:
-                member = _member(groups[-1], name)
-            except InputError as error:
-                found[path] = DeadEnd(f"{file}: {quoted(path)} {error}")
-                continue
-            if isinstance(member, h5py.Dataset):
+            member = _member(groups[-1], name, f"{file}: {quoted(path)}")
+            if isinstance(member, DeadEnd):
+                found[path] = member
+            elif isinstance(member, h5py.Dataset):
                 found[path] = loaders.setdefault(member, partial(load, member))
             elif isinstance(member, h5py.Group) and member not in (groups if paths < _MAX_PATHS else listed):
                 listed.add(member)
@@ -62,7 +68,7 @@ def datasets(root: Any, file: str, from_matlab: bool) -> dict[str, Callable[[], 
     return found
 
 
-def _member(group: Any, name: str) -> Any:
+def _member(group: Any, name: str, place: str) -> Any:
     """Soft links are followed one step at a time, as the library would pass through a link to another file."""
     import h5py
 
@@ -72,10 +78,9 @@ def _member(group: Any, name: str) -> Any:
         step = steps.pop(0)
         link = group.get(step, getlink=True) if isinstance(group, h5py.Group) else None
         if link is None or followed > _MAX_SOFT_LINKS:
-            raise InputError("is a link that leads nowhere. Correct the link, or name the array itself.")
+            return DeadEnd(place)
         if isinstance(link, h5py.ExternalLink):
-            target = f"{link.filename}:{posixpath.join(link.path, *steps)}"
-            raise InputError(f"is a link to another file, which is not followed. Name {target} in its place.")
+            return DeadEnd(place, f"{link.filename}:{posixpath.join(link.path, *steps)}")
         if isinstance(link, h5py.SoftLink):
             followed += 1
             group = group.file if link.path.startswith("/") else group
