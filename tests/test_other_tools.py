@@ -46,11 +46,12 @@ def test_kwiat_text_and_json(data):
         assert estimate(folder / f"{name}.json")[::3, ::3].sum().real / 2 > 0.9999
     runs = jt.load(folder / "crosstalk_inefficiency_example.json").runs
     assert runs[1].detector.weight == 0.9  # HV, on the detectors 0 and 3
-    assert runs[1].detector.effect == pytest.approx(np.diag(np.kron([0.9, 0], [0.1, 0.8])))
+    assert runs[1].detector.effect == pytest.approx(np.diag(np.kron([0.9, 0], [0.1, 0.8])) / 0.81)  # Rows sum to one.
 
 
 def test_kwiat_accidentals_and_time(tmp_path):
-    (tmp_path / "a.txt").write_text("conf['Window'] = 5\ntomo_input = np.array([[2, 1e5, 2e5, 70, 0, 1, 1, 1j]])")
+    settings = "conf['Window'] = 5\nconf['DoAccidentalCorrection'] = 'yes'\n"
+    (tmp_path / "a.txt").write_text(settings + "tomo_input = np.array([[2, 1e5, 2e5, 70, 0, 1, 1, 1j]])")
     (run,) = jt.load(tmp_path / "a.txt").runs
     assert (run.shots, run.detector.weight, run.detector.accidentals) == pytest.approx((70, 2, 50))
     assert run.detector.effect == pytest.approx(np.outer(ONE_R, ONE_R.conj()))

@@ -12,6 +12,7 @@ from jaxtomo.algebra.operators import dense_dimension, kron
 from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.kwiat_times import Count, exposures
 from jaxtomo.io.places import at
 from jaxtomo.io.table_runs import built_from
 from jaxtomo.io.text import document_text, read_toml
@@ -19,11 +20,20 @@ from jaxtomo.models.detectors import Coincidence
 from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_pulses, parse_state
 from jaxtomo.notation.matrices import numeric
-from jaxtomo.notation.tokens import quoted
+from jaxtomo.notation.tokens import quoted, suggestion
 
-ASSIGNMENT = re.compile(r"""^[ \t]*(?:conf\[['"](\w+)['"]\]|(tomo_input|intensity))[ \t]*=""", re.MULTILINE)
+ASSIGNMENT = re.compile(
+    r"""^[ \t]*(?:conf[ \t]*\[[ \t]*['"](\w+)['"][ \t]*\]|conf\.(\w+)|(tomo_input|intensity))[ \t]*=""", re.MULTILINE
+)
 _ARRAY_CALL = re.compile(r"(?:np\.|numpy\.)?array\s*\(")
 _MAX_QUBITS = 6
+_SWITCH = {"yes": True, "y": True, "true": True, "t": True, "1": True}
+_SWITCH |= {"no": False, "n": False, "false": False, "f": False, "0": False}
+_USED = ("NQubits", "NDetectors", "Crosstalk", "Efficiency", "Window", "DoAccidentalCorrection", "intensity")
+_NOT_CORRECTED = (
+    "it has singles and a window, but does not ask to correct for accidentals, so they stay in the counts. "
+    "To correct for them, give --config a file with do_accidental_correction = true."
+)
 
 Settings = dict[str, Any]  # by names in lower case, with no underscores
 
@@ -34,28 +44,42 @@ def read_settings(content: bytes, name: str) -> Settings:
     matches = list(ASSIGNMENT.finditer(text))
     if not matches:
         try:
-            return {key.lower().replace("_", ""): value for key, value in read_toml(content, name).items()}
+            mapping = read_toml(content, name)
         except InputError:
             raise InputError(f"{name} is not a configuration. Give lines like conf['NQubits'] = 2, or TOML.") from None
+        return {_setting(key, name): value for key, value in mapping.items()}
     if text[: matches[0].start()].strip():
         raise InputError(f"{name}: it starts with something other than an assignment. Remove that: nothing is run.")
     settings = {}
     for match, end in zip(matches, [*(own.start() for own in matches[1:]), len(text)], strict=True):
-        key = match[1] or match[2]
+        key = match[1] or match[2] or match[3]
+        written = _ARRAY_CALL.sub("(", text[match.end() : end]).strip().rstrip(";")
         try:
-            value = ast.literal_eval(_ARRAY_CALL.sub("(", text[match.end() : end]).strip().rstrip(";"))
+            value = written if written.isalpha() and written.lower() in _SWITCH else ast.literal_eval(written)
         except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             line = text.count("\n", 0, match.end()) + 1
             raise InputError(
                 f"{name}, line {line}: the value of {key} is not plain numbers, lists or text. "
                 "Write the numbers out: the file is never run."
             ) from None
-        settings[key.lower().replace("_", "")] = value
+        settings[_setting(key, name)] = value
     return settings
 
 
-def _is_on(settings: Settings, key: str) -> bool:
-    return str(settings.get(key, True)).lower() not in ("0", "no", "n", "false", "f")
+def _setting(key: str, file: str) -> str:
+    """A setting that is not used here is ignored, unless it is nearly one that is."""
+    name = key.lower().replace("_", "")
+    name = "crosstalk" if name == "ctalk" else name
+    if name not in map(str.lower, _USED) and (hint := suggestion(name, _USED, cutoff=0.8)):
+        raise InputError(f"{file}: unknown setting {quoted(key)}.{hint} Correct or remove it.")
+    return name
+
+
+def _corrects_accidentals(value: Any) -> bool:
+    word = str(value).lower().removesuffix(".0")
+    if word not in _SWITCH:
+        raise InputError(f"the switch for the accidental correction is {quoted(str(value))}. Give true or false.")
+    return _SWITCH[word]
 
 
 def _amounts(value: Any, what: str, size: int | None = None) -> np.ndarray:
@@ -67,16 +91,21 @@ def _amounts(value: Any, what: str, size: int | None = None) -> np.ndarray:
 
 
 def _crosstalk(value: Any, qubits: int) -> np.ndarray:
-    """[k, l]: the share of the light meant for ports l that reaches ports k."""
+    """[k, l]: the share of the light meant for ports l that reaches ports k.
+
+    As in that tool, each row is scaled to sum to one, and an identity matrix may have any size.
+    """
     if value is None or (isinstance(value, int) and value in (-1, 0, 1)):
         return np.eye(2**qubits)
     matrix = _amounts(value, "crosstalk")
     matrix = kron(matrix) if matrix.shape == (qubits, 2, 2) else matrix
+    if matrix.ndim == 2 and np.array_equal(matrix, np.eye(len(matrix))):
+        return np.eye(2**qubits)
     if matrix.shape != (2**qubits,) * 2 or not matrix.any(1).all():
         raise InputError(
             f"`crosstalk` has shape {matrix.shape} or an empty row. Give {2**qubits} × {2**qubits} shares."
         )
-    return matrix
+    return np.asarray(matrix / matrix.sum(1, keepdims=True))
 
 
 def _effects(passed: Sequence[np.ndarray], crosstalk: np.ndarray) -> np.ndarray:
@@ -84,18 +113,48 @@ def _effects(passed: Sequence[np.ndarray], crosstalk: np.ndarray) -> np.ndarray:
     return np.tensordot(crosstalk, [kron(own) for own in product(*((one, np.eye(2) - one) for one in passed))], 1)
 
 
-def _run(name: str, effect: np.ndarray, count: Any, weight: float, accidentals: float, place: str) -> Run:
-    if not weight > 0:
-        raise InputError("its time, intensity or efficiency is zero. Correct or remove it.")
-    data, space = Shots.of([0], [count]), Space(len(effect).bit_length() - 1)
-    return Run(
-        "state", parse_pulses("", space), data, data.total, place, Coincidence(name, effect, weight, accidentals)
-    )
-
-
 def _accidentals(singles: np.ndarray, window: float, time: float) -> float:
     """Chance coincidences of independent detectors, with the window in nanoseconds and the time in seconds."""
-    return float(singles.prod() * (1e-9 * window / time) ** (len(singles) - 1)) if len(singles) > 1 and time else 0.0
+    if len(singles) < 2 or not window or not singles.all():
+        return 0.0
+    if not time:
+        raise InputError("its time is zero, so it has no rate of accidentals. Give the time in seconds.")
+    return float(singles.prod() * (1e-9 * window / time) ** (len(singles) - 1))
+
+
+def _singles_columns(used: Sequence[int], ports: int) -> list[int]:
+    """Where a row of ``tomo_input`` has the singles of each qubit's ``used`` port.
+
+    With two ports, the last two qubits come first, with both first ports and then both second ones. Each earlier
+    qubit follows with its two ports, and qubit 0 is last.
+    """
+    qubits = len(used)
+    if ports == 1 or qubits == 1:
+        return [qubit + port for qubit, port in enumerate(used)]
+    earlier = [2 * (qubits - 1 - qubit) + port for qubit, port in enumerate(used[:-2])]
+    return [*earlier, 2 * used[-2], 2 * used[-1] + 1]
+
+
+def _experiment(counts: Sequence[Count], space: Space, source: str, inputs: Inputs) -> Experiment:
+    runs = []
+    for count, exposure in zip(counts, exposures(counts, source, inputs), strict=True):
+        with at(count.place):
+            if not exposure > 0:
+                raise InputError("its intensity or efficiency is zero. Correct or remove it.")
+            data = Shots.of([0], [count.count])
+        detector = Coincidence(count.name, count.effect, float(exposure), count.accidentals)
+        runs.append(Run("state", parse_pulses("", space), data, data.total, count.place, detector))
+    return built_from(runs, space, ReadoutSpec(), source, inputs)
+
+
+def _note_accidentals(asked: bool, possible: bool, source: str, inputs: Inputs) -> None:
+    """``possible`` says whether the file has the singles and the window that the correction needs."""
+    if possible and not asked:
+        inputs.warn(source, _NOT_CORRECTED)
+    if asked and not possible:
+        inputs.warn(
+            source, "there are no accidentals to correct for, as the singles or the window are missing or zero."
+        )
 
 
 def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experiment:
@@ -121,22 +180,31 @@ def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experime
         pairs, crosstalk = ports**qubits, _crosstalk(settings.get("crosstalk"), qubits)
         efficiency = settings.get("efficiency", 1)
         efficiency = _amounts(1 if efficiency in (0, -1) or ports == 1 else efficiency, "Efficiency", pairs)
-        window = _amounts(settings.get("window", 0), "Window", pairs if ports == 2 else None).ravel()
-        window = window * _is_on(settings, "doaccidentalcorrection")
+        corrects = _corrects_accidentals(settings.get("doaccidentalcorrection", False))
+        # That tool's window is 1 ns unless the file gives one.
+        window = _amounts(settings.get("window", int(corrects)) or 0, "Window").ravel()
+        if corrects:
+            window = _amounts(window if ports == 2 else window[0], "Window", pairs)
         intensity = _amounts(settings.get("intensity", 1), "intensity", len(rows))
-    runs = []
+    counts = []
     for index, row in enumerate(rows):
         with at(place := f"{source}, row {index + 1} of tomo_input"):
             numbers = _amounts(row[: -2 * qubits], "the time and counts")
-            time, singles, counts = numbers[0], numbers[1:-pairs].reshape(ports, qubits), numbers[-pairs:]
+            time = numbers[0]
+            singles = numbers[1:-pairs]
+            coincidences = numbers[-pairs:]
             effects = _effects([_projector(ket) for ket in row[-2 * qubits :].reshape(-1, 2)], crosstalk)
             for pair, used in enumerate(product(range(ports), repeat=qubits)):
                 name = f"setting {index + 1}" + (f", ports {''.join(map(str, used))}" if ports > 1 else "")
-                chance = _accidentals(singles[used, range(qubits)], window[pair], time)
-                runs.append(
-                    _run(name, effects[pair], counts[pair], time * intensity[index] * efficiency[pair], chance, place)
+                chance = _accidentals(singles[_singles_columns(used, ports)], window[pair], time) if corrects else 0.0
+                counts.append(
+                    Count(
+                        name, place, effects[pair], coincidences[pair], chance, time, intensity[index], efficiency[pair]
+                    )
                 )
-    return built_from(runs, Space(qubits), ReadoutSpec(), source, inputs)
+    has_singles = qubits > 1 and rows[:, 1 : 1 + qubits * ports].any()
+    _note_accidentals(corrects, bool(has_singles and window.any()), source, inputs)
+    return _experiment(counts, Space(qubits), source, inputs)
 
 
 def _projector(value: Any) -> np.ndarray:
@@ -177,9 +245,16 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
             raise InputError("`data` is missing or wrong. List entries with `basis` and `counts`.")
         named = [{name: _projector(value) for name, value in own.items()} for own in states]
         crosstalk, space = _crosstalk(data.get("crosstalk", settings.get("crosstalk")), qubits), Space(qubits)
-        window = data.get("coincidence_window", settings.get("window", 0))
+        window = data.get("coincidence_window", settings.get("window")) or 0
+        corrects = _corrects_accidentals(
+            settings.get("doaccidentalcorrection", data.get("do_accidental_correction", 0))
+        )
     dense_dimension(space)
-    runs = []
+    # With one detector a qubit, that tool reads neither the efficiencies nor which detectors were used.
+    one_port = data.get("n_detectors_per_qubit") == 1
+    efficiencies = 1 if one_port else data.get("relative_efficiency", 1)
+    has_singles = False
+    found = []
     for number, entry in enumerate(entries, 1):
         with at(place := f"{source}, entry {number} of data"):
             basis = entry.get("basis")
@@ -198,7 +273,7 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
                 and {"relative_efficiency", "crosstalk"} & set(data)
             ):
                 raise InputError("`detectors_used` is missing. Efficiencies and crosstalk need it.")
-            listed = entry.get("detectors_used", list(range(qubits)))
+            listed = list(range(qubits)) if one_port else entry.get("detectors_used", list(range(qubits)))
             used = tuple(_amounts(listed, "detectors_used", qubits).clip(0, 1e6).astype(int).tolist())
             second = [index >= qubits for index in used]
             own = [named[qubit][str(name)] for qubit, name in enumerate(basis)]
@@ -207,8 +282,14 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
             time, intensity = (
                 _amounts(entry.get(key, 1), key, 1)[0] for key in ("integration_time", "relative_intensity")
             )
-            weight = time * intensity * _of_detectors(data.get("relative_efficiency", 1), "relative_efficiency", used)
-            width = _of_detectors(window, "coincidence_window", used) * _is_on(settings, "doaccidentalcorrection")
-            chance = _accidentals(counts[:-1][:qubits], width, time)
-            runs.append(_run("".join(map(str, basis)), effect, counts[-1], weight, chance, place))
-    return built_from(runs, space, ReadoutSpec(), source, inputs)
+            efficiency = _of_detectors(efficiencies, "relative_efficiency", used)
+            singles = counts[:-1][:qubits]
+            has_singles |= len(singles) > 1 and bool(singles.all())
+            width = _of_detectors(window, "coincidence_window", used) if corrects else 0
+            chance = _accidentals(singles, width, time)
+            found.append(
+                Count("".join(map(str, basis)), place, effect, counts[-1], chance, time, intensity, efficiency)
+            )
+    with at(source):
+        _note_accidentals(corrects, has_singles and bool(_amounts(window, "coincidence_window").any()), source, inputs)
+    return _experiment(found, space, source, inputs)
