@@ -11,6 +11,7 @@ from jaxtomo.analysis.options import whole_number
 from jaxtomo.errors import InputError
 from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import matrices
+from jaxtomo.notation.foreign import as_choi
 
 FORMS = ("choi", "kraus", "chi", "ptm")
 _LEADING = 8
@@ -38,7 +39,7 @@ def convert_channel(channel: Any, given: str, wanted: str, *, input_dimension: i
 
     The Choi matrix is Σ |i><j| ⊗ E(|i><j|), E(ρ) = Σ chi[m, n] P_m ρ P_n, and ptm[m, n] = Tr(P_m E(P_n)) / d.
     Kraus operators are (n, output, input), or one matrix. A Choi matrix needs ``input_dimension`` where the output's
-    is another.
+    is another. A channel of Qiskit or QuTiP knows its own form and conventions, whatever is ``given``.
 
     >>> convert_channel([[0, 1], [1, 0]], "kraus", "ptm").diagonal().tolist()
     [1.0, 1.0, -1.0, -1.0]
@@ -46,6 +47,9 @@ def convert_channel(channel: Any, given: str, wanted: str, *, input_dimension: i
     for form in (given, wanted):
         if form not in FORMS:
             raise InputError(f"there is no form {form!r}. Choose from {', '.join(FORMS)}.")
+    if (foreign := as_choi(channel)) is not None:
+        channel, input_dimension = foreign
+        given = "choi"
     array = matrices.numeric(channel, "the channel", real=given == "ptm")
     wrong = InputError(f"the channel has shape {array.shape}, which no {given} form has. Check it and its dimensions.")
     if array.ndim not in ((2, 3) if given == "kraus" else (2,)) or not array.size:
@@ -62,6 +66,8 @@ def convert_channel(channel: Any, given: str, wanted: str, *, input_dimension: i
         raise wrong
     else:
         inputs = math.isqrt(columns)
+        if given == "chi":
+            _check_normalisation(array, inputs)
         choi = (
             channels.choi_from_ptm(array)
             if given == "ptm"
@@ -70,6 +76,21 @@ def convert_channel(channel: Any, given: str, wanted: str, *, input_dimension: i
     if isinstance(found := _form(choi, inputs, wanted), str):
         raise InputError(f"this map has no {wanted} form: {found}. Ask for the choi form.")
     return found
+
+
+def _check_normalisation(chi: np.ndarray, dimension: int) -> None:
+    """A bare array does not say where it is from, but its trace does."""
+    trace = np.trace(chi).real
+    conventions = (
+        ("Qiskit", dimension, "qiskit.quantum_info.Chi(array)"),
+        ("QuTiP", dimension**2, "the Qobj that qutip.to_chi returns"),
+    )
+    for package, factor, remedy in conventions:
+        if math.isclose(trace, factor, rel_tol=0.1):
+            raise InputError(
+                f"chi has the trace {trace:.4g}, as in {package}, but here a channel's has the trace 1. "
+                f"Give {remedy} in place of the array, as the order and the signs may differ too."
+            )
 
 
 def forms_of(choi: np.ndarray, inputs: int) -> dict[str, Any]:
