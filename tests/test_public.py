@@ -13,17 +13,17 @@ import jaxtomo as jt
 
 SIGNATURES = """
 analyze(experiment, *, observable=None, kind=None, noise=None, bins=None, edges=None, binning=None, cutoff=None,
-    efficiency=None, vacuum_variance=None, unbinned=False, config=None, representation='auto', estimator='ml',
-    parameter=None, solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
+    efficiency=None, vacuum_variance=None, unbinned=False, config=None, bit_order=None, representation='auto',
+    estimator='ml', parameter=None, solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
     calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
 bounds(model, counts, operator, *, state=0)
 convert_channel(channel, given, wanted, *, input_dimension=None)
-custom_fit(experiment, *, state=None, readout=None, replicates=2000, confidence=0.95, seed=0)
+custom_fit(experiment, *, state=None, readout=None, bit_order=None, replicates=2000, confidence=0.95, seed=0)
 design(scenario, *, observable=None, shots=None, error=None, experiments=1000, seed=0, progress=None)
 errorbars(source, *, target=None, merit=None, observable=None, state=None, kind=None, noise=None, bins=None,
-    edges=None, binning=None, cutoff=None, efficiency=None, vacuum_variance=None, config=None, calibration='sampled',
-    prior='hilbert-schmidt', sampler='gradient', samples=None, chains=None, max_steps=None, histogram_bins=50,
-    histogram_range=None, confidence=0.95, side=None, seed=0, progress=None)
+    edges=None, binning=None, cutoff=None, efficiency=None, vacuum_variance=None, config=None, bit_order=None,
+    calibration='sampled', prior='hilbert-schmidt', sampler='gradient', samples=None, chains=None, max_steps=None,
+    histogram_bins=50, histogram_range=None, confidence=0.95, side=None, seed=0, progress=None)
 estimate(model, counts, estimator='ml', *, tolerance=None, solver='auto', **parameters)
 experiment(*, qubits=None, dimension=None, cutoff=None, levels=None, readout=None, known=None, observables=None,
     runs=(), systematics=None, truth=None)
@@ -33,13 +33,15 @@ gram(source, dimension=None, *, shots=None, outcomes=None, before=None, after=No
     threshold=None, method='linear', slack=None, bounds=None, explicit=True, replicates=500, confidence=0.95, seed=0,
     start=(5, 5), additions=100, progress=None)
 linear_gram(table, ranks=None)
-load(path, *, config=None, cutoff=None, efficiency=None, vacuum_variance=None, unbinned=None)
+load(path, *, config=None, cutoff=None, efficiency=None, vacuum_variance=None, unbinned=None, bit_order=None,
+    component=None)
 load_result(path)
-next_input(source, *, target=None, candidates=None, threshold=0.001)
-prepare(experiment, *, seed=0, config=None, adjustable=False, **model)
+next_input(source, *, target=None, candidates=None, threshold=0.001, bit_order=None)
+prepare(experiment, *, seed=0, config=None, bit_order=None, adjustable=False, **model)
 process(source, *, target=None, efficiency=None, diamond=None, kind=None, noise=None, bins=None, edges=None,
-    binning=None, estimator='ml', solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
-    calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
+    binning=None, bit_order=None, estimator='ml', solver='auto', tolerance=None, restarts=0, float32=False,
+    replicates=None, calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None,
+    progress=None)
 profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None)
 simulate(scenario, key, experiments=1, *, sweep=None, **model)
 simulate_gram(dimension, states, measurements, shots=None, *, ranks=None, white_noise=0.0, readout=None, seed=0)

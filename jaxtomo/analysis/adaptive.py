@@ -86,7 +86,12 @@ def information_gains(
 
 
 def next_input(
-    source: Source, *, target: Any = None, candidates: Sequence[Any] | None = None, threshold: float = 1e-3
+    source: Source,
+    *,
+    target: Any = None,
+    candidates: Sequence[Any] | None = None,
+    threshold: float = 1e-3,
+    bit_order: str | None = None,
 ) -> Advice:
     """The input that is expected to tell most about the channel, given the runs so far, and whether to stop.
 
@@ -94,7 +99,7 @@ def next_input(
     product of ``0 1 + - R L``. With a target, ``stop`` says that the MLME estimate is within ``threshold`` of it.
     Without one, it says that the last run's input moved that estimate by less than ``threshold``.
     """
-    experiment = as_process_experiment(source, target)
+    experiment = as_process_experiment(source, target, bit_order=bit_order)
     space = experiment.input_space
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold < math.inf:
         raise InputError(f"threshold is {threshold!r}. Give a positive number such as 0.001.")

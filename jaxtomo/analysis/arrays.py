@@ -35,7 +35,13 @@ def _on_device(prepared: Prepared, adjustable: bool = False) -> tuple[Model, Arr
 
 
 def prepare(
-    experiment: Source, *, seed: int = 0, config: Any = None, adjustable: bool = False, **model: Any
+    experiment: Source,
+    *,
+    seed: int = 0,
+    config: Any = None,
+    bit_order: str | None = None,
+    adjustable: bool = False,
+    **model: Any,
 ) -> tuple[Model, Array]:
     """The model and the binned counts (runs, bins), in JAX's current float type.
 
@@ -45,7 +51,7 @@ def prepare(
     An ``adjustable`` model has its pulse ``angles`` and ``known`` states as parameters, to differentiate by:
     ``model.adjusted(angles=..., known=...)`` is the model with other ones.
     """
-    experiment = io.override(as_experiment(experiment, config), **model)
+    experiment = io.override(as_experiment(experiment, config, bit_order), **model)
     return _on_device(prepare_any(experiment, seed), adjustable)
 
 

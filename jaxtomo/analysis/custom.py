@@ -57,6 +57,7 @@ def custom_fit(
     *,
     state: Family | None = None,
     readout: Family | None = None,
+    bit_order: str | None = None,
     replicates: int = 2000,
     confidence: float = 0.95,
     seed: int = 0,
@@ -72,7 +73,7 @@ def custom_fit(
     if state is None and readout is None:
         raise InputError("there is no model to fit. Give `state` or `readout` as (function, first guess).")
     with jax.enable_x64(True):
-        prepared = _prepared(as_experiment(experiment), readout, options.seed)
+        prepared = _prepared(as_experiment(experiment, bit_order=bit_order), readout, options.seed)
         engine = Engine.of(prepared.model, prepared.counts, seed=options.seed)
         family, counts, warnings = None, prepared.counts[None], list(prepared.warnings)
         if state is None:

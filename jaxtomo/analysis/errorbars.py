@@ -49,6 +49,7 @@ def errorbars(
     efficiency: float | None = None,
     vacuum_variance: float | None = None,
     config: str | os.PathLike[str] | None = None,
+    bit_order: str | None = None,
     calibration: str = "sampled",
     prior: str = "hilbert-schmidt",
     sampler: str = "gradient",
@@ -73,7 +74,7 @@ def errorbars(
         calibration, prior, sampler, samples, chains, max_steps, histogram_bins, histogram_range, confidence, side, seed
     )
     experiment = io.override(
-        as_experiment(source, config), None, kind, noise, bins, edges, binning,
+        as_experiment(source, config, bit_order), None, kind, noise, bins, edges, binning,
         cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance,
     )  # fmt: skip
     if experiment.has_unknown_detector:

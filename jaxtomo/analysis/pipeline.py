@@ -53,6 +53,7 @@ def analyze(
     vacuum_variance: float | None = None,
     unbinned: bool = False,
     config: str | os.PathLike[str] | None = None,
+    bit_order: str | None = None,
     representation: str = "auto",
     estimator: str = "ml",
     parameter: Given = None,
@@ -82,7 +83,7 @@ def analyze(
         calibration_replicates, interval, confidence, side, seed, chunk, parameter,
     )  # fmt: skip
     experiment = io.override(
-        process.of_states(as_experiment(experiment, config)), observable, kind, noise, bins, edges, binning,
+        process.of_states(as_experiment(experiment, config, bit_order)), observable, kind, noise, bins, edges, binning,
         cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned,
     )  # fmt: skip
     experiment, options, choice = estimation.chosen(experiment, options)

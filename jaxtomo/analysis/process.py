@@ -34,10 +34,18 @@ from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.quantities import Quantity
 
 
-def as_process_experiment(source: Source, target: Any = None, efficiency: Any = None) -> ProcessExperiment:
+def as_process_experiment(
+    source: Source, target: Any = None, efficiency: Any = None, bit_order: str | None = None
+) -> ProcessExperiment:
     """With data, and with ``target`` and ``efficiency`` in place of the file's."""
     is_document = isinstance(source, Mapping) and is_process(source)
-    experiment = from_process_document(source, Path(), "experiment") if is_document else as_experiment(source)  # type: ignore[arg-type]
+    if is_document and bit_order not in (None, "left"):
+        raise InputError("the keys of an experiment file have qubit 0 on the left. Leave `bit_order` out.")
+    experiment: Experiment
+    if is_document:
+        experiment = from_process_document(source, Path(), "experiment")  # type: ignore[arg-type]
+    else:
+        experiment = as_experiment(source, bit_order=bit_order)
     if not isinstance(experiment, ProcessExperiment):
         raise InputError(
             f"{experiment.source}: nothing in it is prepared and sent through a process. "
@@ -71,6 +79,7 @@ def process(
     bins: Any = None,
     edges: Any = None,
     binning: str | None = None,
+    bit_order: str | None = None,
     estimator: str = "ml",
     solver: str = "auto",
     tolerance: Tolerance = None,
@@ -96,7 +105,9 @@ def process(
         estimator, solver, tolerance, restarts, bool(float32), Options.replicates if replicates is None else replicates,
         calibration_replicates, interval, confidence, side, seed, chunk,
     )  # fmt: skip
-    experiment = io.override(as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning)
+    experiment = io.override(
+        as_process_experiment(source, target, efficiency, bit_order), None, kind, noise, bins, edges, binning
+    )
     assert isinstance(experiment, ProcessExperiment)
     if experiment.target is None and experiment.input_space.dimension == experiment.space.dimension:
         note = "No target was given, so the fidelities are with the identity. Name the gate with --target."

@@ -11,9 +11,12 @@ from jaxtomo.models.experiment import Experiment
 Source = Experiment | str | os.PathLike[str] | Mapping[str, Any] | list[Any]
 
 
-def as_experiment(source: Source, config: str | os.PathLike[str] | None = None) -> Experiment:
+def as_experiment(
+    source: Source, config: str | os.PathLike[str] | None = None, bit_order: str | None = None
+) -> Experiment:
     if not isinstance(source, Experiment):
-        return io.load(source, config=config)
-    if config is not None:
-        raise InputError("`config` goes with a file, and this experiment is already loaded. Give it to `load`.")
+        return io.load(source, config=config, bit_order=bit_order)
+    for keyword, value in (("config", config), ("bit_order", bit_order)):
+        if value is not None:
+            raise InputError(f"`{keyword}` goes with a file, and this experiment is already loaded. Give it to `load`.")
     return source

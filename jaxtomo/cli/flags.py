@@ -39,6 +39,9 @@ Efficiency = Annotated[float | None, option("SHARE", "The efficiency of the homo
 VacuumVariance = Annotated[float | None, option("VARIANCE", "The vacuum's variance in the units of x. Usually 0.5.")]
 Unbinned = Annotated[bool, typer.Option("--unbinned", help="Fit each homodyne sample as it is, with no bootstrap.")]
 Config = Annotated[Path | None, option("FILE", "The separate configuration of a Kwiat-lab data file.")]
+BitOrder = Annotated[
+    str | None, option("SIDE", "left or right: where qubit 0 stands in the file's outcomes, bases and kets.")
+]
 Target = Annotated[str | None, option("GATE", "Such as cnot, h, 'cnot(1, 0)', pulses, or an array.")]
 
 Estimator = Annotated[

@@ -1,7 +1,7 @@
 """Whole experiments in one table: Pauli counts, projector counts, homodyne samples, and probes of a detector."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -41,17 +41,19 @@ def has_lost_zeros(outcomes: Labels, qubits: int) -> bool:
     return qubits <= _SPREADSHEET_DIGITS and not any(text.startswith("0") and text != "0" for text in outcomes.names)
 
 
-def _bits(table: Table, outcomes: Labels, qubits: int) -> np.ndarray:
-    """(distinct outcomes, qubits)."""
+def _bits(table: Table, outcomes: Labels, qubits: int, bit_order: str | None) -> np.ndarray:
+    """(distinct outcomes, qubits), with qubit 0 first."""
+    is_reversed = bit_order == "right"
     shortest = 1 if has_lost_zeros(outcomes, qubits) else qubits
     row = outcomes.first(lambda text: text.strip("01") or not shortest <= len(text) <= qubits)
     if row is not None:
         is_short = 0 < len(outcomes[row]) < qubits and not outcomes[row].strip("01")
         raise InputError(
             f"{table.place(row)}: the outcome {quoted(outcomes[row])} is not {qubits} bit(s). Write one a qubit, "
-            f"with qubit 0 first{', and give all outcomes their leading zeros' if is_short else ''}."
+            f"with qubit 0 {'last' if is_reversed else 'first'}"
+            f"{', and give all outcomes their leading zeros' if is_short else ''}."
         )
-    joined = "".join(text.zfill(qubits) for text in outcomes.names)
+    joined = "".join(text.zfill(qubits)[:: -1 if is_reversed else 1] for text in outcomes.names)
     return np.frombuffer(joined.encode(), np.uint8).reshape(-1, qubits) - ord("0")
 
 
@@ -59,13 +61,11 @@ def _shots(values: np.ndarray, counts: np.ndarray | None, rows: np.ndarray) -> S
     return Shots.of(values[rows], None if counts is None else counts[rows])
 
 
-def pauli_experiment(
-    runs: Iterable[Run], space: Space, source: str, inputs: Inputs, notes: Sequence[str] = ()
-) -> Experiment:
+def pauli_experiment(runs: Iterable[Run], space: Space, source: str, inputs: Inputs) -> Experiment:
     """The readout is perfect, unless runs on kets calibrate it."""
     runs = list(runs)
     noise = ReadoutSpec("individual", noise="free" if any("|" in run.state for run in runs) else "none")
-    return built_from(runs, space, noise, source, inputs, notes)
+    return built_from(runs, space, noise, source, inputs)
 
 
 def from_pauli_table(table: Table, inputs: Inputs) -> Experiment:
@@ -80,7 +80,8 @@ def from_pauli_table(table: Table, inputs: Inputs) -> Experiment:
             settings[basis] = parse_basis(basis, space)
         except InputError as error:
             raise InputError(f"{table.place(bases.first(basis.__eq__) or 0)}: {error}") from None
-    bits, runs = _bits(table, outcomes, space.sites), []
+    bits = _bits(table, outcomes, space.sites, inputs.bit_order)
+    runs = []
     for state, basis, rows in grouped(table, states, bases):
         with at(place := table.place(rows[0])):
             if not basis and not is_ket(state):
@@ -158,7 +159,8 @@ def from_probe_table(table: Table, inputs: Inputs) -> Experiment:
         raise InputError(f"{table.name}: it has no column `basis`. Add it, or for detector tomography give kets.")
     space, outcomes, runs = qubits_of(table, states.names, 1), bit_strings(table), []
     if all(0 < len(text) <= space.sites and not text.strip("01") for text in outcomes.names):
-        values = (_bits(table, outcomes, space.sites) @ 2.0 ** np.arange(space.sites)[::-1])[outcomes.codes]
+        bits = _bits(table, outcomes, space.sites, inputs.bit_order)
+        values = (bits @ 2.0 ** np.arange(space.sites)[::-1])[outcomes.codes]
     else:
         values = table.counts("outcome")
     for state, _, rows in grouped(table, states):

@@ -18,21 +18,25 @@ from jaxtomo.io.tables.stored import table_or_array
 from jaxtomo.notation.matrices import REFERENCE
 from jaxtomo.notation.tokens import quoted
 
-_SHEET = re.compile(r"(?P<file>.+?\.xls[xm]):(?P<name>.*)", re.IGNORECASE)
+_PART = re.compile(r"(?P<file>.+?\.(?:xls[xm]|json)):(?P<name>.*)", re.IGNORECASE)
 
 
 def file_and_part(reference: str) -> tuple[str, str | None]:
-    """The file of ``data.h5:/path`` or ``book.xlsx:Sheet1``, and what it names within."""
-    match = REFERENCE.fullmatch(reference) or _SHEET.fullmatch(reference)
+    """The file of ``data.h5:/path``, ``book.xlsx:Sheet1`` or ``batch.json:1``, and what it names within."""
+    match = REFERENCE.fullmatch(reference) or _PART.fullmatch(reference)
     return (match["file"], match["name"] or None) if match else (reference, None)
 
 
 class Inputs:
-    """Reads files relative to ``folder``. Bare names stand for the ``variables`` of that MATLAB file."""
+    """Reads files relative to ``folder``. Bare names stand for the ``variables`` of that MATLAB file.
 
-    def __init__(self, folder: Path, variables: Path | None = None) -> None:
+    ``bit_order`` is the side of qubit 0 in the files' strings, or None for the usual one of each format.
+    """
+
+    def __init__(self, folder: Path, variables: Path | None = None, bit_order: str | None = None) -> None:
         self.folder = folder
         self.variables = variables
+        self.bit_order = bit_order
         # For each set of column names, the first table that had it, and their order there.
         self.headers: dict[frozenset[str], tuple[str, list[str]]] = {}
         self._contents: dict[Path, bytes] = {}

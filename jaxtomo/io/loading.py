@@ -3,19 +3,21 @@
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxtomo.errors import InputError
-from jaxtomo.io import count_tables, kwiat, qiskit
+from jaxtomo.io import count_dictionaries, count_tables, kwiat, qiskit
 from jaxtomo.io.arrays import SUFFIXES, open_arrays
+from jaxtomo.io.bit_order import checked_bit_order, with_reversed_labels
 from jaxtomo.io.document import from_document
 from jaxtomo.io.inputs import Inputs, file_and_part
 from jaxtomo.io.overrides import override
 from jaxtomo.io.process_document import from_process_document, is_process
 from jaxtomo.io.process_table import from_process_table
+from jaxtomo.io.qiskit_components import as_batch
 from jaxtomo.io.shot_table import from_shot_table
 from jaxtomo.io.shots import detector_columns
 from jaxtomo.io.tables import Table
@@ -26,6 +28,7 @@ from jaxtomo.models.experiment import Experiment
 
 _TOML_RUN = re.compile(r"^[ \t]*\[\[run\]\]", re.MULTILINE)
 _TABLES = (".csv", ".tsv")
+_REVERSED = "its labels are read with qubit 0 on the right. Observables, targets and results have it on the left."
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,8 @@ class Source:
     content: bytes = b""
     given: Any = None
     config: Path | None = None
-    part: str | None = None  # the sheet or the group of arrays that was named
+    part: str | None = None  # the sheet, the group of arrays or the component that was named
+    made_by: Any = None  # Qiskit's experiment, if its data were given
 
     @property
     def suffix(self) -> str:
@@ -83,6 +87,8 @@ class Format(NamedTuple):
     matches: Callable[[Source], bool]
     read: Callable[[Source], Experiment]
     takes_config: bool = False
+    has_components: bool = False
+    has_bit_order: bool = True  # whether it writes strings with one character a qubit
 
 
 def _from_toml(source: Source) -> Experiment:
@@ -100,30 +106,50 @@ def _refuse(problem: str) -> Callable[[Source], Experiment]:
 
 
 def _table(reader: Callable[[Table, Inputs], Experiment]) -> Callable[[Source], Experiment]:
-    return lambda source: reader(source.table, source.inputs)
+    def read(source: Source) -> Experiment:
+        if source.inputs.bit_order != "right":
+            return reader(source.table, source.inputs)
+        source.inputs.warn(source.name, _REVERSED)
+        return reader(with_reversed_labels(source.table), source.inputs)
+
+    return read
 
 
 # The first row that matches is taken.
 FORMATS = (
-    Format("experiment file", lambda s: s.suffix == ".toml" or bool(_TOML_RUN.search(s.head)), _from_toml),
-    Format("Tomographer", lambda s: s.is_tomographer, lambda s: from_tomographer(s.name, s.inputs)),
+    Format(
+        "experiment file",
+        lambda s: s.suffix == ".toml" or bool(_TOML_RUN.search(s.head)),
+        _from_toml,
+        has_bit_order=False,
+    ),
+    Format(
+        "Tomographer", lambda s: s.is_tomographer, lambda s: from_tomographer(s.name, s.inputs), has_bit_order=False
+    ),
     Format(
         "Kwiat text",
         lambda s: bool(kwiat.ASSIGNMENT.search(s.head)),
         lambda s: kwiat.from_kwiat_text(kwiat.read_settings(s.content, s.name) | s.settings, s.name, s.inputs),
         takes_config=True,
+        has_bit_order=False,
     ),
     Format(
         "Kwiat JSON",
         lambda s: isinstance(s.data, Mapping) and not {"n_qubits", "measurement_states"}.isdisjoint(s.data),
         lambda s: kwiat.from_kwiat_json(s.data, s.settings, s.name, s.inputs),
         takes_config=True,
+        has_bit_order=False,
     ),
-    Format("Qiskit", lambda s: qiskit.is_qiskit(s.data), lambda s: qiskit.from_qiskit(s.data, s.name, s.inputs)),
+    Format(
+        "Qiskit",
+        lambda s: qiskit.is_qiskit(s.data),
+        lambda s: qiskit.from_qiskit(s.data, s.made_by, s.part, s.name, s.inputs),
+        has_components=True,
+    ),
     Format(
         "count dictionary",
-        lambda s: qiskit.is_count_dictionary(s.data),
-        lambda s: qiskit.from_count_dictionary(s.data, s.name, s.inputs),
+        lambda s: count_dictionaries.is_count_dictionary(s.data),
+        lambda s: count_dictionaries.from_count_dictionary(s.data, s.name, s.inputs),
     ),
     Format(
         "other JSON",
@@ -140,7 +166,7 @@ FORMATS = (
     ),
     Format("Pauli table", lambda s: s.has("basis", "outcome"), _table(count_tables.from_pauli_table)),
     Format("projector table", lambda s: s.has("projector"), _table(count_tables.from_projector_table)),
-    Format("homodyne table", lambda s: s.has("x"), _table(count_tables.from_homodyne_table)),
+    Format("homodyne table", lambda s: s.has("x"), _table(count_tables.from_homodyne_table), has_bit_order=False),
     Format(
         "probe table",
         lambda s: s.has("state", "outcome", without=("pulses",)),
@@ -150,20 +176,40 @@ FORMATS = (
 )
 
 
-def open_source(path: Any, config: str | os.PathLike[str] | None = None) -> Source:
+def open_source(path: Any, config: str | os.PathLike[str] | None = None, bit_order: str | None = None) -> Source:
     extra = None if config is None else Path(config)
     if isinstance(path, str | os.PathLike):
         file, part = file_and_part(os.fspath(path))
-        inputs, name = Inputs(Path(file).parent), Path(file).name
+        inputs = Inputs(Path(file).parent, bit_order=bit_order)
+        name = Path(file).name
         return Source(name, inputs, inputs.read(name), config=extra, part=part)
-    given = path.data() if callable(getattr(path, "data", None)) else path
+    given = _contents(path)
+    if given is not path and bit_order == "left":
+        raise InputError("Qiskit's ExperimentData always has qubit 0 on the right. Leave `bit_order` out.")
+    inputs = Inputs(Path(), bit_order=bit_order)
+    inputs.note(given)
+    return Source("data", inputs, given=given, config=extra, made_by=getattr(path, "experiment", None))
+
+
+def _contents(value: Any) -> Any:
+    """A dictionary or a list as it is, and the circuits of an ``ExperimentData`` or of its ``child_data()``."""
+
+    def holds_circuits(holder: Any) -> bool:
+        return callable(getattr(holder, "data", None))
+
+    given = value.data() if holds_circuits(value) else value
     if not isinstance(given, Mapping | list):
         raise InputError(
-            f"expected a path, Qiskit's ExperimentData or a dictionary of counts, not a {type(path).__name__}."
+            f"expected a path, Qiskit's ExperimentData or a dictionary of counts, not a {type(value).__name__}."
         )
-    inputs = Inputs(Path())
-    inputs.note(given)
-    return Source("data", inputs, given=given, config=extra)
+    if given == []:
+        raise InputError(
+            "the data are empty. Give the ExperimentData that Qiskit's experiment returned, after its "
+            "block_for_results(), also where that experiment is a composite one."
+        )
+    if isinstance(given, list) and all(map(holds_circuits, given)):
+        return as_batch([child.data() for child in given])
+    return given
 
 
 def load(
@@ -174,16 +220,30 @@ def load(
     efficiency: float | None = None,
     vacuum_variance: float | None = None,
     unbinned: bool | None = None,
+    bit_order: str | None = None,
+    component: int | str | None = None,
 ) -> Experiment:
     """Read an experiment or scenario from a file, from Qiskit's ``ExperimentData``, or from a dictionary of counts.
 
-    ``config`` is the separate configuration of a Kwiat-lab file. The other keywords are for a mode of light:
-    ``cutoff`` is its highest photon number, or "auto" or "complete".
+    ``config`` is the separate configuration of a Kwiat-lab file. ``bit_order`` is "left" or "right": the side of
+    qubit 0 in the data's outcomes, bases and kets. ``component`` picks a tomography from a composite experiment of
+    Qiskit. The other keywords are for a mode of light: ``cutoff`` is its highest photon number, "auto" or "complete".
     """
-    source = open_source(path, config)
+    source = open_source(path, config, checked_bit_order(bit_order))
     found = next(own for own in FORMATS if own.matches(source))
     if config is not None and not found.takes_config:
         raise InputError(f"{source.name} is not one of the Kwiat lab's files, so it takes no `config`. Leave it out.")
+    if source.inputs.bit_order == "right" and not found.has_bit_order:
+        raise InputError(
+            f"{source.name} has no strings of bits, so --bit-order right does not apply. Leave it out. "
+            "In an experiment file, `columns` sets the order of the detectors."
+        )
+    if not found.has_components and (component is not None or (source.part and source.suffix == ".json")):
+        raise InputError(f"{source.name} is not from Qiskit Experiments, so it has no components. Name none.")
+    if component is not None:
+        source = replace(source, part=str(component))
+    if source.inputs.bit_order is not None:
+        source.inputs.note(source.inputs.bit_order)
     experiment = found.read(source)
     return override(
         experiment, cutoff=cutoff, efficiency=efficiency, vacuum_variance=vacuum_variance, unbinned=unbinned

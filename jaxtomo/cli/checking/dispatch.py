@@ -38,20 +38,20 @@ def check(file: Path, flags: dict[str, Any]) -> Findings:
 def _check(file: Path, flags: dict[str, Any]) -> tuple[Findings, tuple[str, ...]]:
     """Also returns the flags that apply."""
     try:
-        experiment = io.load(file, config=flags["config"])
+        experiment = io.load(file, config=flags["config"], bit_order=flags["bit_order"])
     except InputError as refusal:
         return _check_other(file, flags, refusal)
     if isinstance(experiment, ProcessExperiment):
         experiment = with_target(experiment, flags["target"], flags["efficiency"])
         experiment = io.override(experiment, **{name: flags[name] for name in _OF_READOUT})
         assert isinstance(experiment, ProcessExperiment)
-        return check_process(experiment), (*_OF_READOUT, "target", "efficiency")
+        return check_process(experiment), (*_OF_READOUT, "target", "efficiency", "bit_order")
     if flags["efficiency"] is not None:
         flags = flags | {"efficiency": _share(flags["efficiency"])}
     experiment, taken = io.override(experiment, **{name: flags[name] for name in _OF_STATES}), (*_OF_STATES, "config")
     if experiment.has_unknown_detector:
-        return check_detector(experiment), taken
-    return check_states(experiment, flags["representation"] or "auto"), (*taken, "representation")
+        return check_detector(experiment), (*taken, "bit_order")
+    return check_states(experiment, flags["representation"] or "auto"), (*taken, "representation", "bit_order")
 
 
 def _share(text: str) -> float:

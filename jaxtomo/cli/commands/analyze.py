@@ -13,6 +13,7 @@ def command(
     json: flags.Json = False,
     out: flags.Out = None,
     observable: flags.Observable = None,
+    bit_order: flags.BitOrder = None,
     unbinned: flags.Unbinned = False,
     representation: flags.Representation = "auto",
     estimator: flags.Estimator = "ml",

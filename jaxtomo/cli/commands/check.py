@@ -18,6 +18,7 @@ def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help=_FILE)],
     json: flags.Json = False,
     observable: flags.Observable = None,
+    bit_order: flags.BitOrder = None,
     representation: flags.Representation = "auto",
     unbinned: flags.Unbinned = False,
     target: flags.Target = None,

@@ -23,6 +23,7 @@ def command(
         list[str] | None, option("[NAME=]TEXT", "In place of a target: such as ZZ, or one that the file names.")
     ] = None,
     state: Annotated[str | None, option("NAME", "Which unknown state, if there are several.")] = None,
+    bit_order: flags.BitOrder = None,
     calibration: Annotated[
         str, option("NAME", "sampled: draw the readout with the state. fixed: take the references' as exact.")
     ] = "sampled",

@@ -1,0 +1,81 @@
+"""Pauli counts in plain dictionaries, such as ``{"XZ": {"01": 212}}``."""
+
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+from jaxtomo.algebra.space import Space
+from jaxtomo.errors import InputError
+from jaxtomo.io.count_tables import pauli_experiment
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.io.places import at
+from jaxtomo.limits import MAX_QUBITS
+from jaxtomo.models.experiment import Experiment, Run, Shots
+from jaxtomo.notation import parse_basis
+from jaxtomo.notation.foreign import is_foreign
+from jaxtomo.notation.tokens import quoted
+
+CONVERTED = "Qiskit's bit order was converted: its qubit 0, on the right of its labels, is the leftmost here."
+
+_KEY = re.compile(r"0x[0-9a-fA-F]+|[01][01 _]*")
+_ASSUMED = (
+    "Qubit 0 is taken to be the leftmost of each basis and outcome. Counts from Qiskit's SamplerV2 have it on the "
+    'right: --bit-order right (bit_order="right" in Python) reverses both, and --bit-order left confirms this reading.'
+)
+
+
+def is_count_dictionary(data: Any) -> bool:
+    if not isinstance(data, Mapping) or not data:
+        return False
+    return isinstance(data.get("counts"), Mapping) or all(isinstance(counts, Mapping) for counts in data.values())
+
+
+def counted_outcomes(counts: Any) -> list[tuple[str, Any]]:
+    """Each key, as bits with no spaces or as a hexadecimal number, with its count."""
+    if not isinstance(counts, Mapping):
+        raise InputError('the counts are not a dictionary. Give them like {"01": 212}.')
+    for key, count in counts.items():
+        if not (isinstance(key, str) and _KEY.fullmatch(key)):
+            raise InputError(f"the outcome {quoted(str(key))} is not a string of bits. Write it like '01'.")
+        if not isinstance(count, Real) or isinstance(count, bool):
+            raise InputError(f"the count of {quoted(key)} is not a number. Give numbers of shots.")
+    return [(re.sub("[ _]", "", key), count) for key, count in counts.items()]
+
+
+def shots_of_bits(rows: list[list[int]], counts: list[Any], qubits: int) -> Shots:
+    return Shots.of(rows, counts) if rows else Shots.of([[0] * qubits], [0])
+
+
+def from_count_dictionary(data: Mapping[str, Any], source: str, inputs: Inputs) -> Experiment:
+    """The counts of each basis, or those under ``counts`` beside ``bit_order``."""
+    order = None
+    if "counts" in data:
+        for key in sorted(map(str, set(data) - {"counts", "bit_order"})):
+            raise InputError(f"{source}: unknown key {quoted(key)}. Use `counts` and `bit_order`.")
+        order = data.get("bit_order")
+        data = data["counts"]
+    order = order.strip().lower() if isinstance(order, str) else order
+    if order not in (None, "left", "right", "qiskit"):
+        raise InputError(f'{source}: `bit_order` is {quoted(str(order))}. Give "left", "right" or "qiskit".')
+    if not data:
+        raise InputError(f"{source}: `counts` is empty. Give them for at least one basis.")
+    order = inputs.bit_order or order or ("right" if any(map(is_foreign, data.values())) else None)
+    step = 1 if order in (None, "left") else -1
+    space = Space(min(max(len(str(next(iter(data))).strip()), 1), MAX_QUBITS))
+    runs = []
+    for basis, counts in data.items():
+        with at(place := f"{source}, basis {quoted(str(basis))}"):
+            setting = parse_basis(str(basis)[::step], space)
+            items = counted_outcomes(counts)
+            for key, _ in items:
+                if len(key) != space.sites or key.startswith("0x"):
+                    raise InputError(f"the outcome {quoted(key)} is not {space.sites} bit(s). Write one a qubit.")
+            bits = [list(map(int, key[::step])) for key, _ in items]
+            shots = shots_of_bits(bits, [count for _, count in items], space.sites)
+            runs.append(Run("state", setting, shots, shots.total, place))
+    if step == -1:
+        inputs.warn(source, CONVERTED)
+    elif order is None and space.sites > 1:
+        inputs.warn(source, _ASSUMED)
+    return pauli_experiment(runs, space, source, inputs)
