@@ -24,6 +24,7 @@ from jaxtomo.io.places import at
 from jaxtomo.io.process_document import from_process_document, is_process, read_efficiency
 from jaxtomo.models.channel_design import LARGEST_SPAN
 from jaxtomo.models.channels import PostselectedReadout
+from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.gates import parse_gate
