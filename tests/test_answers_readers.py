@@ -78,6 +78,11 @@ def test_each_function_hands_the_bit_order_to_the_reader(tmp_path, name):
         getattr(jt, name)(path, bit_order="right", **({"state": (abs, [1])} if name == "custom_fit" else {}))
 
 
+def test_a_wrong_label_is_quoted_as_it_is_written(tmp_path):
+    with pytest.raises(jt.InputError, match="line 2: 'XQ'"):
+        jt.load(saved(tmp_path, "basis,outcome,count\nXQ,01,5"), bit_order="right")
+
+
 def test_a_bit_order_is_never_ignored(here):
     with pytest.raises(jt.InputError, match="left or right"):
         jt.load({"XZ": {"01": 5}}, bit_order="big")

@@ -9,6 +9,7 @@ from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.columns import TextColumn
 from jaxtomo.notation.tokens import quoted
 
+_LABEL = re.compile(r"[-+012XYZHVDARL\s]*", re.IGNORECASE)
 _KET = re.compile(r"(?<=\|)[^|>⟩]+(?=[>⟩])")
 
 
@@ -38,4 +39,5 @@ def _reversed_kets(text: str) -> str:
 
 
 def _reversed_label(text: str) -> str:
-    return _reversed_kets(text) if "|" in text else text[::-1]
+    """A label that no reader takes stays as it is, so that the message quotes what the file says."""
+    return text[::-1] if _LABEL.fullmatch(text) else _reversed_kets(text)
