@@ -24,6 +24,7 @@ from jaxtomo.io.places import at
 from jaxtomo.io.process_document import from_process_document, is_process, read_efficiency
 from jaxtomo.models.channel_design import LARGEST_SPAN
 from jaxtomo.models.channels import PostselectedReadout
+from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
 from jaxtomo.models.readout import FixedReadout
 from jaxtomo.notation.gates import parse_gate
@@ -36,10 +37,18 @@ from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.quantities import Quantity
 
 
-def as_process_experiment(source: Source, target: Any = None, efficiency: Any = None) -> ProcessExperiment:
+def as_process_experiment(
+    source: Source, target: Any = None, efficiency: Any = None, bit_order: str | None = None
+) -> ProcessExperiment:
     """With data, and with ``target`` and ``efficiency`` in place of the file's."""
     is_document = isinstance(source, Mapping) and is_process(source)
-    experiment = from_process_document(source, Path(), "experiment") if is_document else as_experiment(source)  # type: ignore[arg-type]
+    if is_document and bit_order not in (None, "left"):
+        raise InputError("the keys of an experiment file have qubit 0 on the left. Leave `bit_order` out.")
+    experiment: Experiment
+    if is_document:
+        experiment = from_process_document(source, Path(), "experiment")  # type: ignore[arg-type]
+    else:
+        experiment = as_experiment(source, bit_order=bit_order)
     if not isinstance(experiment, ProcessExperiment):
         raise InputError(
             f"{experiment.source}: nothing in it is prepared and sent through a process. "
@@ -74,6 +83,7 @@ def process(
     edges: Any = None,
     binning: str | None = None,
     bright: str | None = None,
+    bit_order: str | None = None,
     estimator: str = "ml",
     solver: str = "auto",
     tolerance: Tolerance = None,
@@ -100,7 +110,14 @@ def process(
         calibration_replicates, interval, confidence, side, seed, chunk,
     )  # fmt: skip
     experiment = io.override(
-        as_process_experiment(source, target, efficiency), None, kind, noise, bins, edges, binning, bright=bright
+        as_process_experiment(source, target, efficiency, bit_order),
+        None,
+        kind,
+        noise,
+        bins,
+        edges,
+        binning,
+        bright=bright,
     )
     assert isinstance(experiment, ProcessExperiment)
     if experiment.target is None and experiment.input_space.dimension == experiment.space.dimension:
