@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,3 +83,12 @@ def test_without_cvxpy_only_its_figures_are_lost():
     assert found["detector"]["converged"]
     assert np.isnan(found["bounds"]).all()
     assert all(names("cvxpy", found[case]) for case in ("detector", "one qubit", "small table"))
+
+
+@pytest.mark.parametrize(("package", "name"), [("h5py", "shots.h5"), ("openpyxl", "shots.xlsx")])
+def test_a_file_whose_reader_is_missing_names_the_package(package, name, here, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    Path(name).write_bytes(b"PK\x03\x04")
+    Path("e.toml").write_text(f'qubits = 1\n[[run]]\nstate = "psi"\ndata = "{name}"')
+    status, _, err = here("check", "e.toml")
+    assert status == 2 and f"pip install {package}" in err

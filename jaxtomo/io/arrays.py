@@ -33,6 +33,9 @@ def refusing_damage(file: str, remedy: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        raise InputError(f"{file}: reading it needs the package {package}. Run: pip install {package}") from None
     except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
         suffix = PurePath(file).suffix.lower()
         raise InputError(f"{file} cannot be read as a {suffix} file ({type(error).__name__}). {remedy}") from None

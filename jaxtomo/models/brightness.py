@@ -29,6 +29,21 @@ def determine_poisson(experiment: Experiment, design: BaseDesign) -> bool:
     return bright is not None and len(bright) > 1 and bool((np.ptp(bright, axis=0) > 0.01).all())
 
 
+def light_errors(ions: np.ndarray, shots: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The standard errors of a detector's background and of its counts an ion, from the references' mean counts.
+
+    Each reference has its mean number of bright ``ions``, its ``shots`` and the variance of its counts.
+    """
+    line = np.stack([np.ones_like(ions), ions], 1)
+    information = line.T @ (line * (shots / variances)[:, None])
+    return np.sqrt(np.diag(np.linalg.pinv(information)))
+
+
+def light_separation(bright: float, ions: int, errors: np.ndarray) -> float:
+    """One ion's light, in standard errors of the darkest or of the brightest outcome's mean count."""
+    return float(bright / max(errors[0], ions * errors[1]))
+
+
 def detector_warnings(
     experiment: Experiment, design: BaseDesign, samples: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[str]:
@@ -95,5 +110,5 @@ def bright_remedy(experiment: Experiment) -> str:
         return "List the rows of [truth.readout] from no bright ion upwards, whichever state is bright."
     return (
         f'If {ket} is the bright state in your lab, set bright = "{ket}" in [readout] (--bright "{ket}"). '
-        "Otherwise the references are swapped."
+        "Otherwise the references are swapped, or too few to tell."
     )

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.models.binning import Edges
+from jaxtomo.models.brightness import light_errors, light_separation
 from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.outcomes import outcome_shape
 from jaxtomo.models.parametric import ParametricReadout
@@ -33,11 +34,21 @@ class ConvolutionReadout(ParametricReadout):
     """The parameters are the weights of each detector's dark factor and then of its light factor."""
 
     name: ClassVar[str] = "convolution"
+    has_rivals: ClassVar[bool] = True
     spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating function of each knot's share
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
     ions: tuple[int, ...] = static()
     knots: tuple[tuple[int, ...], ...] = static()  # for each factor, the counts at which it has a weight
+    light_separation: Leaf = np.inf
+
+    def separation(self, counts: Array) -> Array:
+        return jnp.asarray(self.light_separation)
+
+    def rivals(self, parameters: Array) -> Array:
+        """The references' own guess, and the fit with every shape half flattened."""
+        flat = self._normalised(jnp.ones_like(parameters))
+        return jnp.stack([self.start(parameters), 0.5 * (parameters + flat)])
 
     def _factors(self, parameters: Array) -> list[Array]:
         return jnp.split(parameters, np.cumsum([len(own) for own in self.knots])[:-1], -1)
@@ -115,6 +126,7 @@ class _Light(NamedTuple):
     dark_variance: float
     ion_variance: float
     darkest: float  # the highest count in a reference with no bright ion
+    separation: float  # as from ``light_separation``
 
     def variance(self, count: float) -> float:
         return self.dark_variance + max(count - self.background, 0) * self.ion_variance / self.bright
@@ -136,7 +148,8 @@ def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> l
         dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * own, rcond=None)[0]
         background = max(background, 0)
         spreads = max(dark, 0.2 * background, 0.02), max(ion, 0.2 * bright, 0.02)
-        lights.append(_Light(background, bright, *spreads, tops[ions < 0.01].max(initial=0)))
+        separation = light_separation(bright, int(numbers.max()), light_errors(ions, shots, variances + 0.1))
+        lights.append(_Light(background, bright, *spreads, tops[ions < 0.01].max(initial=0), separation))
     return lights
 
 
@@ -186,7 +199,8 @@ def convolution_readout(
     """The references set how far each factor reaches, and the first guess. They fix no shape."""
     ions = tuple(size - 1 for size in outcome_shape(experiment))
     spectra, weights, guess, all_knots = [], [], [], []
-    for count, light, own in zip(ions, _lights(experiment, design, samples), edges, strict=True):
+    lights = _lights(experiment, design, samples)
+    for count, light, own in zip(ions, lights, edges, strict=True):
         dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.darkest)
         ion_top = light.bright + 5 * math.sqrt(light.ion_variance) + 2
         brightest = light.background + count * light.bright
@@ -202,4 +216,5 @@ def convolution_readout(
             spectra.append(_shares(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
             guess.append(_first_guess(knots, mean, variance))
             all_knots.append(tuple(knots.tolist()))
-    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots))
+    separation = np.float64(min(light.separation for light in lights))
+    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots), separation)

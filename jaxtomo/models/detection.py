@@ -8,7 +8,7 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_BINS
 from jaxtomo.models.binning import Edges, bin_counts, choose_edges, choose_edges_from_transition
-from jaxtomo.models.brightness import bright_ions
+from jaxtomo.models.brightness import bright_ions, light_errors, light_separation
 from jaxtomo.models.convolution import convolution_edges, convolution_readout
 from jaxtomo.models.design import BaseDesign
 from jaxtomo.models.experiment import Experiment, are_counts
@@ -23,6 +23,7 @@ from jaxtomo.models.references import check_light
 Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
 
 _FIRST_FLIPS = 0.01
+_ERRORS_OF_ROOM = 8
 
 
 def _outcomes_a_detector(experiment: Experiment) -> tuple[int, ...]:
@@ -108,11 +109,7 @@ def readout_model(experiment: Experiment, design: BaseDesign, samples: Sequence[
     if spec.noise == "convolution":
         return convolution_readout(experiment, design, samples, edges)
     if spec.noise == "poisson":
-        background, bright = _poisson_guess(experiment, design, samples)
-        ions = tuple(size - 1 for size in outcome_shape(experiment))
-        # Flips make the references look less different than the ions are, so leave room for a higher rate.
-        weights = tuple(map(bin_weights, edges, 1.2 * (background + np.array(ions) * bright)))
-        return PoissonReadout(weights, np.array([*background, *bright, _FIRST_FLIPS, _FIRST_FLIPS]), ions)
+        return _poisson_readout(experiment, design, samples, edges)
     if spec.transition is None:
         if bins != outcomes or (len(shape) == len(outcome_shape(experiment)) and shape != outcome_shape(experiment)):
             raise InputError(
@@ -128,6 +125,30 @@ def readout_model(experiment: Experiment, design: BaseDesign, samples: Sequence[
     raise InputError(
         f"{experiment.source}, readout: `transition` has {columns} columns, but there are {bins} bins. "
         "Give one column a bin, or with one detector one column a photon count."
+    )
+
+
+def _poisson_readout(
+    experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges
+) -> PoissonReadout:
+    guess = _poisson_guess(experiment, design, samples)
+    ions = np.array(outcome_shape(experiment)) - 1
+    lit = bright_ions(experiment, design)
+    assert lit is not None
+    shots = design.shots[design.references]
+    # The 1 allows for a reference whose few shots happen to hold no photon.
+    variances = guess[0] + lit * guess[1] + 1 / shots[:, None]
+    errors = np.array([light_errors(lit[:, i], shots, variances[:, i]) for i in range(len(ions))])
+    # Flips make the references look less different than the ions are, and few shots make any guess rough.
+    plausible = guess + _ERRORS_OF_ROOM * errors.T
+    highest = np.maximum(1.75 * guess + 0.5, plausible)
+    means = np.maximum(1.2 * (guess[0] + ions * guess[1]), plausible[0] + ions * plausible[1])
+    return PoissonReadout(
+        weights=tuple(map(bin_weights, edges, means)),
+        guess=np.array([*guess.ravel(), _FIRST_FLIPS, _FIRST_FLIPS]),
+        ions=tuple(ions.tolist()),
+        highest=highest.ravel(),
+        light_separation=np.float64(min(map(light_separation, guess[1], ions, errors))),
     )
 
 

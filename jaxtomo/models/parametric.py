@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, diagonal, identity_like
@@ -76,13 +77,32 @@ class PoissonReadout(ParametricReadout):
     """
 
     name: ClassVar[str] = "poisson"
+    has_rivals: ClassVar[bool] = True
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
     ions: tuple[int, ...] = static()
+    highest: Leaf = np.inf  # the backgrounds and the counts an ion up to which ``weights`` hold
+    light_separation: Leaf = np.inf
 
     def ceiling(self) -> Array:
         """The ``weights`` hold only for counts near the guess, and bins that say little must not let a fit leave."""
-        return jnp.append(1.75 * jnp.asarray(self.guess)[:-2] + 0.5, jnp.full(2, _MOST_FLIPS, self.guess.dtype))
+        rates = jnp.broadcast_to(self.highest, 2 * len(self.ions))
+        return jnp.append(rates, jnp.full(2, _MOST_FLIPS)).astype(self.guess.dtype)
+
+    def separation(self, counts: Array) -> Array:
+        return jnp.asarray(self.light_separation)
+
+    def rivals(self, parameters: Array) -> Array:
+        """With the brightest or the darkest peak taken for its neighbour, on every detector."""
+        background, bright, flips = jnp.split(parameters, [len(self.ions), 2 * len(self.ions)])
+        ions = np.array(self.ions, parameters.dtype)
+        rates = [
+            (background, bright * ions / (ions + 1)),
+            (background, bright * ions / np.maximum(ions - 1, 0.5)),
+            (background + bright, bright),
+            (jnp.maximum(background - bright, 0.1 * background), bright),
+        ]
+        return jnp.stack([jnp.concatenate([*pair, flips]) for pair in rates])
 
     def transition(self, parameters: Array) -> Array:
         return _transition(self, parameters)

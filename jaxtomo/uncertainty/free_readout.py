@@ -56,6 +56,6 @@ class FreeComparison:
             other = '"convolution"' if name == "poisson" else '"poisson", which lets dark ions turn bright,'
             warnings.append(
                 f"A free transition matrix fits better than the {name} readout (p = {p_value:.2g}), so the intervals "
-                f'may not hold. Try noise = {other} or "free".'
+                f'may not hold. Try noise = {other} or, with a reference for every outcome, "free".'
             )
         return {"statistic": -gain, "p_value": p_value, "replicates": len(drawn)}

@@ -28,9 +28,9 @@ _GLANCE = 100  # rows, from which a sheet of data is told from one of notes
 
 def read_workbook(content: bytes, file: str, name: str | None) -> Table:
     """The sheet of this ``name``, or the only one that holds a table. Formulas give the values that were saved."""
-    from openpyxl import load_workbook
-
     with refusing_damage(file, "Save it again as an Excel workbook, or as .csv."), warnings.catch_warnings():
+        from openpyxl import load_workbook
+
         warnings.simplefilter("ignore")  # openpyxl warns of the styles and extensions that it leaves out.
         archive = ZipFile(BytesIO(content))
         check_unpacked(sum(entry.file_size for entry in archive.infolist()), file, MAX_DOCUMENT_BYTES)

@@ -1,0 +1,122 @@
+"""Rounded and nearly equal angles measure what the exact ones do, in every kind of design."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxtomo as jt
+from jaxtomo.io.process_document import from_process_document
+from jaxtomo.models.process import prepare_process
+from jaxtomo.models.resolution import is_resolved
+from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.uncertainty.channels import channel_quantities
+from jaxtomo.uncertainty.quantities import quantities_of
+
+CASES = Path(__file__).parent / "fixtures" / "answers"
+
+
+def both(**options):
+    names = ("typed", "exact")
+    return [jt.analyze(CASES / f"typed-angles/{name}.toml", replicates=0, **options).to_dict() for name in names]
+
+
+def test_typed_angles_give_what_exact_ones_give():
+    typed, exact = both()
+    assert typed["span"] == exact["span"] and typed["warnings"] == exact["warnings"]
+    assert [entry["identifiable"] for entry in typed["observables"]] == [True, False, False, True]
+    for ours, theirs in zip(typed["observables"], exact["observables"], strict=True):
+        assert ours["bounds"] == pytest.approx(theirs["bounds"], abs=2e-4)
+        assert ours["interval"] == pytest.approx(theirs["interval"], abs=2e-4)
+    assert typed["observables"][2]["bounds"] == pytest.approx([0.447, 0.557], abs=1e-3)
+    assert "too faintly" in typed["design"]["bell"]["note"] and "faint" not in exact["design"]["bell"]["note"]
+
+
+@pytest.mark.parametrize("estimator", ["projected", "mlme"])
+def test_other_estimators_ignore_faint_directions(estimator):
+    typed, exact = both(estimator=estimator)
+    for part in ("real", "imag"):
+        np.testing.assert_allclose(typed["states"]["bell"][part], exact["states"]["bell"][part], atol=2e-3)
+
+
+def test_the_pure_bounds_ignore_faint_directions():
+    target = np.array([1, 0, 0, 1j]) / 2**0.5
+    found = jt.bounds(*jt.prepare(CASES / "typed-angles/typed.toml"), np.outer(target, target.conj()))
+    assert found.converged and [found.lower, found.upper] == pytest.approx([0.447, 0.557], abs=1e-3)
+
+
+def test_nearly_equal_pulses_say_nothing_of_the_other_axes():
+    for entry in jt.analyze(CASES / "near-pulses.toml", replicates=0).to_dict()["observables"]:
+        assert not entry["identifiable"]
+        assert entry["bounds"] == pytest.approx([-1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("shots", "rank"), [(10**3, 2), (10**5, 2), (10**8, 3)])
+def test_enough_shots_resolve_any_angle(shots, rank):
+    """The error of Y is √(2 / shots) / 0.001."""
+    runs = [{"state": "psi", "pulses": pulses, "shots": shots} for pulses in ("", "R(0.001, 0)")]
+    truth = {"states": {"psi": {"state": "|+>"}}}
+    prepared = prepare_scenario(jt.experiment(qubits=1, readout={"noise": "none"}, runs=runs, truth=truth))
+    assert len(prepared.bases[0]) == rank
+
+
+def test_a_smooth_fall_of_sensitivity_is_kept():
+    assert is_resolved(1e4 * 0.2 ** np.arange(12)).all()
+    assert is_resolved(np.array([1e4, 1e3, 1e-3, 1e-4])).tolist() == [True, True, False, False]
+
+
+def parity_scan(ions, kind, digits):
+    def angle(value):
+        return f"{value:.{digits}f}"
+
+    phases = 2 * np.pi * np.arange(2 * ions + 2) / (2 * ions + 2)
+    pulses = ["", *(f"R({angle(np.pi / 2)}, {angle(phase)})" for phase in phases)]
+    return jt.experiment(
+        qubits=ions,
+        readout={"kind": kind, "noise": "none"},
+        observables={"fidelity": "ghz", "free": "ghz(phase=free)", "w": "w"},
+        runs=[{"state": "cat", "pulses": text, "shots": 1000} for text in pulses],
+        truth={"states": {"cat": {"state": "ghz", "white_noise": 0.1}}},
+    )
+
+
+@pytest.mark.parametrize(
+    ("ions", "kind"), [(3, "collective"), (6, "collective"), (14, "collective"), (6, "individual")]
+)
+def test_a_typed_parity_scan_in_dense_block_and_local_designs(ions, kind):
+    seen = []
+    for digits in (4, 15):
+        experiment = parity_scan(ions, kind, digits)
+        prepared = prepare_scenario(experiment)
+        identifiable = [quantity.identifiable for quantity in quantities_of(experiment, prepared.bases)]
+        seen.append((len(prepared.bases[0]), identifiable))
+        assert (prepared.design.faint()[0] > 0) == (digits == 4)
+    assert seen[0] == seen[1] and seen[0][1] == [True, True, False]
+
+
+@pytest.mark.parametrize(("ions", "kind"), [(3, "collective"), (8, "collective")])
+def test_the_unbiased_estimate_of_a_typed_scan(ions, kind):
+    exact = draw_experiment(parity_scan(ions, kind, 15))
+    settings = zip(exact.runs, parity_scan(ions, kind, 4).runs, strict=True)
+    typed = replace(exact, runs=tuple(replace(run, setting=other.setting) for run, other in settings))
+    options = {"observable": {"fidelity": "ghz"}, "replicates": 0, "interval": "linear"}
+    ours, theirs = (jt.analyze(each, **options).to_dict()["observables"][0] for each in (typed, exact))
+    assert ours["linear_estimate"] == pytest.approx(theirs["linear_estimate"], abs=1e-4)
+    assert ours["interval"] == pytest.approx(theirs["interval"], abs=1e-4)
+
+
+@pytest.mark.parametrize("qubits", [1, 3])
+def test_a_process_with_a_typed_pulse(qubits):
+    seen = []
+    for pulse in ("R(3.1416, 0)", "R(pi, 0)"):
+        runs = [
+            {"prepare": label * qubits, "pulses": pulses, "data": np.zeros((1000, qubits), int)}
+            for label in "01+R"
+            for pulses in ("", pulse)
+        ]
+        readout = {"kind": "individual", "noise": "none"}
+        document = {"qubits": qubits, "readout": readout, "process": {"target": "identity"}, "run": runs}
+        prepared = prepare_process(from_process_document(document, ".", "gate"))
+        seen.append((len(prepared.bases[0]), channel_quantities(prepared, prepared.bases[0])[0].identifiable))
+    assert seen[0] == seen[1] and not seen[0][1]
