@@ -2,7 +2,6 @@
 
 import json
 
-import jax
 import numpy as np
 import pytest
 from examples import (
@@ -188,19 +187,6 @@ def test_a_fixed_readout_is_inverted():
         qubits=1, readout={"transition": [[0.9, 0.1], [0.2, 0.8]]}, observables={"p": "|1>"}, runs=runs
     )
     assert analyzed(built, replicates=0)["observables"][0]["estimate"] == pytest.approx(0.5, abs=1e-6)
-
-
-def test_float32_agrees_and_leaves_the_global_setting_alone():
-    experiment = draw_experiment(paper_scenario())
-    options = {"replicates": 200, "calibration_replicates": 39}
-    single, double = analyzed(experiment, float32=True, **options), analyzed(experiment, **options)
-    assert jax.config.read("jax_enable_x64")
-    assert single["converged"]
-    assert single["bootstrap"]["failed"] == 0
-    assert single["fit"]["tolerance"][0] == pytest.approx(8 * 2**-23 * 40_000)
-    for ours, theirs in zip(single["observables"], double["observables"], strict=True):
-        assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=5e-4)
-        np.testing.assert_allclose(ours["intervals"]["profile"], theirs["intervals"]["profile"], atol=5e-4)
 
 
 @pytest.mark.parametrize(

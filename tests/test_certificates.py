@@ -72,7 +72,7 @@ def with_ceiling(share):
     model, counts = jt.prepare(jt.experiment(qubits=1, runs=runs, readout={"noise": "poisson"}, truth=truth))
     guess = np.array(model.readout.guess)
     guess[1] = (share * BRIGHT - 0.5) / 1.75
-    model = replace(model, readout=replace(model.readout, guess=guess))
+    model = replace(model, readout=replace(model.readout, guess=guess, highest=1.75 * guess[:2] + 0.5))
     assert model.readout.ceiling()[1] == pytest.approx(share * BRIGHT)
     return model, counts
 

@@ -9,6 +9,7 @@ from examples import BELL, paper_document, scenario
 from scipy.optimize import minimize
 
 import jaxtomo as jt
+from jaxtomo.analysis.diagnostics import engine_warnings
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.rivals import relabelled, table_separation
 from jaxtomo.models.scenario import prepare_scenario
@@ -129,7 +130,7 @@ def test_enough_references_need_no_search_and_the_advice_gives_enough():
 
     assert not engine_of(paper_document(shots=200))[0].searches
     weak, counts = engine_of(weak_document([1, 3, 5], 200))
-    (warning,) = jt.analysis.diagnostics.engine_warnings(weak, counts)
+    (warning,) = engine_warnings(weak, counts)
     factor = int(warning.split("at least ")[1].split()[0])
     assert weak.searches and not engine_of(weak_document([1, 3, 5], 200 * factor))[0].searches
 

@@ -7,43 +7,77 @@ import numpy as np
 import pytest
 
 import jaxtomo as jt
+from jaxtomo.algebra.space import Space
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models.process import prepare_process
 from jaxtomo.models.resolution import is_resolved
 from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.notation import parse_pulses
 from jaxtomo.uncertainty.channels import channel_quantities
 from jaxtomo.uncertainty.quantities import quantities_of
 
 CASES = Path(__file__).parent / "fixtures" / "answers"
 
 
-def both(**options):
-    names = ("typed", "exact")
-    return [jt.analyze(CASES / f"typed-angles/{name}.toml", replicates=0, **options).to_dict() for name in names]
+def analysed(experiment, **options):
+    return jt.analyze(experiment, replicates=0, **options).to_dict()
 
 
-def test_typed_angles_give_what_exact_ones_give():
-    typed, exact = both()
-    assert typed["span"] == exact["span"] and typed["warnings"] == exact["warnings"]
+def with_long_pulses(share):
+    """The exact experiment, with every pulse described as a little longer than it was."""
+    exact = jt.load(CASES / "typed-angles/exact.toml")
+    return replace(exact, runs=tuple(replace(run, setting=run.setting.over_rotated(share)) for run in exact.runs))
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return analysed(CASES / "typed-angles/exact.toml")
+
+
+def test_typed_angles_give_what_exact_ones_give(exact):
+    typed = analysed(CASES / "typed-angles/typed.toml")
+    for key in ("observables", "span", "design", "states", "warnings"):
+        assert typed[key] == exact[key]
     assert [entry["identifiable"] for entry in typed["observables"]] == [True, False, False, True]
-    for ours, theirs in zip(typed["observables"], exact["observables"], strict=True):
-        assert ours["bounds"] == pytest.approx(theirs["bounds"], abs=2e-4)
-        assert ours["interval"] == pytest.approx(theirs["interval"], abs=2e-4)
     assert typed["observables"][2]["bounds"] == pytest.approx([0.447, 0.557], abs=1e-3)
-    assert "too faintly" in typed["design"]["bell"]["note"] and "faint" not in exact["design"]["bell"]["note"]
 
 
-@pytest.mark.parametrize("estimator", ["projected", "mlme"])
-def test_other_estimators_ignore_faint_directions(estimator):
-    typed, exact = both(estimator=estimator)
-    for part in ("real", "imag"):
-        np.testing.assert_allclose(typed["states"]["bell"][part], exact["states"]["bell"][part], atol=2e-3)
+@pytest.mark.parametrize(
+    ("text", "angle"),
+    [
+        ("1.5708", np.pi / 2),
+        ("-3.142", -np.pi),
+        ("0.261799", np.pi / 12),
+        *((text, float(text)) for text in ("1.57", "1.5707", "1.57081", "0.262", "0.0004", "1.5707963267", "1.5708e0")),
+        ("1 * 1.5708", 1.5708),
+    ],
+)
+def test_only_a_rounded_share_of_pi_is_read_as_that_share(text, angle):
+    (pulse,) = parse_pulses(f"R({text}, {text} )", Space(1)).pulses
+    assert (pulse.theta, pulse.phi) == pytest.approx((angle, angle), abs=1e-15)
+
+
+@pytest.mark.parametrize("share", [3e-6, -2e-5])
+def test_angles_that_are_slightly_off_measure_what_exact_ones_do(exact, share):
+    found = analysed(with_long_pulses(share))
+    assert found["span"] == exact["span"] and found["warnings"] == exact["warnings"]
+    assert "too faintly" in found["design"]["bell"]["note"] and "faint" not in exact["design"]["bell"]["note"]
+    for ours, theirs in zip(found["observables"], exact["observables"], strict=True):
+        assert ours["identifiable"] == theirs["identifiable"]
+        assert ours["interval"] == pytest.approx(theirs["interval"], abs=2e-4)
+        # One shot in 20,000 beside a population of 0.005 allows a coherence of their geometric mean.
+        assert ours["bounds"] == pytest.approx(theirs["bounds"], abs=2 * (0.005 / 20_000) ** 0.5)
+
+
+@pytest.mark.parametrize("estimator", ["linear", "projected", "mlme"])
+def test_other_estimators_leave_faint_directions_mixed(estimator):
+    state = jt.estimate(*jt.prepare(CASES / "near-pulses.toml"), estimator).states[0]
+    np.testing.assert_allclose(state, np.diag([0.5025, 0.4975]), atol=1e-4)
 
 
 def test_the_pure_bounds_ignore_faint_directions():
-    target = np.array([1, 0, 0, 1j]) / 2**0.5
-    found = jt.bounds(*jt.prepare(CASES / "typed-angles/typed.toml"), np.outer(target, target.conj()))
-    assert found.converged and [found.lower, found.upper] == pytest.approx([0.447, 0.557], abs=1e-3)
+    found = jt.bounds(*jt.prepare(CASES / "near-pulses.toml"), np.array([[0, -1j], [1j, 0]]))
+    assert found.converged and [found.lower, found.upper] == pytest.approx([-1, 1], abs=1e-3)
 
 
 def test_nearly_equal_pulses_say_nothing_of_the_other_axes():
@@ -68,7 +102,7 @@ def test_a_smooth_fall_of_sensitivity_is_kept():
 
 def parity_scan(ions, kind, digits):
     def angle(value):
-        return f"{value:.{digits}f}"
+        return f"1 * {value:.{digits}f}"  # A bare 1.5708 would be read as π/2.
 
     phases = 2 * np.pi * np.arange(2 * ions + 2) / (2 * ions + 2)
     pulses = ["", *(f"R({angle(np.pi / 2)}, {angle(phase)})" for phase in phases)]
@@ -109,7 +143,7 @@ def test_the_unbiased_estimate_of_a_typed_scan(ions, kind):
 @pytest.mark.parametrize("qubits", [1, 3])
 def test_a_process_with_a_typed_pulse(qubits):
     seen = []
-    for pulse in ("R(3.1416, 0)", "R(pi, 0)"):
+    for pulse in ("R(pi + 1e-5, 0)", "R(pi, 0)"):
         runs = [
             {"prepare": label * qubits, "pulses": pulses, "data": np.zeros((1000, qubits), int)}
             for label in "01+R"

@@ -140,13 +140,14 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool
     options = effort.affordable(options, prepared.model, by_size, warnings)
     engine = engine_for(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
     choice.check(engine.model, prepared.counts)
-    quantities = quantities_of(experiment, prepared.bases)
+    faint = prepared.design.faint()
+    quantities = quantities_of(experiment, prepared.bases, faint)
     fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, barred)
     fit, data, bases = fitting.fit, fitting.data, prepared.bases
     if converged := bool(fit["converged"]):
         bases = prepared.measured(fit["transition"].astype(float), fit["probabilities"].astype(float))
     if bases is not prepared.bases:
-        quantities = quantities_of(experiment, bases)
+        quantities = quantities_of(experiment, bases, faint)
 
     estimated, states, about = estimation.Estimated.of(engine, choice, data), fit["states"], None
     if estimated is not None:

@@ -1,10 +1,13 @@
 """The one likelihood: p[run, bin] = Σ_k Q[k, bin] · Tr(Π[run, k] · state[run])."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxtomo.algebra.hermitian import to_real
 from jaxtomo.algebra.pytree import pytree, static
 from jaxtomo.models.measurement import Measurement
 from jaxtomo.models.readout import Readout
@@ -50,6 +53,16 @@ class Model:
     def resolved(self, changes: Array) -> Array:
         """Changes of the states, less their part along directions that are measured too faintly to count."""
         return changes if self.span is None else self.span.without_faint(changes)
+
+    def without_faint(self) -> "Model":
+        """With effects that do not see the faint directions at all, so that no fit sets those by noise."""
+        if self.span is None or self.span.faint is None:
+            return self
+        measurement: Any = self.measurement  # A span that can be written out comes with dense effects.
+        faint = jnp.einsum("ps,snx->pnx", measurement.owners, to_real(self.span.faint))
+        effects = measurement.effects - measurement.effects @ faint.mT @ faint
+        loadings = jnp.einsum("pkx,six,ps->pksi", effects, to_real(self.span.basis), measurement.owners)
+        return replace(self, measurement=replace(measurement, effects=effects), span=Span(self.span.basis, loadings))
 
     def needs_search(self, counts: Array) -> Array | None:
         """Whether the references are so weak that a fit may end at a lower maximum. None if none ever are."""

@@ -8,6 +8,7 @@ factor  = number | constant | symbol | function "(" sum ")" | "(" sum ")"
 
 import cmath
 import math
+import re
 from collections.abc import Callable, Mapping
 
 from jaxtomo.limits import MAX_NESTING, MAX_TERMS
@@ -18,6 +19,7 @@ Combination = dict[str, complex]
 NUMBER = ""
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "deg": math.pi / 180, "°": math.pi / 180, "i": 1j, "j": 1j}
+_DECIMAL = re.compile(r"[+-]?\s*\d*\.(\d{3,9})")
 _FUNCTIONS = {"exp": cmath.exp, "sqrt": cmath.sqrt, "cos": cmath.cos, "sin": cmath.sin}
 
 
@@ -41,6 +43,19 @@ class Arithmetic:
         if abs(value.imag) > 1e-12:
             raise self._tokens.error("an angle must be real", at=start)
         return value.real + 0.0
+
+    def pulse_angle(self) -> float:
+        """As ``angle``. A bare decimal that is a simple share of π to all its digits, such as 1.5708, is that share."""
+        first = self._tokens.next
+        value = self.angle()
+        digits = _DECIMAL.fullmatch(self._tokens.text[first.position : self._tokens.next.position].strip())
+        if digits is None:
+            return value
+        decimals = len(digits[1])
+        # Three decimals would match a random angle too often for fine shares.
+        step = math.pi / (4 if decimals == 3 else 24)
+        nearest = round(value / step) * step
+        return nearest if nearest and abs(value - nearest) <= 0.5 * 10**-decimals else value
 
     def number(self) -> complex:
         start = self._tokens.next

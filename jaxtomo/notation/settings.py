@@ -83,10 +83,11 @@ def parse_pulses(text: str, space: Space, variables: Mapping[str, float] | None 
             raise tokens.unexpected("a pulse, R(theta, phi) or Rz(theta)")
         gate: Literal["R", "Rz"] = "R" if tokens.take().text.upper() == "R" else "Rz"
         tokens.expect("(")
-        theta, phi = arithmetic.angle(), 0.0
+        theta = arithmetic.pulse_angle()
+        phi = 0.0
         if gate == "R":
             tokens.expect(",")
-            phi = arithmetic.angle()
+            phi = arithmetic.pulse_angle()
         tokens.expect(")")
         site = tokens.integer("the number of a qubit", space.sites - 1) if tokens.accept("@") else None
         pulses.append(Pulse(gate, theta, phi, site))

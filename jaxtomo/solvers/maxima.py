@@ -38,6 +38,7 @@ def highest_maximum(
     model = problem.model
     if search is None:
         return solve(problem, solver, start, warm, max_iterations, polish)
+    problem = problem._replace(damped=True)
     rivals = model.readout.rivals(start.readout)
     starts = jnp.where(search, 1 + len(rivals), 1)
     centre = model.space.centre(problem.counts.dtype)

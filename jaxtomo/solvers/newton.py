@@ -34,6 +34,7 @@ class State(NamedTuple):
     slack: Array  # the duals of the readout's parameters
     ratios: Array  # the duals that tend to counts / p
     exact: Array  # whether the next step takes the full Hessian, or its Gauss-Newton part
+    damping: Array  # holds the readout back, as so many more shots at its present value would
 
 
 class _Direction(NamedTuple):
@@ -59,7 +60,8 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
     cone = cones.centred_cone(factor, cones.transformed(dagger(factor), _dense(model)[1].basis, factor), barrier)
     local = model.evaluate(counts, point)
     ratios = counts / local.probabilities
-    return State(point, local, jnp.zeros_like(barrier), cone, barrier / point.readout, ratios, jnp.asarray(False))
+    zero = jnp.zeros_like(barrier)
+    return State(point, local, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
 
 
 def step(problem: Problem, state: State) -> State:
@@ -87,15 +89,26 @@ def step(problem: Problem, state: State) -> State:
     moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
     point = Point(model.space.normalised(cone.states), moved)
     change = (counts - state.ratios * direction.probabilities) / state.local.probabilities - state.ratios
+    local = model.evaluate(counts, point)
     return State(
         point=point,
-        local=model.evaluate(counts, point),
+        local=local,
         multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
         cone=cone,
         slack=state.slack + dual * direction.slack,
         ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
         exact=primal > 0.7,
+        damping=_damping(problem, state, local, primal * direction.probabilities, barrier),
     )
+
+
+def _damping(problem: Problem, state: State, reached: Local, planned: Array, barrier: Array) -> Array:
+    """A straight step leaves a curved ridge, and the next overshoots further. So damp while steps miss their aim."""
+    if problem.damped is None:
+        return state.damping
+    miss = reached.probabilities - state.local.probabilities - planned
+    chi_squared = (problem.model.information(problem.counts, reached) * miss**2).sum()
+    return jnp.where(chi_squared > 1 + barrier, 2 * state.damping + 2, 0.7 * state.damping)
 
 
 def _step_lengths(
@@ -129,7 +142,7 @@ def _linearise(
     coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ local.populations)
     coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(state.exact, slope, 0))
     (coupling,) = jax.vmap(pull)(coupling)
-    stiffness = state.slack / readout
+    stiffness = state.slack / readout if problem.damped is None else (state.slack + state.damping) / readout
     if headroom is not None:  # A log barrier at the ceiling, as strong as the one at zero.
         stiffness += state.slack * readout / headroom**2
     respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)

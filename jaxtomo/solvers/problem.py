@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     counts: Array
     tolerance: Array  # for the states' gap and the readout's
     constraint: Constraint | None = None
+    damped: bool | None = None  # True where weak references may leave the likelihood a long and curved ridge
 
 
 def resolution(counts: Leaf) -> Leaf:

@@ -111,7 +111,8 @@ def build_cell(
         quantities = studied_quantities(prepared, prepared.measured(transition)[0])
         truth = prepared.experiment.true_state
     else:
-        quantities, truth = quantities_of(scenario, prepared.measured(transition)), true_states(scenario)
+        quantities = quantities_of(scenario, prepared.measured(transition), prepared.design.faint())
+        truth = true_states(scenario)
     cell = Cell(
         labels, prepared.model, prepared.counts, truth, quantities, options, *sizes, alone=one_state_models(prepared)
     )

@@ -68,6 +68,7 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
     inputs, outputs, target = experiment.input_space.dimension, experiment.space.dimension, experiment.target
     space, operators = Space(1, inputs * outputs, qubits=False), {}
     shots = prepared.channel.shots[prepared.channel.probes].sum()
+    has_faint = prepared.model.span is not None and prepared.model.span.faint is not None
     found: list[Quantity] = []
 
     def nonlinear(name: str, observable: Observable) -> Quantity:
@@ -90,7 +91,7 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
             operator[outputs :: outputs + 1] = 0
         text = target.text if target is not None and name != "survival" else name
         observable = Observable(text, Space(1, len(operator), qubits=False), "linear", array=operator)
-        found.append(ChannelLinear(name, NAME, 0, observable, basis, shots=shots))
+        found.append(ChannelLinear(name, NAME, 0, observable, basis, shots=shots, has_faint=has_faint))
     return [
         *found,
         nonlinear("unitarity", Observable("unitarity", space, "purity")),

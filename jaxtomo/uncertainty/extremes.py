@@ -61,7 +61,7 @@ def bounds(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int =
     if type(model.space) is not DensityMatrices:
         raise InputError("`bounds` is for dense states with a set number of shots. Use `analyze` for this model.")
     implicit.require_differentiable(model, counts)
-    return _bounds(model, counts, checked_operator(model, counts, operator, state), int(state))
+    return _bounds(model.without_faint(), counts, checked_operator(model, counts, operator, state), int(state))
 
 
 @partial(jax.jit, static_argnames="state")
@@ -73,7 +73,7 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
     def seen(model: Model, readout: Array, change: Array) -> Array:
         """What a change of the state does to its trace and to the probabilities."""
         zero = jnp.zeros_like(point.states)
-        changed = model.resolved(zero.at[state].set(change))
+        changed = zero.at[state].set(change)
         with_it, without = (model.probabilities(Point(states, readout)) for states in (changed, zero))
         return jnp.append(used * (with_it - without), jnp.trace(change).real)
 

@@ -1,7 +1,7 @@
 """The figures that are reported: one observable on one unknown state. Arrays of states are (n, states, d, d)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -39,6 +39,7 @@ class Quantity:
     observable: Observable
     basis: Basis  # of what the state's runs measure
     shots: float = field(default=math.inf, kw_only=True)  # of those runs
+    has_faint: bool = field(default=False, kw_only=True)  # whether they measure more, but too faintly to resolve
 
     def without_bounds(self) -> "Quantity":
         """A stand-in for a bootstrap, which gives the value in place of bounds that take too long."""
@@ -106,8 +107,24 @@ class Quantity:
         values = self.values(states)[:, None]
         if self.identifiable or not self.bounded:
             return np.concatenate([values, values], 1)
-        found = np.clip(self._solve_bounds(states, self._block_solver if self.by_blocks else solver), *self.range)
+        solver = self._block_solver if self.by_blocks else solver
+        found = np.clip(self._solve_bounds(states, self._relaxed(solver) if self.has_faint else solver), *self.range)
         return np.concatenate([np.minimum(found[:, :1], values), np.maximum(found[:, 1:], values)], 1)
+
+    def _relaxed(self, solver: BoundSolver) -> BoundSolver:
+        """With eigenvalues allowed down to minus one shot's worth.
+
+        Faint directions tilt the resolved ones. At a state on the boundary, the slightest tilt would turn an
+        eigenvalue of zero into a wall across what is not measured.
+        """
+        size = self.basis.shape[-1]
+        shift = 1 / self.shots
+
+        def relaxed(basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
+            found = solver(basis, (states + shift * np.eye(size)) / (1 + shift * size), operators)
+            return (1 + shift * size) * found - shift * np.einsum("naa->n", operators).real[:, None]
+
+        return relaxed
 
     def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
         scale = max(map(abs, self.range))
@@ -248,11 +265,14 @@ def _square_root(states: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2).conj()
 
 
-def quantities_of(experiment: Experiment, bases: list[Basis]) -> list[Quantity]:
+def quantities_of(experiment: Experiment, bases: list[Basis], faint: Sequence[int] = ()) -> list[Quantity]:
+    """``faint`` is as from the design. Without it, bounds take the bases as exact."""
     kinds: dict[str, type[Quantity]] = {"linear": Linear, "ghz_free": GhzFidelity}
     shots = {state: sum(run.shots for run in experiment.runs if run.state == state) for state in experiment.unknown}
     return [
-        kinds.get(observable.kind, Nonlinear)(name, state, index, observable, bases[index], shots=shots[state])
+        kinds.get(observable.kind, Nonlinear)(
+            name, state, index, observable, bases[index], shots=shots[state], has_faint=bool(faint and faint[index])
+        )
         for index, state in enumerate(experiment.unknown)
         for name, observable in experiment.observables.items()
     ]
