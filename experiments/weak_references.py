@@ -3,7 +3,8 @@
     python experiments/weak_references.py [coverage] [cost] [--experiments 300] [--out DIR]
 
 coverage  overlapping histograms and few reference shots: how many converged fits lie below the likelihood of the
-          truth, and how often the calibrated and the χ² interval hold the true fidelity
+          truth, and how often the calibrated and the χ² interval hold the true fidelity. The first is counted by its test
+          at that value, and a failure as a miss
 cost      the whole analysis of the example as it is, beside the same with the search for other maxima taken out
 """
 
@@ -53,18 +54,18 @@ def fits_below_the_truth(study):
 
 
 def coverage(experiments, out):
-    lines = [["means", "shots", "separation", "unconverged", "below truth", "calibrated", "profile", "warns", "agree"]]
+    lines = [["means", "shots", "separation", "unconverged", "below truth", "calibrated", "profile", "warns"]]
     for number, (means, shots) in enumerate(product(MEANS, REFERENCE_SHOTS)):
-        study = {"scenario": scenario(means, shots), "experiments": experiments, "interval_experiments": 8}
+        study = {"scenario": scenario(means, shots), "experiments": experiments, "interval_experiments": 0}
         study |= {"methods": ["calibrated", "profile"], "replicates": 0}
         result = jt.study(study, out and out / f"weak-{number}")
         calibrated, profile = result.rows
         separation, failed, below = fits_below_the_truth(study)
         shares = [f"{row['coverage']:.3f}" for row in (calibrated, profile)]
         warns = any("do not separate" in warning for warning in result.warnings)
-        figures = (means, shots, f"{separation:.1f}", failed, below, *shares, warns, calibrated["agreement"])
+        figures = (means, shots, f"{separation:.1f}", failed, below, *shares, warns)
         lines.append([str(figure) for figure in figures])
-        print(*lines[-1], calibrated["failed"], profile["failed"], file=sys.stderr)
+        print(*lines[-1], file=sys.stderr)
     print("\n".join(columns(lines)))
 
 

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import identity_like, is_positive
-from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL, engine_warnings
+from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL, unsearched_warnings
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.errors import InputError
@@ -77,7 +77,7 @@ def custom_fit(
         prepared = _prepared(as_experiment(experiment, bit_order=bit_order), readout, options.seed)
         engine = Engine.of(prepared.model, prepared.counts, seed=options.seed)
         family, counts, warnings = None, prepared.counts[None], list(prepared.warnings)
-        warnings += engine_warnings(engine, prepared.counts)
+        warnings += unsearched_warnings(engine)
         if state is None:
             best = engine.fit(counts, polish=True)
         else:

@@ -15,6 +15,15 @@ MISFIT = "The model does not fit the data"
 _HISTOGRAM_BINS = 120
 
 
+def unsearched_warnings(engine: Engine) -> list[str]:
+    """For a method that stays at the peak where it starts."""
+    warning = (
+        "The references do not separate the outcomes well, so the likelihood can have several peaks, and this method "
+        "sees only one. Add references, or quote the interval of `jaxtomo analyze`."
+    )
+    return [warning] if engine.searches else []
+
+
 def engine_warnings(engine: Engine, counts: np.ndarray, float32: bool = False) -> list[str]:
     """Of weak references, and of single precision that was asked for and does not serve."""
     warnings = []

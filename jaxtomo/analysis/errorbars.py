@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtomo import io
 from jaxtomo.analysis import separate
+from jaxtomo.analysis.diagnostics import unsearched_warnings
 from jaxtomo.analysis.distribution import Choices, describe
 from jaxtomo.analysis.merits import Merit, read_request
 from jaxtomo.analysis.options import Options
@@ -168,11 +169,7 @@ def _chosen_state(experiment: Experiment, name: str | None, warnings: list[str])
 
 def _fit(model: Model, counts: np.ndarray, warnings: list[str]) -> Arrays:
     engine = Engine.of(model, counts)
-    if engine.searches:
-        warnings.append(
-            "The references do not separate the outcomes well, so the posterior can have several peaks, and the "
-            "chains may stay on the highest. Add references, or quote the interval of `jaxtomo analyze`."
-        )
+    warnings += unsearched_warnings(engine)
     fits = engine.fit(counts[None], polish=True)
     return dict(take(fits | engine.assess(counts[None], fits), 0))
 
