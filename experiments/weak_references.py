@@ -3,8 +3,8 @@
     python experiments/weak_references.py [coverage] [cost] [--experiments 300] [--out DIR]
 
 coverage  overlapping histograms and few reference shots: how many converged fits lie below the likelihood of the
-          truth, and how often the calibrated and the χ² interval hold the true fidelity. The first is counted by its test
-          at that value, and a failure as a miss
+          truth, and how often the calibrated and the χ² interval hold the true fidelity. The first is counted by its
+          test at that value, and a failure as a miss
 cost      the whole analysis of the example as it is, beside the same with the search for other maxima taken out
 """
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from quick import is_quick
 
 from jaxtomo.cli import running
 from jaxtomo.cli.app import execute
@@ -17,6 +18,13 @@ QUICK_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_quick(item):
+            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture(scope="session")

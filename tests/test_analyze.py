@@ -104,8 +104,8 @@ def test_failed_replicates_are_retried_and_then_counted(monkeypatch):
 
     fit = Engine._fit
 
-    def failing(self, solver, counts, start, warm, polish):
-        fits = fit(self, solver, counts, start, warm, polish)
+    def failing(self, solver, counts, start, warm, polish, local=False):
+        fits = fit(self, solver, counts, start, warm, polish, local)
         fits["converged"] &= polish | (counts[:, 4, 0] % 2 == 0) | ((start is None) & (counts[:, 4, 0] % 4 == 1))
         return fits
 

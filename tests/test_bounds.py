@@ -1,14 +1,13 @@
 """Both bounding solvers, against each other, a plain cvxpy program and closed forms."""
 
 import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 from examples import BELL, SECOND_BRIGHT, expectation, paper_scenario, random_state
 
 from jaxtomo.models.scenario import prepare_scenario
 from jaxtomo.solvers import convex
-from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.engine import Engine, points
 
 
 @pytest.fixture(scope="module")
@@ -66,11 +65,11 @@ def test_closed_forms_also_at_pure_states(paper):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-def test_float32_bounds_are_good_to_a_thousandth(paper):
-    rng = np.random.default_rng(5)
-    states = np.array([0.9 * BELL + 0.1 * random_state(rng, 4) for _ in range(8)])
-    operators = np.array([SECOND_BRIGHT] * 8)
-    with jax.enable_x64(False):
-        single = Engine.of(paper.model, paper.counts, float32=True).bounds(paper.bases[0], states, operators)
-    assert single.dtype == np.float32
-    np.testing.assert_allclose(single, both(paper, states, operators)[0], atol=1e-3)
+def test_bounds_of_replicates_in_single_precision_are_found_in_double(paper):
+    engine = Engine.of(paper.model, paper.counts, tolerance=0.05, float32=True)
+    assert engine.float32
+    pure = prepare_scenario(paper_scenario(white_noise=0)).counts[None]
+    fits = engine.fit(pure, points(engine.fit(pure)))
+    found = engine.bounds(paper.bases[0], fits["states"][:, 0], SECOND_BRIGHT[None])
+    assert found.dtype == np.float64
+    np.testing.assert_allclose(found, both(paper, fits["states"][:, 0], SECOND_BRIGHT[None])[0], atol=1e-5)

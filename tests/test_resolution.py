@@ -129,7 +129,7 @@ def test_a_typed_parity_scan_in_dense_block_and_local_designs(ions, kind):
     assert seen[0] == seen[1] and seen[0][1] == [True, True, False]
 
 
-@pytest.mark.parametrize(("ions", "kind"), [(3, "collective"), (8, "collective")])
+@pytest.mark.parametrize(("ions", "kind"), [(2, "individual"), (8, "collective")])
 def test_the_unbiased_estimate_of_a_typed_scan(ions, kind):
     exact = draw_experiment(parity_scan(ions, kind, 15))
     settings = zip(exact.runs, parity_scan(ions, kind, 4).runs, strict=True)

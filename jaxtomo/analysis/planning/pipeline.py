@@ -87,7 +87,9 @@ def design(
         pool, kept = choices.prepared.experiment, (best > 0) | (np.arange(len(best)) < len(given))
         choices = choices.among(replace(pool, runs=tuple(pool.runs[index] for index in np.flatnonzero(kept))))
         best, before = best[kept], np.pad(given / given.sum(), (0, int(kept.sum()) - len(given)))
-        engine = Engine.of(choices.prepared.model, total * prepared.counts / given.sum(), seed=seed, progress=report)
+        model = choices.prepared.model
+        expected = total * best[:, None] * np.asarray(model.probabilities(choices.truth))
+        engine = Engine.of(model, expected, seed=seed, progress=report)
         trials, usable = Trials(choices, engine, experiments), choices.admissible(before)
         margin = min(choices.margin(total * own) for own in ([best, before] if usable else [best]))
         near = margin < SAFE_MARGIN

@@ -161,7 +161,8 @@ def _for_dense(
     space = experiment.space
     povm = underlying_povm(experiment)
     wanted = generic_operator(space.dimension) if operator is None else operator
-    negligible = negligible_share(_shots(experiment))
+    # A whole state needs every dimension, however little of the generic operator lies along it.
+    negligible = negligible_share(np.inf if operator is None else _shots(experiment))
 
     def effects(text: str) -> np.ndarray:
         unitary = parse_pulses(text, space).unitary()
