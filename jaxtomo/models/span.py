@@ -146,7 +146,7 @@ def in_span(basis: Basis, operator: np.ndarray, negligible: float = 10 * RANK_TO
 
 def depends_little(rest: np.ndarray, operator: np.ndarray, negligible: float) -> bool:
     """The same, given the unmeasured ``rest`` of the operator. The norms settle most cases without eigenvalues."""
-    share = np.linalg.norm(rest) / max(np.linalg.norm(operator), 1e-300)
+    share = float(np.linalg.norm(rest) / (np.linalg.norm(operator) + 1e-300))
     if share <= 10 * RANK_TOLERANCE or share > 2 * negligible * np.sqrt(len(operator)):
         return bool(share <= 10 * RANK_TOLERANCE)
     return bool(np.ptp(np.linalg.eigvalsh(rest)) <= negligible * np.ptp(np.linalg.eigvalsh(operator)))
