@@ -3,7 +3,7 @@
 from jaxtomo.uncertainty.inference import DOUBLE_INNER, DOUBLE_OUTER, Inference
 
 FITTING = "compiling and fitting"
-_COMPILING_SECONDS = 12.0  # Fewer where the programs are in the cache.
+_COMPILING_SECONDS = 6.0  # for the fit, and as many for the profile. Fewer where they are in the cache.
 
 
 def planned_seconds(inference: Inference, interval: str | None, restarts: int) -> dict[str, float]:
@@ -16,7 +16,8 @@ def planned_seconds(inference: Inference, interval: str | None, restarts: int) -
         method = interval if applies else inference.default_method(quantity)
         if method == "calibrated":
             profiler = inference.profilers[quantity]
-            seconds[profiler.task] = profiler.expected_fits * profiler.engine.seconds_a_fit
+            seconds[profiler.task] = compiling + profiler.expected_fits * profiler.engine.seconds_a_fit
+            compiling = 0.0  # Later calibrations use the same program.
         elif method == "nonparametric":
             seconds["nonparametric bootstrap"] = inference.replicates * each
         elif method == "double":
