@@ -20,6 +20,17 @@ QUICK_OPTIONS = {
 }
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Skips the files that import a package which this Python has no wheel for."""
+    report = yield
+    for package in ("cvxpy", "h5py"):
+        if report.failed and sys.version_info >= (3, 15) and f"No module named '{package}'" in str(report.longrepr):
+            report.outcome = "skipped"
+            report.longrepr = (str(collector.path), 0, f"{package} is not installed")
+    return report
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

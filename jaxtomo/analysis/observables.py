@@ -8,6 +8,7 @@ from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
 from jaxtomo.models.block_span import BlockSpan
 from jaxtomo.solvers import convex
+from jaxtomo.solvers.conic import missing_package
 from jaxtomo.uncertainty.estimation import lowest_eigenvalues, made_positive
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, PROFILE_METHODS, Inference, is_biased
 from jaxtomo.uncertainty.large import is_large
@@ -95,7 +96,8 @@ def _reported_bounds(
     def by_cvxpy(basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
         return convex.bounds(basis, made_positive(states)[0].astype(complex), operators)
 
-    if states.shape[-1] <= convex.LARGEST_DIMENSION and not quantity.by_blocks:
+    # Without cvxpy, the solver that serves the replicates gives these bounds too.
+    if states.shape[-1] <= convex.LARGEST_DIMENSION and not quantity.by_blocks and not missing_package("CLARABEL"):
         found = quantity.bounds(states, by_cvxpy)[0]
         if np.isfinite(found).all():
             return found
