@@ -56,7 +56,8 @@ def replicates(prepared, quantities, chunks, **options):
         return Fitted(drawn, fits, parent), np.isnan(bounds).any((1, 2)).sum()
 
     data, failed = [once() for _ in range(4)][-1]
-    print(f"{engine.solver}, {engine.real_type}: {data.fits['iterations'].mean():.1f} steps a fit, {failed} failed")
+    precision = "float32" if engine.float32 else "float64"
+    print(f"{engine.solver}, {precision}: {data.fits['iterations'].mean():.1f} steps a fit, {failed} failed")
     return data, take(points(first), 0), np.median(seconds[1:], 0)
 
 
@@ -87,8 +88,7 @@ def stages(experiment):
             f"  {name}: {count:,.0f} operations, which at the peak of {peak / 1e9:.0f} GFLOP/s take "
             f"{1e6 * count / peak:.1f} µs: {spent * peak / count:.1f} times the limit"
         )
-    with jax.enable_x64(False):
-        report(replicates(prepared, quantities, 128, float32=True)[2])
+    report(replicates(prepared, quantities, 128, float32=True, tolerance=0.05)[2])
     report(replicates(prepared, quantities, 16, solver="rhor", tolerance="paper")[2])
 
 
