@@ -101,6 +101,13 @@ def test_float32_certifies_its_own_resolution(reference, solver):
     assert expectation(BELL, state) == pytest.approx(0.98940, abs=5e-4)
 
 
+def test_rhor_in_float32_does_not_stall_on_small_entries_of_the_readout(reference):
+    with jax.enable_x64(False):
+        for seed in range(12):
+            experiment = paper_experiment(reference.paper_histograms(np.random.default_rng(seed)))
+            assert jt.fit(*jt.prepare(experiment), solver="rhor").converged
+
+
 def _random_unitary(rng, size):
     return np.linalg.qr(rng.normal(size=(size, size, 2)) @ [1, 1j])[0]
 

@@ -88,7 +88,10 @@ def step(problem: Problem, state: State) -> State:
     slope = jax.grad(objective)(readout)
     between = model.evaluate(counts, Point(states, readout))
     direction = model.readout.direction(readout, slope, between.populations, model.information(counts, between))
-    readout_step = (1 - _KEPT) * (model.readout.project(readout + state.rate * direction) - readout)
+    proposed = readout + state.rate * direction
+    # The direction keeps all sums. Projecting a feasible point would only add rounding, which swamps a small entry.
+    proposed = jnp.where((proposed > 0).all(), proposed, model.readout.project(proposed))
+    readout_step = (1 - _KEPT) * (proposed - readout)
     point = Point(states, ceiling.capped(model.readout, readout, readout + readout_step))
 
     local = model.evaluate(counts, point)
