@@ -79,14 +79,15 @@ def cost():
         return time.perf_counter() - start
 
     with tempfile.TemporaryDirectory() as name:
-        for label, caches in (("first run", "abc"), ("again", "aaaaa")):
+        for label, caches in (("first run", "a"), ("again", "aaa")):
             pairs = [
                 [seconds(prelude, Path(name), f"{cache}{len(prelude)}") for prelude in ("", NO_SEARCH)]
                 for cache in caches
             ]
             with_search, without = np.median(pairs, 0)
             print(
-                f"{label}: {with_search:.2f} s, and {without:.2f} s with no search: ratio {with_search / without:.2f}"
+                f"{label}: {with_search:.2f} s, and {without:.2f} s with no search: ratio {with_search / without:.2f}",
+                flush=True,
             )
 
 

@@ -70,9 +70,9 @@ def test_a_schedule_weighs_its_tasks_and_never_goes_back():
 def test_lines_tell_the_time_left_without_the_compilation(capsys):
     now = [0.0]
     lines = Lines(lambda: now[0])
-    for now[0], done in ((0, 0), (25, 1), (28, 2), (31, 3), (34, 4)):
+    for now[0], done in ((0, 0), (25, 1), (50, 2), (53, 3), (56, 4), (59, 5)):
         lines("bootstrap", done, 100)
-    assert capsys.readouterr().err == "bootstrap: 3% done, about 5 min left\n"
+    assert capsys.readouterr().err == "bootstrap: 4% done, about 5 min left\n"
 
 
 @pytest.mark.parametrize(("seconds", "text"), [(1, "5 s"), (42, "40 s"), (70, "1 min"), (7200, "2 h")])

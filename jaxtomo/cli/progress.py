@@ -15,22 +15,24 @@ _LONGEST_SILENCE = 600.0
 
 
 class Pace:
-    """The time that is left at the pace so far. It counts from the first advance, as compiling comes before that."""
+    """The time left at the pace so far, without the first advance and the slowest, which wait for compilation."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock = clock
-        self.at_start: int | None = None  # A resumed study starts with work done.
-        self.first_advance: tuple[float, int] | None = None
+        self.last: tuple[float, int] | None = None  # A resumed study starts with work done.
+        self.advances: list[tuple[float, int]] = []  # the seconds and the work of each
 
     def left(self, done: int, total: int) -> float | None:
-        if self.at_start is None:
-            self.at_start = done
-        if self.first_advance is None and done > self.at_start:
-            self.first_advance = (self.clock(), done)
-        if self.first_advance is None or done <= self.first_advance[1]:
+        if self.last is None:
+            self.last = (self.clock(), done)
+        elif done > self.last[1]:
+            self.advances.append((self.clock() - self.last[0], done - self.last[1]))
+            self.last = (self.clock(), done)
+        usual = sorted(self.advances[1:])[:-1]
+        if len(usual) < 2:
             return None
-        since, done_then = self.first_advance
-        return (self.clock() - since) * (total - done) / (done - done_then)
+        seconds, work = map(sum, zip(*usual, strict=True))
+        return seconds * (total - done) / work
 
 
 class Lines:
