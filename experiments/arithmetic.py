@@ -19,7 +19,8 @@ def _inner(equation):
 
 def _fixed(equation):
     """The operations of an equation whose loops have a known length."""
-    name, result = equation.primitive.name, equation.outvars[0].aval
+    name = equation.primitive.name
+    result = equation.outvars[0].aval
     if name == "while":
         raise ValueError("a loop of unknown length within another loop cannot be counted")
     if inner := _inner(equation):
@@ -37,16 +38,19 @@ def _fixed(equation):
 
 def _run(closed, arguments):
     """The results and the operations, with each while loop as long as it is for these arguments."""
-    jaxpr, count = closed.jaxpr, 0
+    jaxpr = closed.jaxpr
+    count = 0
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
     def read(variables):
-        return [own.val if isinstance(own, Literal) else values[own] for own in variables]
+        return [variable.val if isinstance(variable, Literal) else values[variable] for variable in variables]
 
     for equation in jaxpr.eqns:
-        inputs, params = read(equation.invars), equation.params
+        inputs = read(equation.invars)
+        params = equation.params
         if equation.primitive.name == "while":
-            first, split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            first = params["cond_nconsts"]
+            split = params["cond_nconsts"] + params["body_nconsts"]
             going, step = (jax.jit(jaxpr_as_fun(params[key])) for key in ("cond_jaxpr", "body_jaxpr"))
             results = inputs[split:]
             while going(*inputs[:first], *results)[0]:
@@ -57,7 +61,8 @@ def _run(closed, arguments):
             count += inner
         else:
             results = equation.primitive.bind(*inputs, **params)
-            results, count = results if equation.primitive.multiple_results else [results], count + _fixed(equation)
+            results = results if equation.primitive.multiple_results else [results]
+            count = count + _fixed(equation)
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars), count
 
@@ -71,7 +76,8 @@ def operations(function, calls):
 def peak_rate():
     """Operations a second in a large product of matrices, in JAX's current float type."""
     size = 2048 if jax.default_backend() == "cpu" else 8192
-    matrix, times = jax.numpy.ones((size, size)), []
+    matrix = jax.numpy.ones((size, size))
+    times = []
     for _ in range(4):
         start = time.perf_counter()
         jax.block_until_ready(jax.numpy.matmul(matrix, matrix, precision="highest"))

@@ -45,7 +45,8 @@ def lacking(part):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    parts, failed = parser.parse_args().parts or list(SCRIPTS), []
+    parts = parser.parse_args().parts or list(SCRIPTS)
+    failed = []
     if unknown := set(parts) - set(SCRIPTS):
         parser.error(f"there is no part {', '.join(unknown)}. Choose from {', '.join(SCRIPTS)}.")
     # Each part has a process, and so the device and its memory, to itself.

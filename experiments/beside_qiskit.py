@@ -50,9 +50,9 @@ def qiskit_fit(fitter, counts):
 def seconds(work, inputs):
     """The median over the inputs, after one call that warms caches up."""
     times = []
-    for own in [inputs[0], *inputs]:
+    for given in [inputs[0], *inputs]:
         start = time.perf_counter()
-        jax.block_until_ready(work(own))
+        jax.block_until_ready(work(given))
         times.append(time.perf_counter() - start)
     return float(np.median(times[1:])), times[0]
 
@@ -72,7 +72,7 @@ def speed(_):
         if qubits == 2:
             model, batch = jax.tree.map(np.asarray, draws(2, 4096))
             engine = Engine.of(model, batch[0])
-            start = jax.tree.map(lambda own: np.repeat(own[None], 4096, 0), jt.fit(model, batch[0]).point)
+            start = jax.tree.map(lambda array: np.repeat(array[None], 4096, 0), jt.fit(model, batch[0]).point)
             each = seconds(partial(engine.fit, start=start), [batch] * 3)[0] / len(batch)
             print(f"  a replicate in a batch: {1e6 * each:.0f} µs, ratio {theirs / each:.0f}")
 
@@ -88,7 +88,8 @@ def bias(experiments):
     }
     for name, estimator in estimators.items():
         errors = np.array([fidelity(estimator(counts)) for counts in batch]) - truth
-        mean, sd = errors.mean(), errors.std(ddof=1)
+        mean = errors.mean()
+        sd = errors.std(ddof=1)
         print(f"{name}: bias {mean:+.4f} ± {sd / np.sqrt(experiments):.4f}, sd {sd:.4f}, which is {mean / sd:+.1f} sd")
 
 

@@ -49,7 +49,8 @@ def relative_errors(model, counts, angles, gradient, moves):
 
 
 if __name__ == "__main__":
-    count, rng = int(sys.argv[1]) if len(sys.argv) > 1 else 100, np.random.default_rng(0)
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    rng = np.random.default_rng(0)
     print("white noise  by      NaN  median error  within 1e-4")
     for noise in (0.3, 0.01, 0):
         document = paper(noise)
@@ -58,7 +59,8 @@ if __name__ == "__main__":
         counts = rng.multinomial(5000, np.array(expected) / np.sum(expected, 1)[:, None], (count, 12)).astype(float)
         angles = np.repeat(model.angles[None], count, 0)
         turn = 0.01 * rng.normal(size=angles.shape)
-        change, gradient = rng.normal(size=counts.shape) * np.sqrt(counts), gradients(model, counts, angles)
+        change = rng.normal(size=counts.shape) * np.sqrt(counts)
+        gradient = gradients(model, counts, angles)
         for name, moves in (("counts", (change, 0 * turn)), ("angles", (0 * change, turn))):
             errors = relative_errors(model, counts, angles, gradient, moves)
             print(

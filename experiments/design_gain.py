@@ -30,12 +30,11 @@ def paper(white_noise):
 
 def grid_optimum(scenario, steps=24):
     """The least variance for one shot, by Elfving's theorem: (min Σ |u_run|)² with Σ scores_runᵀ u_run = gradient."""
-    state, transition = true_states(scenario)[0], true_transition(scenario, scenario.truth.readout, (EDGES,))
+    state = true_states(scenario)[0]
+    transition = true_transition(scenario, scenario.truth.readout, (EDGES,))
     paulis = np.array([pauli_string(a + b, scenario.space) for a in "IXYZ" for b in "IXYZ"])[1:]
-    povm, moves = (
-        np.array([np.diag(own) for own in ([1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1])]),
-        np.eye(5)[1:] - np.eye(5)[0],
-    )
+    povm = np.array([np.diag(diagonal) for diagonal in ([1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1])])
+    moves = np.eye(5)[1:] - np.eye(5)[0]
     angles = np.linspace(0, np.pi, steps + 1)
     runs = [(False, theta, 0) for theta in angles] + [(True, theta, phi) for theta in angles for phi in angles[:-1]]
     blocks = []
@@ -55,7 +54,7 @@ def grid_optimum(scenario, steps=24):
 
 def studied(scenario, experiments):
     plan = {"scenario": scenario, "experiments": experiments, "replicates": 0, "methods": [], "seed": 12345}
-    row = next(own for own in jt.study(plan).to_dict()["rows"] if own["observable"] == "fidelity")
+    row = next(row for row in jt.study(plan).to_dict()["rows"] if row["observable"] == "fidelity")
     return f"{row['rmse']:.5f} ± {row['rmse_se']:.5f}"
 
 

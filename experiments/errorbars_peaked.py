@@ -23,15 +23,19 @@ def main():
     parser.add_argument("--counts", type=float, default=1e9)
     parser.add_argument("--share", type=float, default=0.95)
     arguments = parser.parse_args()
-    size, hits = 2**arguments.qubits, round(arguments.share * arguments.counts)
-    misses, projector = round(arguments.counts) - hits, np.zeros((size, size))
+    size = 2**arguments.qubits
+    hits = round(arguments.share * arguments.counts)
+    misses = round(arguments.counts) - hits
+    projector = np.zeros((size, size))
     projector[np.ix_([0, -1], [0, -1])] = 0.5
     with tempfile.TemporaryDirectory() as folder:
-        path, effects = Path(folder, "two-effects.mat"), np.stack([projector, np.eye(size) - projector], -1)
+        path = Path(folder, "two-effects.mat")
+        effects = np.stack([projector, np.eye(size) - projector], -1)
         io.savemat(path, {"dim": size, "Emn": effects, "Nm": np.array([hits, misses], float)})
         start = time.process_time()
         result = errorbars(path, target="ghz")
-    document, total = result.to_dict(), size**2 + hits + misses
+    document = result.to_dict()
+    total = size**2 + hits + misses
     mean = (size + hits) / total
     print(result, *result.warnings, sep="\n")
     print(f"mean {document['mean']:.10f} ± {document['mean_error']:.1e}, exact {mean:.10f}")

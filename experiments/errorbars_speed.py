@@ -54,7 +54,8 @@ def main():
     parser.add_argument("--samples", type=int, default=100_000, help="the walk draws a tenth of these")
     parser.add_argument("--tomographer", metavar="PYTHON")
     arguments = parser.parse_args()
-    path, peer = arguments.data / "tomographer-bell" / "thedata.mat", None
+    path = arguments.data / "tomographer-bell" / "thedata.mat"
+    peer = None
     print(f"{'':12}{'samples/s':>10}{'ratio':>7}{'mean':>9}{'sd':>8}{'set-up/s':>10}")
     if arguments.tomographer:
         done = subprocess.run([arguments.tomographer, "-c", TOMOGRAPHER, path], stdout=subprocess.PIPE, check=True)

@@ -12,9 +12,11 @@ from jaxtomo.models.gram_simulation import simulate_gram
 
 
 def timed(truth, **options):
-    began, cpu = time.perf_counter(), time.process_time()
+    began = time.perf_counter()
+    cpu = time.process_time()
     document = gram(truth.table, **options).document
-    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
+    seconds = time.perf_counter() - began
+    cpu = time.process_time() - cpu
     error = np.abs(np.array(document["gram"], float) - truth.gram).max()
     print(f"{options}: {seconds:.3f} s (CPU {cpu:.3f} s), error {error:.1e}, unique {document['unique']}")
     for warning in document["warnings"]:
@@ -39,14 +41,15 @@ def shots(trials):
     """The median over trials of the largest error of an entry, with 30 states and 40 measurements."""
     counts = 10 ** np.arange(3, 8)
     for dimension in (2, 3, 4):
-        errors, unique = [], []
+        errors = []
+        unique = []
         for count in counts:
             truths = [simulate_gram(dimension, 30, 40, count, seed=seed) for seed in range(trials // 5)]
-            found = [linear_gram(own.table) for own in truths]
+            found = [linear_gram(truth.table) for truth in truths]
             errors.append(
                 np.median([np.abs(np.asarray(a.gram) - b.gram).max() for a, b in zip(found, truths, strict=True)])
             )
-            unique.append(sum(bool(own.unique) for own in found))
+            unique.append(sum(bool(completion.unique) for completion in found))
         slope = np.polyfit(np.log(counts), np.log(errors), 1)[0]
         print(
             f"d = {dimension}, shots 1e3 to 1e7:", *(f"{e:.1e}" for e in errors), f"slope {slope:.3f}, unique {unique}"
@@ -66,7 +69,9 @@ def coverage(trials):
                 ends = np.array(document[name]["interval"])
                 held.append((ends[..., 0] - 1e-9 <= value) & (value <= ends[..., 1] + 1e-9))
             pairs = np.triu_indices(20, 1)
-            rows.append([np.diag(held[0]).mean(), *(own[pairs].mean() for own in held), bool(document["warnings"])])
+            rows.append(
+                [np.diag(held[0]).mean(), *(covered[pairs].mean() for covered in held), bool(document["warnings"])]
+            )
         print(f"d = {dimension}, white noise {white_noise}: purity, overlap, bound, warned", np.mean(rows, 0).round(3))
 
 

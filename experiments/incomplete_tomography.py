@@ -44,14 +44,16 @@ def trine_likelihood(density):
 
 
 def worked_examples():
-    six, levels = povms.unbiased_bases(2).reshape(6, 2, 2) / 3, povms.von_neumann(4)
-    edge, partial = np.array([np.diag([3, 3, 2]), np.diag([3, 3, 4])]) / 6, np.array([*levels[:2], levels[2:].sum(0)])
+    six = povms.unbiased_bases(2).reshape(6, 2, 2) / 3
+    levels = povms.von_neumann(4)
+    edge = np.array([np.diag([3, 3, 2]), np.diag([3, 3, 4])]) / 6
+    partial = np.array([*levels[:2], levels[2:].sum(0)])
     best, raw = (state(TRINE, [6, 2, 0], name) for name in ("ml", "linear"))
     yield "(11) six outcomes: Gram eigenvalues", gram_spectrum(six), [1 / 3, 1 / 9, 1 / 9, 1 / 9]
     yield "Fig. 5, trine {6, 2, 0}: ML Bloch vector", bloch(best), [0.5641, 0, 0.8257]
     yield (
         "  likelihood of ML, and of linear inversion",
-        [trine_likelihood(own) for own in (best, raw)],
+        [trine_likelihood(state) for state in (best, raw)],
         [0.006531, 0.011124],
     )
     yield "(42) qutrit {9, 11}: ρ33", state(edge, [9, 11], "mlme")[2, 2].real, 3 * (11 - 9) / 20
@@ -88,17 +90,19 @@ def comparison(experiments, shots):
     truth = {"states": {"s": {"state": "0.8|00> + 0.3i|01> + 0.5|11>", "white_noise": 0.05}}}
     runs = [{"state": "s", "basis": basis, "shots": shots} for basis in BASES]
     scenario = jt.experiment(qubits=2, readout={"kind": "individual", "noise": "none"}, runs=runs, truth=truth)
-    (model, batch), sizes = jt.simulate(scenario, jax.random.key(0), experiments), (1, 2, 3, 5, 7, 9)
+    model, batch = jt.simulate(scenario, jax.random.key(0), experiments)
+    sizes = (1, 2, 3, 5, 7, 9)
     plot = Plot("Error with an incomplete design", "Pauli bases", "½ Tr (ρ − truth)²", y_log=True, x_whole=True)
     lines = [["bases", *map(str, sizes), "failed"]]
     for name in ("linear", "projected", "mlme", "hedged", "vqt-max", "low-rank"):
         used = [batch * (np.arange(9) < size)[:, None] for size in sizes]
-        found = [[estimate(model, counts, name) for counts in own] for own in used]
+        found = [[estimate(model, counts, name) for counts in data_sets] for data_sets in used]
         errors = [
-            [np.linalg.norm(e.states - true_states(scenario)) ** 2 / 2 for e in own if e.converged] for own in found
+            [np.linalg.norm(e.states - true_states(scenario)) ** 2 / 2 for e in estimates if e.converged]
+            for estimates in found
         ]
-        means = [np.mean(own) for own in errors]
-        lines.append([name, *(f"{own:.4f}" for own in means), str(len(sizes) * experiments - sum(map(len, errors)))])
+        means = [np.mean(distances) for distances in errors]
+        lines.append([name, *(f"{mean:.4f}" for mean in means), str(len(sizes) * experiments - sum(map(len, errors)))])
         plot.points(sizes, means, label=name, joined=True, size=4)
     print("\n".join(columns(lines)))
     return plot
@@ -113,7 +117,7 @@ def main():
     with jax.enable_x64(True):
         lines = [["example", "found", "review"]]
         for name, *values in worked_examples():
-            lines.append([name, *(" ".join(f"{x:z.6f}" for x in np.ravel(own)) for own in values)])
+            lines.append([name, *(" ".join(f"{x:z.6f}" for x in np.ravel(value)) for value in values)])
         print("\n".join(columns(lines)), end="\n\n")
         plots = {"trine": trine_plot(), "errors": comparison(arguments.experiments, arguments.shots)}
     for name, plot in plots.items() if arguments.out else ():

@@ -55,7 +55,8 @@ def loadtxt(path, form):
 
 def measured(reader, path, form):
     """Shots, seconds of processor time, and megabytes."""
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.process_time()
     shots = reader(path, form)
     return shots, time.process_time() - start, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 

@@ -33,7 +33,8 @@ from jaxtomo.uncertainty.quantities import quantities_of
 
 PARTS = ("stages", "startup", "memory")
 EDGES = [8, 16, 27, 33]
-COUNTED, COMPARED = 8, 40  # replicates whose operations are counted, and that the baselines get
+COUNTED = 8
+COMPARED = 40  # replicates whose operations are counted, and that the baselines get
 
 
 def timed(work):
@@ -44,9 +45,12 @@ def timed(work):
 
 def replicates(prepared, quantities, chunks, **options):
     """The replicates, their parent's fit, and the seconds for each in the draw, the fit and the bounds."""
-    engine, counts = Engine.of(prepared.model, prepared.counts, **options), prepared.counts[None]
-    first, parent = engine.fit(counts, polish=True), np.zeros(chunks * engine.chunk, int)
-    names, seconds = identities(Stream.PARAMETRIC, parent, np.arange(len(parent))), []
+    engine = Engine.of(prepared.model, prepared.counts, **options)
+    counts = prepared.counts[None]
+    first = engine.fit(counts, polish=True)
+    parent = np.zeros(chunks * engine.chunk, int)
+    names = identities(Stream.PARAMETRIC, parent, np.arange(len(parent)))
+    seconds = []
 
     def once():
         drawn, drawing = timed(lambda: engine.draw(names, counts[parent], first["probabilities"][parent]))
@@ -66,7 +70,7 @@ def stages(experiment):
     quantities = quantities_of(experiment, prepared.bases)
     print(f"{jax.local_device_count()} {jax.devices()[0].device_kind} device(s), {cores()} cores")
     data, start, seconds = replicates(prepared, quantities, 128)
-    _, published = timed(lambda: [published_loop.fit(prepared.design, own) for own in data.counts[:COMPARED]])
+    _, published = timed(lambda: [published_loop.fit(prepared.design, counts) for counts in data.counts[:COMPARED]])
     published /= COMPARED
 
     def report(seconds):
@@ -74,15 +78,15 @@ def stages(experiment):
         print(f"  published loop {1e3 * published:.1f} ms: ratio {published / seconds.sum():.0f}")
 
     report(seconds)
-    basis, operator, states = quantities[1].constraints, quantities[1].matrix.astype(complex), data.fits["states"][:, 0]
+    basis = quantities[1].constraints
+    operator = quantities[1].matrix.astype(complex)
+    states = data.fits["states"][:, 0]
     solving = np.median([timed(lambda s=s: convex.bounds(basis, s, operator[None]))[1] for s in states[:COMPARED]])
     print(f"  bounds by cvxpy {1e3 * solving:.1f} ms: ratio {solving / seconds[2]:.0f}")
-    shared, peak = (
-        (prepared.model, np.full(2, 0.01), 100, True, True, False, None),
-        peak_rate() * jax.local_device_count(),
-    )
-    fitting = operations(lambda own: fit_kernel(shared, (own, start), "newton"), list(zip(data.counts[:COUNTED])))
-    bounding = operations(lambda own: bounds_kernel(basis, (own, operator)), list(zip(states[:COUNTED])))
+    shared = (prepared.model, np.full(2, 0.01), 100, True, True, False, None)
+    peak = peak_rate() * jax.local_device_count()
+    fitting = operations(lambda counts: fit_kernel(shared, (counts, start), "newton"), list(zip(data.counts[:COUNTED])))
+    bounding = operations(lambda state: bounds_kernel(basis, (state, operator)), list(zip(states[:COUNTED])))
     for name, count, spent in (("fit", fitting, seconds[1]), ("bounds", bounding, seconds[2])):
         print(
             f"  {name}: {count:,.0f} operations, which at the peak of {peak / 1e9:.0f} GFLOP/s take "
@@ -115,7 +119,8 @@ def main():
     experiment = draw_experiment(override(jt.load(files("jaxtomo") / "examples/two-ions.toml"), edges=EDGES))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        path, out = write_experiment(experiment, folder / "data"), ("--out", folder / "out")
+        path = write_experiment(experiment, folder / "data")
+        out = ("--out", folder / "out")
         if "startup" in arguments.parts:
             first, again = (command("analyze", arguments.experiment or path, *out, cache=folder)[0] for _ in range(2))
             print(f"analyze: {first:.1f} s the first time, {again:.1f} s again")

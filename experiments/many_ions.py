@@ -51,7 +51,7 @@ def document(ions, runs, noise="poisson", observable="ghz"):
         "observables": {"fidelity": observable},
         "run": [
             *({"state": name, "shots": 10_000} for name in ("lit", "unlit")),
-            *({"state": "cat", "shots": 1000} | own for own in runs),
+            *({"state": "cat", "shots": 1000} | run for run in runs),
         ],
         "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.1}}, "readout": {"background": 2, "bright": 20}},
     }
@@ -62,7 +62,8 @@ def scenario(*arguments, **keywords):
 
 
 def timed(function):
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     result = function()
     return result, f"{time.perf_counter() - wall:.2f} s ({time.process_time() - cpu:.2f} s of CPU)"
 
@@ -71,7 +72,9 @@ def fit(ions, arguments, dense=False):
     experiment = draw_experiment(scenario(ions, COMPLETE, arguments.noise))
     prepared, preparing = timed(lambda: prepare_data(experiment, 0, "dense" if dense else "blocks"))
     given = jax.device_put((prepared.model, prepared.counts))
-    program, compiling = timed(lambda: jax.jit(lambda *own: jt.fit(*own, tolerance=1.0)).lower(*given).compile())
+    program, compiling = timed(
+        lambda: jax.jit(lambda *prepared: jt.fit(*prepared, tolerance=1.0)).lower(*given).compile()
+    )
     start = time.perf_counter()
     found, fitting = timed(lambda: jax.block_until_ready(program(*given)))
     seconds = time.perf_counter() - start
@@ -104,15 +107,17 @@ def interval(ions, arguments):
     print(f"{ions} ions: {time.perf_counter() - start:.0f} s ({used.ru_utime + used.ru_stime:.0f} s of CPU)")
 
 
-def _ratios_at_truth(own, count, loose):
+def _ratios_at_truth(case, count, loose):
     """For experiments drawn as a study draws them."""
-    prepared, numbers = prepare_scenario(own), np.arange(count)
-    engine, (quantity,) = engine_for(prepared.model, prepared.counts), quantities_of(own, prepared.bases)
+    prepared = prepare_scenario(case)
+    numbers = np.arange(count)
+    engine = engine_for(prepared.model, prepared.counts)
+    (quantity,) = quantities_of(case, prepared.bases)
     expected = np.broadcast_to(prepared.counts, (count, *prepared.counts.shape))
     counts = engine.draw(
         identities(Stream.EXPERIMENT, numbers, 0 * numbers), expected, expected / expected.sum(-1, keepdims=True)
     )
-    truth = np.full(count, quantity.values(true_states(own)[None])[0])
+    truth = np.full(count, quantity.values(true_states(case)[None])[0])
     for chosen in [for_replicates(engine)] + ([] if loose else [engine, replace(engine, tolerance=np.full(2, 10.0))]):
         data = Fitted(counts, chosen.fit(counts), numbers)
         yield chosen.tolerance[0], Profiler(chosen, quantity, 0.95, "both", 0).ratios(data, truth)
@@ -130,14 +135,14 @@ def ratios(ions, arguments):
 
 
 def coverage(ions, arguments):
-    own = scenario(ions, COMPLETE, arguments.noise)
-    replicates = arguments.replicates or calibration_count(prepare_scenario(own).model, 0.95)
+    case = scenario(ions, COMPLETE, arguments.noise)
+    replicates = arguments.replicates or calibration_count(prepare_scenario(case).model, 0.95)
     file = {"scenario": document(ions, COMPLETE, arguments.noise), "methods": ["calibrated"], "replicates": 0}
     file |= {"experiments": arguments.experiments, "calibration_replicates": replicates}
     out = arguments.out and arguments.out / str(ions)
     result, spent = timed(lambda: jt.study(file | {"interval_experiments": 0}, out))
     (row,) = result.rows
-    ((_, found),) = _ratios_at_truth(own, arguments.experiments, True)
+    ((_, found),) = _ratios_at_truth(case, arguments.experiments, True)
     print(
         f"{ions} ions, {arguments.experiments} experiments, {replicates} calibration replicates: "
         f"truth {row['truth']:.4f}, estimate {row['truth'] + row['bias']:.4f}, bias "
@@ -148,7 +153,7 @@ def coverage(ions, arguments):
 
 
 def main():
-    jobs = {own.__name__.replace("_", "-"): own for own in (fit, beside_dense, interval, ratios, coverage)}
+    jobs = {command.__name__.replace("_", "-"): command for command in (fit, beside_dense, interval, ratios, coverage)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("ions", type=int, nargs="+")

@@ -26,11 +26,14 @@ USUAL = [NAMES.index("".join(letters)) for letters in product("01+R", repeat=2)]
 
 def distances(prepared, engine, table, order, steps, rng):
     """``order`` lists the inputs, or is None for the adaptive choice. ``table`` has each input's counts."""
-    design, counts, found, chosen = prepared.channel, np.zeros_like(table), [], 0
+    design = prepared.channel
+    counts = np.zeros_like(table)
+    found = []
+    chosen = 0
     for step in range(steps):
         rows = design.state_of == (chosen if order is None else order[step])
         counts[rows] += draws(prepared, 1, rng)[0, rows] if counts[rows].any() else table[rows]
-        fit = {name: own[0] for name, own in least_committed(engine, counts[None]).items()}
+        fit = {name: values[0] for name, values in least_committed(engine, counts[None]).items()}
         found.append(distance(fit["states"], prepared.experiment.true_state[0]) if fit["converged"] else np.nan)
         if order is None:
             chosen = information_gains(
@@ -50,7 +53,8 @@ def main():
     prepared = prepare_process(
         from_process_document({"qubits": 2, "run": runs, "truth": {"process": truth}}, ".", "CNOT")
     )
-    engine, rng = Engine.of(prepared.model, prepared.counts), np.random.default_rng(0)
+    engine = Engine.of(prepared.model, prepared.counts)
+    rng = np.random.default_rng(0)
     found = np.array(
         [
             [distances(prepared, engine, table, order, arguments.inputs, rng) for order in (None, USUAL, shuffled)]
@@ -58,7 +62,8 @@ def main():
             for shuffled in [rng.permutation(USUAL)]
         ]
     )
-    means, errors = np.nanmean(found, 0).T, np.nanstd(found, 0).T / np.sqrt(max(len(found) - 1, 1))
+    means = np.nanmean(found, 0).T
+    errors = np.nanstd(found, 0).T / np.sqrt(max(len(found) - 1, 1))
     rows = [[str(n + 1), *map("{:.5f} ± {:.5f}".format, means[n], errors[n])] for n in range(len(means))]
     print("\n".join(columns([["inputs", "adaptive", "00, 01, 0+, 0R, 10, …", "those 16, shuffled"], *rows])))
     print(f"{np.isnan(found).sum()} of {found.size} estimates did not converge")

@@ -42,8 +42,10 @@ def timed(work, *arguments, **keywords):
 
 
 def compared(name, ours, theirs):
-    for clock, own, other in zip(("wall", "CPU"), ours, theirs, strict=True):
-        print(f"  {name}, {clock}: ours {own:.3g} s, theirs {other:.3g} s, ratio {other / own:.1f}", flush=True)
+    for clock, our_time, other in zip(("wall", "CPU"), ours, theirs, strict=True):
+        print(
+            f"  {name}, {clock}: ours {our_time:.3g} s, theirs {other:.3g} s, ratio {other / our_time:.1f}", flush=True
+        )
 
 
 def peak():
@@ -58,7 +60,8 @@ def main():
     for qubits in sorted(arguments.qubits):
         experiment = scenario(["cnot", "toffoli"][qubits - 2], 0.01, "minimal", False, 1000)
         prepared = prepare_process(experiment)
-        engine, batch = Engine.of(prepared.model, prepared.counts), draws(prepared, 8)
+        engine = Engine.of(prepared.model, prepared.counts)
+        batch = draws(prepared, 8)
         _, first = timed(engine.fit, batch[:1], polish=True)
         fit, ours = timed(engine.fit, batch[:1], polish=True)
         print(f"{qubits} qubits: certified {fit['converged'][0]}, first call {first[0]:.1f} s, peak {peak():.2f} GB")
@@ -68,7 +71,7 @@ def main():
             parent = np.zeros(200, int)
             counts = engine.draw(np.arange(200)[:, None], batch[parent], fit["probabilities"][parent])
             fits, each = timed(engine.fit, counts, take(points(fit), parent))
-            theirs = np.median([timed(qiskit_fit, experiment, own)[1] for own in batch], 0)
+            theirs = np.median([timed(qiskit_fit, experiment, counts)[1] for counts in batch], 0)
             compared(f"a replicate (all certified: {fits['converged'].all()})", each / len(counts), theirs)
         choi, once = timed(qiskit_fit, experiment, batch[0])
         compared("one fit", ours, theirs if qubits == 2 else once)

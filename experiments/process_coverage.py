@@ -55,14 +55,18 @@ def main():
     arguments = parser.parse_args()
     for number, (gate, error, inputs, joint) in enumerate(CELLS):
         prepared = prepare_process(scenario(gate, error, inputs, joint, arguments.shots))
-        engine, counts = Engine.of(prepared.model, prepared.counts), draws(prepared, arguments.experiments, number)
-        fidelity, numbers = channel_quantities(prepared, prepared.bases[0])[0], np.arange(len(counts))
+        engine = Engine.of(prepared.model, prepared.counts)
+        counts = draws(prepared, arguments.experiments, number)
+        fidelity = channel_quantities(prepared, prepared.bases[0])[0]
+        numbers = np.arange(len(counts))
         # The linear interval reads only the shape of a fit.
         unfitted = Fitted(counts, {"states": prepared.experiment.true_state[None]}, numbers)
-        inference, width = Inference(engine, [fidelity], unfitted, 2000), ""
+        inference = Inference(engine, [fidelity], unfitted, 2000)
+        width = ""
         if (method := inference.default_method(fidelity)) == "linear":
             low, high = inference.interval(method, fidelity).T
-            held, width = (low <= 1 - error) & (1 - error <= high), f", mean width {np.mean(high - low):.4f}"
+            held = (low <= 1 - error) & (1 - error <= high)
+            width = f", mean width {np.mean(high - low):.4f}"
         else:
             data = Fitted(counts, engine.fit(counts), numbers)
             held = Inference(engine, [fidelity], data, 0, arguments.calibration_replicates).accepts(fidelity, 1 - error)

@@ -37,7 +37,7 @@ def document(ions, runs, bins=2):
         "qubits": ions,
         "readout": {"kind": "individual", "noise": "product", "bins": bins},
         "observables": {"fidelity": "ghz(phase=free)"},
-        "run": references + [{"state": "cat", "shots": 1000} | own for own in runs],
+        "run": references + [{"state": "cat", "shots": 1000} | run for run in runs],
         "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.1}}, "readout": {"background": 1, "bright": 12}},
     }
 
@@ -45,7 +45,8 @@ def document(ions, runs, bins=2):
 def timed(work):
     start = time.perf_counter()
     result = jax.block_until_ready(work())
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"{seconds:.0f} s with compilation, {peak:.2f} GB", flush=True)
     return result, seconds
 
@@ -65,7 +66,7 @@ def parity(ions, arguments):
 
 def low_rank(ions, arguments):
     bases = ["Z" * ions, "X" * ions, *map("".join, np.random.default_rng(0).choice(list("XYZ"), (40, ions)))]
-    drawn = draw_experiment(from_document(document(ions, [{"basis": own} for own in bases]), ".", "GHZ"))
+    drawn = draw_experiment(from_document(document(ions, [{"basis": basis} for basis in bases]), ".", "GHZ"))
     result, _ = timed(lambda: jt.analyze(drawn, estimator="low-rank"))
     state = next(iter(result.states.values()))
     overlap = state[np.ix_([0, -1], [0, -1])].sum().real / 2

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import minimize
 
-STATE_GAP, LEAST_GAIN = 0.3, 0.01
+STATE_GAP = 0.3
+LEAST_GAIN = 0.01
 
 
 def _populations(design, state):
@@ -24,7 +25,8 @@ def _climb_state(design, counts, state, transition):
 
 
 def _climb_readout(populations, counts, transition):
-    shape, shots = transition.shape, counts.sum()
+    shape = transition.shape
+    shots = counts.sum()
 
     def loss(flat):
         chances = populations @ flat.reshape(shape)
@@ -43,7 +45,9 @@ def fit(design, counts):
     """The state, the transition matrix and the log-likelihood, once a round gains little. It has no certificate."""
     size = design.effects.shape[-1]
     guess = np.linalg.lstsq(design.known, counts / counts.sum(1, keepdims=True), rcond=None)[0].clip(1e-6)
-    state, transition, heights = np.eye(size) / size, guess / guess.sum(1, keepdims=True), [-np.inf]
+    state = np.eye(size) / size
+    transition = guess / guess.sum(1, keepdims=True)
+    heights = [-np.inf]
     while len(heights) < 2 or heights[-1] - heights[-2] >= LEAST_GAIN:
         state = _climb_state(design, counts, state, transition)
         transition, height = _climb_readout(_populations(design, state), counts, transition)

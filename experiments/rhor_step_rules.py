@@ -44,10 +44,8 @@ def cycle(arguments):
     def falls(found):
         return int((np.diff(found.figures["history"]) < -1e-13).sum())
 
-    plot, best = (
-        Plot("The RρR cycle and its cure", "step", "L(best) − L", y_log=True, y_limits=(1e-9, 1)),
-        np.log(4 / 27),
-    )
+    plot = Plot("The RρR cycle and its cure", "step", "L(best) − L", y_log=True, y_limits=(1e-9, 1))
+    best = np.log(4 / 27)
     lines = [["rule", "ε", "steps", "certified", "falls"]]
     fixed = [("fixed", epsilon) for epsilon in (np.inf, 25.8, 25.7, 3)]
     for step, epsilon in [*fixed, *((rule, np.inf) for rule in diluted.RULES if rule != "fixed")]:
@@ -56,7 +54,8 @@ def cycle(arguments):
         if epsilon != 25.8:
             left = np.maximum(best - np.asarray(found.figures["history"][:13]), 1e-9)
             plot.points(range(13), left, label=f"ε = {epsilon:g}" if step == "fixed" else step, joined=True, size=4)
-    low, high = 1.0, 100.0
+    low = 1.0
+    high = 100.0
     while high - low > 1e-3:
         middle = (low + high) / 2
         low, high = (low, middle) if falls(run("fixed", middle)) else (middle, high)
@@ -88,17 +87,20 @@ def convergence(title, model, counts, tolerances, cap):
 
     Only the measured parts are compared: on an incomplete design, the rest of the limit depends on ε.
     """
-    problem, limit = Problem(model, counts, jnp.zeros(2)), model.start(counts).states
+    problem = Problem(model, counts, jnp.zeros(2))
+    limit = model.start(counts).states
     last, _, _ = distances(problem, 30.0, limit, 0.0, 4 * cap, cap)
-    limit, gap = last.point.states, model.space.gap(last.point.states, last.local.gradient.states)
-    rows, lines = [], [["ε", *(f"to {own:g}" for own in tolerances), "largest fall of L"]]
+    limit = last.point.states
+    gap = model.space.gap(last.point.states, last.local.gradient.states)
+    rows = []
+    lines = [["ε", *(f"to {tolerance:g}" for tolerance in tolerances), "largest fall of L"]]
     for epsilon in EPSILONS:
         _, record, fall = distances(problem, float(epsilon), limit, min(tolerances), cap, cap)
-        within = [np.flatnonzero(np.asarray(record) < own) for own in tolerances]
-        rows.append([own[0] if len(own) else None for own in within])
-        lines.append([f"{epsilon:g}", *(str(own or f"> {cap}") for own in rows[-1]), f"{fall:.1g}"])
+        within = [np.flatnonzero(np.asarray(record) < tolerance) for tolerance in tolerances]
+        rows.append([steps[0] if len(steps) else None for steps in within])
+        lines.append([f"{epsilon:g}", *(str(steps or f"> {cap}") for steps in rows[-1]), f"{fall:.1g}"])
     print("\n".join(columns(lines)), f"The limit, after {4 * cap} steps, has a gap of {gap:.1g}.", sep="\n")
-    names = [f"{own:g}".replace("inf", "∞") for own in EPSILONS]
+    names = [f"{epsilon:g}".replace("inf", "∞") for epsilon in EPSILONS]
     plot = Plot(title, "ε", "steps", y_log=True, x_names=names, width=620, height=320)
     for tolerance, steps in zip(tolerances, zip(*rows, strict=True), strict=True):
         plot.points(range(len(EPSILONS)), steps, label=f"within {tolerance:g}", joined=True)
@@ -121,12 +123,13 @@ def ions(arguments):
     bright = np.array([np.diag(row) for row in ([1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1])])
     photons = np.diff([stats.poisson.cdf([-1, 1, 3, 6, 10, 14, 19, np.inf], mean) for mean in (0.5, 8, 16)])
     pair = np.tensordot(photons.T, bright, 1)
-    povm, bell = np.array([np.kron(a, b) for a, b in itertools.product(pair, pair)]), np.outer(*[[1, 0, 0, 1]] * 2) / 2
+    povm = np.array([np.kron(a, b) for a, b in itertools.product(pair, pair)])
+    bell = np.outer(*[[1, 0, 0, 1]] * 2) / 2
     # The first pair heralds whether the second was purified.
     parts = (([0.33, 0, 0, 0.32], 0.65), ([0, 0.175, 0.175, 0], 0.2))
     state = sum(np.kron(np.diag(herald), good * bell + (1 - good) * np.eye(4) / 4) for herald, good in parts)
     pulses = [{}, *({"pulses": f"R(pi/2, {k}*pi/4)@2 R(pi/2, {k}*pi/4)@3"} for k in range(7))]
-    runs = [{"state": "ions", "povm": povm, "shots": arguments.shots // len(pulses)} | own for own in pulses]
+    runs = [{"state": "ions", "povm": povm, "shots": arguments.shots // len(pulses)} | pulse for pulse in pulses]
     scenario = jt.experiment(qubits=4, runs=runs, truth={"states": {"ions": {"state": state}}})
     model, counts = jt.prepare(draw_experiment(scenario, arguments.seed))
     plot, limit = convergence("Four ions", model, counts, (1e-2, 1e-3, 1e-4, 1e-7), arguments.steps)
@@ -147,7 +150,7 @@ def ions(arguments):
 
 
 def main():
-    examples = {own.__name__: own for own in (cycle, homodyne, ions)}
+    examples = {command.__name__: command for command in (cycle, homodyne, ions)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("examples", nargs="*", help="the default is all three")
     parser.add_argument("--samples", type=int, default=14_153)

@@ -41,7 +41,8 @@ def main():
     parser.add_argument("--replicates", type=int, default=200)
     arguments = parser.parse_args()
     file = {"scenario": SCENARIO, "replicates": arguments.replicates, "methods": ["basic", "bias_corrected"]}
-    total, few = arguments.experiments * arguments.replicates, max(arguments.experiments // 8, 1)
+    total = arguments.experiments * arguments.replicates
+    few = max(arguments.experiments // 8, 1)
 
     def run(experiments):
         with tempfile.TemporaryDirectory() as out:
@@ -54,7 +55,8 @@ def main():
 
     (cell,) = read_plan(file).cells
     with jax.enable_x64(True):
-        engine, numbers = cell.engine(), np.zeros(1, int)
+        engine = cell.engine()
+        numbers = np.zeros(1, int)
         counts = drawn(cell, engine, numbers)
         parent = Fitted(counts, engine.fit(counts, polish=True), numbers)
         plain = timed(lambda: replicate(engine, cell.quantities, parent, total))

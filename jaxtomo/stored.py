@@ -27,7 +27,8 @@ def load_result(path: str | os.PathLike[str]) -> "Result | StudyResult":
     """
     path = _document_of(Path(path))
     document = _read(path)
-    archive, scenario = path.with_name(ARRAYS), path.with_name(SCENARIO)
+    archive = path.with_name(ARRAYS)
+    scenario = path.with_name(SCENARIO)
     stamped = path.name == DOCUMENT and archive.exists()
     try:
         summary(document)
@@ -79,8 +80,11 @@ def _study(document: dict[str, Any], path: Path) -> "StudyResult":
     from jaxtomo.studies.result import StudyResult
     from jaxtomo.studies.tables import read_estimates
 
-    rows, table, provenance = document["rows"], path.with_name(ESTIMATES), document["provenance"]
+    rows = document["rows"]
+    table = path.with_name(ESTIMATES)
+    provenance = document["provenance"]
     estimates = read_estimates(table, rows) if path.name == MARKER and table.exists() else [{} for _ in rows]
-    keys, warnings = tuple(document["sweep"]), document["warnings"]
+    keys = tuple(document["sweep"])
+    warnings = document["warnings"]
     recorded = {"versions": provenance["versions"], "seed": provenance.get("seed")}
     return StudyResult(provenance["source"], keys, rows, estimates, warnings, 0, 0, **recorded)

@@ -75,9 +75,11 @@ def choi_from_ptm(ptm: np.ndarray) -> np.ndarray:
 
 def unitarity(choi: np.ndarray, inputs: int) -> np.ndarray:
     """The mean squared singular value of the map from traceless inputs to traceless outputs, for (..., D, D)."""
-    parts, outputs = blocks(choi, inputs), choi.shape[-1] // inputs
-    on_input, on_output = np.einsum("...aibi->...ab", parts), np.einsum("...aiaj->...ij", parts)
-    whole, first, second = ((np.abs(own) ** 2).sum((-2, -1)) for own in (choi, on_input, on_output))
+    parts = blocks(choi, inputs)
+    outputs = choi.shape[-1] // inputs
+    on_input = np.einsum("...aibi->...ab", parts)
+    on_output = np.einsum("...aiaj->...ij", parts)
+    whole, first, second = ((np.abs(part) ** 2).sum((-2, -1)) for part in (choi, on_input, on_output))
     trace = np.einsum("...aa->...", choi).real
     return (whole - first / outputs - second / inputs + trace**2 / choi.shape[-1]) / (inputs**2 - 1)
 

@@ -20,7 +20,8 @@ def wavefunctions(x: np.ndarray, size: int) -> np.ndarray:
 def quadrature_bins(edges: np.ndarray, size: int) -> np.ndarray:
     """∫ |x><x| dx over each bin, (edges + 1, size, size). The two outer bins reach to infinity."""
     far = max(np.abs(edges).max(), math.sqrt(2 * size)) + 6
-    ends, (nodes, weights) = [-far, *edges, far], np.polynomial.legendre.leggauss(_NODES)
+    ends = [-far, *edges, far]
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     effects = np.empty((len(edges) + 1, size, size))
     for index, effect in enumerate(effects):
         length = ends[index + 1] - ends[index]
@@ -45,7 +46,8 @@ def behind_loss(effects: np.ndarray, efficiency: float) -> np.ndarray:
     if efficiency == 1:
         return effects
     size = effects.shape[-1]
-    amplitudes, seen = np.sqrt(survival(size, efficiency)), np.zeros_like(effects)
+    amplitudes = np.sqrt(survival(size, efficiency))
+    seen = np.zeros_like(effects)
     for lost in range(size):
         kept = np.diagonal(amplitudes, -lost)
         seen[..., lost:, lost:] += np.outer(kept, kept) * effects[..., : size - lost, : size - lost]

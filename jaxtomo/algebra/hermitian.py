@@ -24,7 +24,7 @@ def one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
     batch = stacks[0].shape[:-2]
     if jax.default_backend() != "cpu" or math.prod(batch) == 1:
         return function(*stacks)
-    results = lax.map(lambda own: function(*own), [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks])
+    results = lax.map(lambda matrices: function(*matrices), [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks])
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
 
@@ -131,7 +131,9 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
     def climb(root: Array, _: None) -> tuple[Array, None]:
         value = slope = half_bend = jnp.zeros_like(root)
         for coefficient in coefficients:
-            value, slope, half_bend = value * root + coefficient, slope * root + value, half_bend * root + slope
+            half_bend = half_bend * root + slope
+            slope = slope * root + value
+            value = value * root + coefficient
         spread = jnp.maximum((size - 1) * ((size - 1) * slope**2 - 2 * size * value * half_bend), 0)
         step = size * jnp.abs(value) / (jnp.abs(slope) + jnp.sqrt(spread))
         return root + 0.98 * step, None  # Stopping short keeps rounding away from a multiple root.

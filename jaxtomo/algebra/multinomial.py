@@ -53,7 +53,8 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Ar
     runs, bins = probabilities.shape
     word = jnp.dtype(f"uint{8 * shots.dtype.itemsize}")
     seed = jax.random.bits(key, (2,), word)
-    here, later = probabilities.T[:-1], jax.lax.cumsum(probabilities.T[1:], reverse=True)
+    here = probabilities.T[:-1]
+    later = jax.lax.cumsum(probabilities.T[1:], reverse=True)
     # Count the rarer side, whose probability has full relative precision.
     rarer = jnp.minimum(here, later) / jnp.where(later > 0, here + later, 1)
     streams = jnp.arange((bins - 1) * runs, dtype=word).reshape(bins - 1, runs)
@@ -113,13 +114,15 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
     alpha = (2.83 + 5.1 / b) * deviation
     mode = jnp.floor(n * p + p)
     centre = n * p - mode + 0.5
-    below, above = mode + 1, n - mode + 1
+    below = mode + 1
+    above = n - mode + 1
     slope = jnp.log(p * above / (q * below))
     offset = _stirling(below) + _stirling(above)
 
     def propose(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         attempt, count = state
-        u, v = uniform_from_bits(stream, salt, 2 * attempt + 1) - 0.5, uniform_from_bits(stream, salt, 2 * attempt + 2)
+        u = uniform_from_bits(stream, salt, 2 * attempt + 1) - 0.5
+        v = uniform_from_bits(stream, salt, 2 * attempt + 2)
         rim = 0.5 - jnp.abs(u)
         d = jnp.floor((2 * a / rim + b) * u + centre)
         # ln(P(mode + d) / P(mode)), arranged so that its terms are of the size of d and not of n.

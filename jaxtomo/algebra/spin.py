@@ -39,7 +39,8 @@ def x_basis(size: int) -> np.ndarray:
 
 def rotations(size: int, polar: np.ndarray, azimuth: np.ndarray, column: int | None = None) -> np.ndarray:
     """exp(−i azimuth Jz) exp(−i polar Jy), (n, size, size), or one column of each. Column i has J·n = j − i."""
-    m, vectors = (size - 1) / 2 - np.arange(size), x_basis(size)
+    m = (size - 1) / 2 - np.arange(size)
+    vectors = x_basis(size)
     columns = np.arange(size) if column is None else np.array([column])
     about_x = np.tensordot(np.exp(-1j * polar[:, None] * m), vectors[:, None] * vectors[columns], (1, 2))
     turned = np.exp(-1j * (azimuth[:, None] + np.pi / 2) * m)[..., None] * about_x * np.exp(0.5j * np.pi * m[columns])
@@ -49,8 +50,10 @@ def rotations(size: int, polar: np.ndarray, azimuth: np.ndarray, column: int | N
 @cache
 def spherical_tensors(size: int) -> np.ndarray:
     """T[M, L, i], the entry [i, i + M] of the orthonormal tensor operator T_LM, for M ≥ 0."""
-    tensors, ladder = np.zeros((size, size, size)), _ladder(size)
-    spin, m = (size - 1) / 2, (size - 1) / 2 - np.arange(size)
+    tensors = np.zeros((size, size, size))
+    ladder = _ladder(size)
+    spin = (size - 1) / 2
+    m = (size - 1) / 2 - np.arange(size)
     for order in range(size):
         length = size - order
         # Σ [J, [J, T]] = L (L + 1) T, on one diagonal of T.
@@ -115,10 +118,13 @@ def outcome_table(ions: int) -> np.ndarray:
 @cache
 def coupling(size: int, larger: bool) -> np.ndarray:
     """Clebsch–Gordan coefficients (size ± 1, 2 size), from a block and one more ion to spin j ± ½."""
-    table, rows = np.zeros((size + (1 if larger else -1), size, 2)), np.arange(size)
+    table = np.zeros((size + (1 if larger else -1), size, 2))
+    rows = np.arange(size)
     if larger:
-        table[rows, rows, 0], table[rows + 1, rows, 1] = np.sqrt(1 - rows / size), np.sqrt((rows + 1) / size)
+        table[rows, rows, 0] = np.sqrt(1 - rows / size)
+        table[rows + 1, rows, 1] = np.sqrt((rows + 1) / size)
     else:
         rows = rows[:-1]
-        table[rows, rows + 1, 0], table[rows, rows, 1] = -np.sqrt((rows + 1) / size), np.sqrt(1 - (rows + 1) / size)
+        table[rows, rows + 1, 0] = -np.sqrt((rows + 1) / size)
+        table[rows, rows, 1] = np.sqrt(1 - (rows + 1) / size)
     return table.reshape(len(table), 2 * size)

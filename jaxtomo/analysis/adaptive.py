@@ -61,12 +61,15 @@ def information_gains(
     prepared: PreparedProcess, shots: np.ndarray, state: np.ndarray, transition: np.ndarray, candidates: np.ndarray
 ) -> np.ndarray:
     """In bits, for each candidate input (n, d, d), measured in every setting so far with its mean shots."""
-    design, space = prepared.channel, prepared.channel.space
+    design = prepared.channel
+    space = prepared.channel.space
     hermitian = as_operators(np.eye(space.inputs**2), space.inputs)
     traceless = spanning_basis(as_operators(np.eye(space.outputs**2), space.outputs))[1:]
     tangents = np.array([np.kron(left, right) for left in hermitian for right in traceless])
-    effects, shots = np.einsum("skab,kc->scab", design.effects, transition), shots * design.probes
-    runs, coordinates = np.flatnonzero(shots), as_vectors(tangents).T
+    effects = np.einsum("skab,kc->scab", design.effects, transition)
+    shots = shots * design.probes
+    runs = np.flatnonzero(shots)
+    coordinates = as_vectors(tangents).T
 
     def root_of_information(inputs: np.ndarray, settings: np.ndarray, each: np.ndarray) -> np.ndarray:
         operators = space.inputs * as_vectors(products(inputs, effects[settings]))
@@ -81,8 +84,10 @@ def information_gains(
     spread = np.linalg.inv(np.linalg.cholesky(walls @ walls.T + past.T @ past)).T
     settings = np.unique(design.setting_of[runs])
     each = np.array([shots[runs][design.setting_of[runs] == setting].mean() for setting in settings])
-    rows = (root_of_information(own[None].repeat(len(each), 0), settings, each) @ spread for own in candidates)
-    return np.array([0.5 * np.log2(1 + np.linalg.svd(own, compute_uv=False) ** 2).sum() for own in rows])
+    rows = (
+        root_of_information(candidate[None].repeat(len(each), 0), settings, each) @ spread for candidate in candidates
+    )
+    return np.array([0.5 * np.log2(1 + np.linalg.svd(row, compute_uv=False) ** 2).sum() for row in rows])
 
 
 def next_input(
@@ -108,22 +113,25 @@ def next_input(
     if candidates is None or isinstance(candidates, str) or not len(candidates):
         raise InputError("`candidates` needs a list of the inputs that can be prepared. Give labels, kets or arrays.")
     with at("candidates"):
-        densities = np.array([parse_preparation(own, space).density() for own in candidates])
+        densities = np.array([parse_preparation(candidate, space).density() for candidate in candidates])
     with jax.enable_x64(True):
         prepared = prepare_process(experiment)
         if reason := obstacle("mlme", prepared.model):
             raise InputError(f"the next input is chosen at the MLME estimate, and {reason}. Use a fixed set of inputs.")
-        design, counts = prepared.channel, prepared.counts
+        design = prepared.channel
+        counts = prepared.counts
         last = design.used & (design.state_of == design.state_of[design.used][-1])
         has_earlier = bool((design.used & ~last).any())
         both = np.array([counts, counts * ~last[:, None]])[: 1 + has_earlier]
         found = least_committed(Engine.of(prepared.model, counts), both)
-    state, to_target = found["states"][0], None
+    state = found["states"][0]
+    to_target = None
     gains = information_gains(prepared, counts.sum(1), state, found["transition"][0], densities)
     if experiment.target is not None:
         choi = with_lost_level(experiment.target.choi, space.dimension) if experiment.lossy else experiment.target.choi
         to_target = distance(state, choi / space.dimension)
-    change, converged = distance(*found["states"]) if has_earlier else None, bool(found["converged"].all())
+    change = distance(*found["states"]) if has_earlier else None
+    converged = bool(found["converged"].all())
     watched = change if to_target is None else to_target
     stop = converged and watched is not None and watched < threshold
     return Advice(candidates[int(gains.argmax())], tuple(gains.tolist()), stop, to_target, change, converged)

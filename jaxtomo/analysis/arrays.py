@@ -71,7 +71,8 @@ def simulate(
     truth_of(loaded := as_experiment(scenario))
     with at("sweep"):
         axes = _axes({} if sweep is None else sweep)
-    prepared, shape = prepare_any(io.override(loaded, **model)), tuple(map(len, axes.values()))
+    prepared = prepare_any(io.override(loaded, **model))
+    shape = tuple(map(len, axes.values()))
     most = _MAX_BATCH_ENTRIES // (prepared.counts.size * math.prod(shape))
     experiments = whole_number("the number of experiments", experiments, 1, most)
     built, expected = _on_device(prepared)
@@ -101,12 +102,12 @@ def _expected(scenario: Experiment, like: Prepared) -> np.ndarray:
     """The mean counts of a scenario in the bins of another."""
     if not scenario.is_direct:
         return prepare_any(replace(scenario, readout=replace(scenario.readout, edges=like.edges))).counts
-    own = prepare_any(scenario)
-    if not all(map(np.array_equal, *(jax.tree.leaves(each.model.measurement) for each in (own, like)))):
+    prepared = prepare_any(scenario)
+    if not all(map(np.array_equal, *(jax.tree.leaves(each.model.measurement) for each in (prepared, like)))):
         raise InputError(
             "this truth changes the cutoff or the detectors' bins. Give those in the file, or run a study."
         )
-    return own.counts
+    return prepared.counts
 
 
 @partial(jax.jit, static_argnames="experiments")

@@ -42,9 +42,9 @@ def systematics_entry(
     for name, size in prepared.experiment.systematics.items():
         if size is not None:
             steps[name] = size, -size if name.startswith("pulse") else 0.0
-        elif (own := calibrated[name]).fitted:
-            reach = min(level * own.sd, 0.5)
-            steps[name] = reach, -min(reach, own.value) if name == "impurity" else -reach
+        elif (error := calibrated[name]).fitted:
+            reach = min(level * error.sd, 0.5)
+            steps[name] = reach, -min(reach, error.value) if name == "impurity" else -reach
     budget = _lines(prepared, inference, steps, calibrated) if steps and inference.quantities else []
     if failed := any(np.isnan(line["plus"]) for entry in budget for line in entry["lines"]):
         warnings.append("Some refits for the systematic-error budget did not converge. Try a looser tolerance.")
@@ -52,28 +52,31 @@ def systematics_entry(
         index = entry.pop("index")
         _widen(observables[index], entry.pop("fitted_shifts"), inference.quantities[index])
     return {
-        "converged": not failed and all(own.converged for own in calibrated.values()),
-        "calibration": {name: asdict(own) for name, own in calibrated.items()},
+        "converged": not failed and all(error.converged for error in calibrated.values()),
+        "calibration": {name: asdict(error) for name, error in calibrated.items()},
         "budget": budget,
     }
 
 
 @jax.jit
 def _probabilities(model: AdjustableModel, point: Point, errors: Array) -> Array:
-    return jax.vmap(lambda own: model.with_errors(own).probabilities(point))(errors)
+    return jax.vmap(lambda sizes: model.with_errors(sizes).probabilities(point))(errors)
 
 
 @jax.jit
 def _responses(model: Model, counts: Array, changes: Array) -> Array:
     """The derivative of the fitted states along each change of the counts."""
-    return jax.vmap(lambda change: jax.jvp(lambda own: fit(model, own).states, (counts,), (change,))[1])(changes)
+    return jax.vmap(lambda change: jax.jvp(lambda moved: fit(model, moved).states, (counts,), (change,))[1])(changes)
 
 
 def _lines(
     prepared: Prepared, inference: Inference, steps: dict[str, tuple[float, float]], calibrated: dict[str, Calibrated]
 ) -> list[Entry]:
-    engine, quantities, counts = inference.engine, inference.quantities, prepared.counts
-    point, shots = in_precision(take(points(inference.data.fits), 0), float), counts.sum(1, keepdims=True)
+    engine = inference.engine
+    quantities = inference.quantities
+    counts = prepared.counts
+    point = in_precision(take(points(inference.data.fits), 0), float)
+    shots = counts.sum(1, keepdims=True)
     # The first row has no error. Then come the upper and the lower value of each error in turn.
     errors = np.zeros((1 + 2 * len(ERRORS), len(ERRORS)))
     for name, both in steps.items():
@@ -87,14 +90,16 @@ def _lines(
             responses = np.asarray(_responses(prepared.model, counts, changes))
     refits = Fitted(expected, engine.fit(expected, polish=True), np.arange(len(errors)))
     found = all_bounds(engine, quantities, refits, inference.estimator)
-    sites, entries = prepared.experiment.space.sites, []
+    sites = prepared.experiment.space.sites
+    entries = []
     for index, quantity in enumerate(quantities):
         if not quantity.bounded:
             continue
         # Leakage changes the true value too: a state with a leaked ion counts as zero.
         lost = 0.0 if isinstance(quantity, Nonlinear) else found[0, index]
         shifts = found[:, index] - found[0, index] + lost * (1 - (1 - errors[:, -1:]) ** sites)
-        lines, fitted_shifts = [], []
+        lines = []
+        fitted_shifts = []
         for name, (high, low) in steps.items():
             place = ERRORS.index(name)
             plus, minus = both_ends = shifts[1 + 2 * place :][:2]
@@ -110,7 +115,7 @@ def _lines(
                 }
             )
             fitted_shifts += [both_ends] if name in calibrated else []
-        worst = [max(abs(own["plus"]), abs(own["minus"] or 0)) for own in lines if not own["fitted"]]
+        worst = [max(abs(line["plus"]), abs(line["minus"] or 0)) for line in lines if not line["fitted"]]
         total = np.linalg.norm(worst) if worst else None
         entry = {"name": quantity.name, "state": quantity.state, "lines": lines, "total": total}
         entries.append(entry | {"index": index, "fitted_shifts": fitted_shifts})

@@ -56,7 +56,8 @@ def convert_channel(channel: Any, given: str, wanted: str, *, input_dimension: i
         raise wrong
     rows, columns = array.shape[-2:]
     if given == "kraus":
-        choi, inputs = channels.choi_from_kraus(array.reshape(-1, rows, columns)), columns
+        choi = channels.choi_from_kraus(array.reshape(-1, rows, columns))
+        inputs = columns
     elif given == "choi":
         inputs = whole_number("input_dimension", input_dimension or math.isqrt(rows), 1, rows)
         if rows != columns or rows % inputs or (input_dimension is None and inputs**2 != rows):
@@ -96,7 +97,7 @@ def _check_normalisation(chi: np.ndarray, dimension: int) -> None:
 def forms_of(choi: np.ndarray, inputs: int) -> dict[str, Any]:
     """Every form, and None for those that the map does not have."""
     found = {form: _form(choi, inputs, form) if np.isfinite(choi).all() else "" for form in FORMS}
-    forms: dict[str, Any] = {form: None if isinstance(own, str) else own for form, own in found.items()}
+    forms: dict[str, Any] = {form: None if isinstance(matrix, str) else matrix for form, matrix in found.items()}
     return forms | {"kraus": None if forms["kraus"] is None else list(forms["kraus"])}
 
 
@@ -106,13 +107,16 @@ def leading_errors(experiment: ProcessExperiment, choi: np.ndarray) -> list[dict
     For each Pauli string P: its ``probability`` after twirling; the ``angle`` θ of the coherent part exp(−iθP/2),
     to first order; and the ``shift`` of <P> that a fully mixed input gets.
     """
-    target, qubits = experiment.target, qubits_in(experiment.space.dimension)
+    target = experiment.target
+    qubits = qubits_in(experiment.space.dimension)
     if target is None or qubits is None or target.kraus.shape != (1, 2**qubits, 2**qubits):
         return None
     undo = np.kron(target.kraus[0].conj(), np.eye(2**qubits))
     error = undo @ choi @ undo.conj().T
-    chi, shifts = channels.chi_from_choi(error), channels.ptm_from_choi(error, 2**qubits)[:, 0]
-    labels, chances = channels.pauli_labels(qubits), chi.diagonal().real
+    chi = channels.chi_from_choi(error)
+    shifts = channels.ptm_from_choi(error, 2**qubits)[:, 0]
+    labels = channels.pauli_labels(qubits)
+    chances = chi.diagonal().real
     return [
         {
             "pauli": labels[index],

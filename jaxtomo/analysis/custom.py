@@ -76,7 +76,9 @@ def custom_fit(
     with jax.enable_x64(True):
         prepared = _prepared(as_experiment(experiment, bit_order=bit_order), readout, options.seed)
         engine = Engine.of(prepared.model, prepared.counts, seed=options.seed)
-        family, counts, warnings = None, prepared.counts[None], list(prepared.warnings)
+        family = None
+        counts = prepared.counts[None]
+        warnings = list(prepared.warnings)
         warnings += unsearched_warnings(engine)
         if state is None:
             best = engine.fit(counts, polish=True)
@@ -87,12 +89,13 @@ def custom_fit(
             warnings.append("[systematics] applies to `analyze`, and is not used here.")
         if not (converged := bool(best["converged"][0])):
             warnings.append("The fit did not converge, so there is no bootstrap. Try another first guess.")
-        fit, transition = take(best, 0), np.asarray(engine.model.readout.transition(best["readout"][0]))
+        fit = take(best, 0)
+        transition = np.asarray(engine.model.readout.transition(best["readout"][0]))
         quantities = quantities_of(prepared.experiment, prepared.measured(transition) if converged else prepared.bases)
         count = options.replicates if converged else 0
         drawn = _bootstrap(engine, family, quantities, counts, best, count)
         keys = {
-            name: key for name, key, own in (("state", "parameters", state), ("readout", "readout", readout)) if own
+            name: key for name, key, given in (("state", "parameters", state), ("readout", "readout", readout)) if given
         }
         levels = [(1 - options.confidence) / 2, (1 + options.confidence) / 2]
 
@@ -114,10 +117,12 @@ def custom_fit(
                 "estimate": float(quantity.values(best["states"])[0]),
             }
             if family is None:
-                method, seen = inference.default_method(quantity), quantity.identifiable
+                method = inference.default_method(quantity)
+                seen = quantity.identifiable
                 ends = np.full(2, np.nan) if method is None else inference.interval(method, quantity)[0]
             else:
-                method, seen = "percentile", bool(known["observables"][place])
+                method = "percentile"
+                seen = bool(known["observables"][place])
                 ends = percentiles(drawn["values"])[place] if seen else np.full(2, np.nan)
             found = {"interval": ends.tolist(), "method": method} if np.isfinite(ends).all() else {}
             observables.append(entry | {"identifiable": seen, "interval": None, "method": None} | found)
@@ -136,13 +141,15 @@ def custom_fit(
 def _checked(family: Any, name: str) -> tuple[Callable[[Array], Array], np.ndarray, np.ndarray]:
     """The function, the first guess, and the function's value there."""
     try:
-        function, guess = family[0], np.array(family[1], float)
+        function = family[0]
+        guess = np.array(family[1], float)
     except (TypeError, ValueError, LookupError):
-        function, guess = None, np.zeros(0)
+        function = None
+        guess = np.zeros(0)
     if not callable(function) or guess.ndim != 1 or not guess.size or not np.isfinite(guess).all():
         raise InputError(f"`{name}` is not usable. Give (function, first guess), with a list of numbers as the guess.")
     try:
-        value, slopes = jax.jit(lambda own: (function(own), jax.jacfwd(function)(own)))(guess)
+        value, slopes = jax.jit(lambda parameters: (function(parameters), jax.jacfwd(function)(parameters)))(guess)
     except jax.errors.JAXTypeError as error:
         raise InputError(f"JAX cannot trace the function of `{name}`. Write it with jax.numpy only.") from error
     if not isinstance(value, Array) or not (np.isfinite(value).all() and np.isfinite(slopes).all()):
@@ -155,9 +162,10 @@ def _prepared(experiment: Experiment, readout: Family | None, seed: int) -> Prep
         prepared = prepare_data(experiment, seed)
         require_pulsed(experiment, prepared.model, "a custom model")
         return prepared
-    (function, guess, matrix), spec = _checked(readout, "readout"), experiment.readout
+    function, guess, matrix = _checked(readout, "readout")
+    spec = experiment.readout
     outcomes = math.prod(outcome_shape(experiment))
-    bins = None if spec.edges is None else math.prod(len(own) + 1 for own in spec.edges)
+    bins = None if spec.edges is None else math.prod(len(cuts) + 1 for cuts in spec.edges)
     if spec.bins is not None:
         raise InputError(f"{experiment.source}: a readout of your own must know its bins. Give `edges`, not `bins`.")
     if matrix.ndim != 2 or matrix.shape != (outcomes, bins or matrix.shape[1]):
@@ -172,7 +180,8 @@ def _prepared(experiment: Experiment, readout: Family | None, seed: int) -> Prep
 
 
 def _checked_states(state: Family, model: Model) -> tuple[Partial, np.ndarray]:
-    (function, guess, value), size = _checked(state, "state"), model.space.dimension
+    function, guess, value = _checked(state, "state")
+    size = model.space.dimension
     shape = (model.space.count, size, size)
     if value.shape != shape and (1, *value.shape) != shape:
         raise InputError(f"`state` gives shape {value.shape}. Return (unknown states, d, d) = {shape}.")
@@ -184,7 +193,8 @@ def _checked_states(state: Family, model: Model) -> tuple[Partial, np.ndarray]:
 
 
 def _kernel(shared: tuple, job: tuple) -> dict[str, Array]:
-    (model, family), (counts, parameters, readout) = shared, job
+    model, family = shared
+    counts, parameters, readout = job
     found = fit_parameters(model, family, counts, parameters, readout, _TOLERANCE)
     # A function that has left the density matrices on the way gives no fit.
     physical = is_positive(found["states"] + 1e-9 * identity_like(found["states"])).all()
@@ -201,14 +211,17 @@ def _bootstrap(
     """The parameters, statistics and observables of the replicates that converged."""
 
     def kept(fits: Arrays) -> Arrays:
-        values = np.array([own.values(fits["states"]) for own in quantities]).reshape(-1, len(fits["states"])).T
+        values = (
+            np.array([quantity.values(fits["states"]) for quantity in quantities]).reshape(-1, len(fits["states"])).T
+        )
         parts = {name: fits[name] for name in ("parameters", "readout", "statistic") if name in fits}
         return take(parts | {"values": values}, fits["converged"])
 
     waves = [take(kept(best), slice(0))]
     for first in range(0, count, engine.wave):
         numbers = np.arange(first, min(first + engine.wave, count))
-        parent, names = take(best, 0 * numbers), identities(Stream.PARAMETRIC, np.array(0), numbers)
+        parent = take(best, 0 * numbers)
+        names = identities(Stream.PARAMETRIC, np.array(0), numbers)
         drawn = engine.draw(names, counts[0 * numbers], parent["probabilities"])
         if family is None:
             waves.append(kept(engine.fit(drawn, points(parent))))
@@ -222,13 +235,17 @@ def _determined(
 ) -> dict[str, np.ndarray]:
     """Which parameters, and with a model of the state which observables, the Fisher information determines."""
     rows = np.asarray(jax.jit(scores)(model, Point(fit["states"], fit["readout"]), counts.sum(1, keepdims=True)))  # type: ignore[arg-type]
-    size, slopes = rows.shape[-1] - fit["readout"].size, np.zeros((0, 0))
+    size = rows.shape[-1] - fit["readout"].size
+    slopes = np.zeros((0, 0))
     if family is not None:
         tangents = np.moveaxis(np.asarray(jax.jit(jax.jacfwd(family))(fit["parameters"])), -1, 0)
         tangents = tangents / np.maximum(np.abs(tangents).max((1, 2, 3), keepdims=True), 1e-100)
         along = np.asarray(state_coordinates(jnp.asarray(tangents))).reshape(len(tangents), size)
-        rows, size = np.concatenate([rows[..., :size] @ along.T, rows[..., size:]], -1), len(tangents)
-        above, below = ([own.values(fit["states"] + step * tangents) for own in quantities] for step in (1e-6, -1e-6))
+        rows = np.concatenate([rows[..., :size] @ along.T, rows[..., size:]], -1)
+        size = len(tangents)
+        above, below = (
+            [quantity.values(fit["states"] + step * tangents) for quantity in quantities] for step in (1e-6, -1e-6)
+        )
         slopes = np.subtract(above, below).reshape(-1, size) / 2e-6
     slopes = np.pad(np.where(np.abs(slopes) > 1e-7, slopes, 0), [(0, 0), (0, rows.shape[-1] - slopes.shape[1])])
     known = np.asarray(variances(rows, np.concatenate([np.eye(rows.shape[-1]), slopes]), size)[1])

@@ -27,13 +27,13 @@ _LARGEST_INTERIOR_POINT = 16  # the dimension up to which Clarabel can stand in 
 def probes_and_counts(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
     """The states that reach the detector, (runs, d, d), and the counts, (runs, outcomes)."""
     data = [run.data for run in experiment.runs if run.data is not None]
-    if len(data) < len(experiment.runs) or not any(own.total for own in data):
+    if len(data) < len(experiment.runs) or not any(shots.total for shots in data):
         raise InputError(f"{experiment.source}: detector tomography needs data. Give each run a `histogram`.")
-    outcomes = max(int(max(own.values.max(initial=0) for own in data)) + 1, 2)
+    outcomes = max(int(max(shots.values.max(initial=0) for shots in data)) + 1, 2)
     size = experiment.space.dimension
     if outcomes * size**2 * max(size**2, len(data)) > _MAX_ENTRIES:
         raise InputError(f"{experiment.source}: {outcomes} outcomes in dimension {size} are too many. Merge outcomes.")
-    counts = np.array([np.bincount(own.values[:, 0].astype(int), own.counts, outcomes) for own in data], float)
+    counts = np.array([np.bincount(shots.values[:, 0].astype(int), shots.counts, outcomes) for shots in data], float)
     unitaries = np.array([run.setting.unitary() for run in experiment.runs])
     states = np.array([experiment.known[run.state].density() for run in experiment.runs])
     return unitaries @ states @ unitaries.conj().swapaxes(1, 2), counts
@@ -41,14 +41,15 @@ def probes_and_counts(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
 
 def _figures(experiment: Experiment, outcomes: int) -> list[tuple[str, str, str, np.ndarray]]:
     """The name, subject, text and O (outcomes, d, d) of each figure Σ Tr(O_k Π_k)."""
-    size, figures = experiment.space.dimension, []
+    size = experiment.space.dimension
+    figures = []
     if outcomes == size:
         diagonal = np.eye(size)[:, :, None] * np.eye(size, dtype=complex) / size
         figures.append(("assignment_fidelity", "detector", "mean of <k|Π_k|k>", diagonal))
     operators = {} if experiment.observables else {"mean_probability": ("Tr(Π)/d", np.eye(size, dtype=complex) / size)}
-    operators |= {name: (own.text, own.matrix()) for name, own in experiment.observables.items()}
-    for name, own in experiment.observables.items():
-        if own.kind != "linear":
+    operators |= {name: (observable.text, observable.matrix()) for name, observable in experiment.observables.items()}
+    for name, observable in experiment.observables.items():
+        if observable.kind != "linear":
             raise InputError(f"the observable '{name}' is not linear, so an effect has no value of it. Leave it out.")
     for outcome, chosen in enumerate(np.eye(outcomes)[:, :, None, None]):
         figures += [(name, f"outcome {outcome}", text, chosen * matrix) for name, (text, matrix) in operators.items()]
@@ -76,9 +77,9 @@ def _bounds(basis: np.ndarray, effects: np.ndarray, operator: np.ndarray) -> lis
 
     free = [cp.Variable((size, size), hermitian=True) for _ in effects]
     rows = basis.conj().reshape(len(basis), -1)
-    constraints: list[Any] = [sum(free) == np.eye(size), *(own >> 0 for own in free)]
-    for own, effect in zip(free[1:], effects[1:], strict=True):
-        constraints.append(cp.real(rows @ cp.vec(own - effect, order="C")) == 0)
+    constraints: list[Any] = [sum(free) == np.eye(size), *(variable >> 0 for variable in free)]
+    for variable, effect in zip(free[1:], effects[1:], strict=True):
+        constraints.append(cp.real(rows @ cp.vec(variable - effect, order="C")) == 0)
     value = sum(cp.real(cp.trace(part @ effect)) for part, effect in zip(operator, free, strict=True))
     problems = [cp.Problem(sense(value), constraints) for sense in (cp.Minimize, cp.Maximize)]
     return [conic.optimum(problem, _attempts(size)) for problem in problems]
@@ -88,14 +89,18 @@ def _observables(
     experiment: Experiment, states: np.ndarray, counts: np.ndarray, effects: np.ndarray, options: Options
 ) -> list[dict[str, Any]]:
     """An identifiable figure is linear in the probabilities, so the linear profile gives its interval."""
-    root, entries = np.sqrt(counts.sum(1, keepdims=True)), []
-    basis, inverse = extend_basis(states[:0], states[root[:, 0] > 0]), np.linalg.pinv(as_vectors(states) * root, 1e-9)
-    upper_end, threshold = jax.jit(linear.upper_end), normal_level(options.confidence, options.side) ** 2
+    root = np.sqrt(counts.sum(1, keepdims=True))
+    entries = []
+    basis = extend_basis(states[:0], states[root[:, 0] > 0])
+    inverse = np.linalg.pinv(as_vectors(states) * root, 1e-9)
+    upper_end = jax.jit(linear.upper_end)
+    threshold = normal_level(options.confidence, options.side) ** 2
     for name, subject, text, operator in _figures(experiment, len(effects)):
         value = float((as_vectors(operator) * as_vectors(effects)).sum())
         entry: dict[str, Any] = {"name": name, "state": subject, "text": text, "estimate": value}
-        if all(in_span(basis, own) for own in operator):
-            weights, spectra = (as_vectors(operator) @ inverse).T * root, np.linalg.eigvalsh(operator)
+        if all(in_span(basis, block) for block in operator):
+            weights = (as_vectors(operator) @ inverse).T * root
+            spectra = np.linalg.eigvalsh(operator)
             limits = spectra.clip(max=0).sum(), spectra.clip(min=0).sum()
             ends = [sign * float(upper_end(sign * weights, counts, threshold)) for sign in (-1, 1)]
             interval = np.clip(np.where(np.isin([0, 1], SIDES[options.side]), ends, limits), *limits)
@@ -136,13 +141,18 @@ def analyze_detector(
         raise InputError("detector tomography has the ml estimator and the linear interval, in double precision only.")
     states, counts = probes_and_counts(experiment)
     warnings = [*experiment.warnings, *_unused_options(options)]
-    size, shots, tolerance = states.shape[-1], counts.sum(1), float(tolerances(options.tolerance, counts)[0])
+    size = states.shape[-1]
+    shots = counts.sum(1)
+    tolerance = float(tolerances(options.tolerance, counts)[0])
     fit = fit_povm(states, counts[None], min(max(_POLISH * tolerance, 1e-11 * counts.sum()), tolerance))
-    converged, shortfall = bool(fit.gap[0] <= tolerance), _shortfall(counts[None], fit)[0]
+    converged = bool(fit.gap[0] <= tolerance)
+    shortfall = _shortfall(counts[None], fit)[0]
     if not converged:
         warnings.append(f"The fit did not converge: its gap is {fit.gap[0]:.3g}. Loosen the tolerance.")
-    replicates, rng = options.replicates if converged else 0, np.random.default_rng(options.seed)
-    statistics, chances = np.empty(replicates), fit.probabilities[0] / fit.probabilities[0].sum(1, keepdims=True)
+    replicates = options.replicates if converged else 0
+    rng = np.random.default_rng(options.seed)
+    statistics = np.empty(replicates)
+    chances = fit.probabilities[0] / fit.probabilities[0].sum(1, keepdims=True)
     step = _replicates_at_once(options.chunk, size, counts)
     for done in range(0, replicates, step):
         drawn = rng.multinomial(shots.astype(np.int64), chances, (min(step, replicates - done), len(shots)))
@@ -150,7 +160,8 @@ def analyze_detector(
         statistics[done : done + step] = np.where(again.gap <= tolerance, -_shortfall(drawn, again).sum((1, 2)), np.nan)
         if progress:
             progress("bootstrap", done + len(drawn), replicates)
-    good, statistic = int(np.isfinite(statistics).sum()), -float(shortfall.sum())
+    good = int(np.isfinite(statistics).sum())
+    statistic = -float(shortfall.sum())
     if good < replicates:
         warnings.append(f"{replicates - good} of {replicates} bootstrap replicates did not converge, and are left out.")
     p_value = (1 + int((statistics <= statistic).sum())) / (1 + good) if good else None

@@ -90,7 +90,8 @@ def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
     if experiment.is_direct:
         return {}
     data = [run.data for run in experiment.runs if run.data is not None]
-    arrays, counts = {}, np.concatenate([shots.counts for shots in data])
+    arrays = {}
+    counts = np.concatenate([shots.counts for shots in data])
     for detector in range(experiment.detectors):
         values = np.concatenate([shots.values[:, detector] for shots in data])
         low, high = np.quantile(values, [1e-3, 1 - 1e-3], weights=counts, method="inverted_cdf")
@@ -103,8 +104,8 @@ def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
         arrays[f"histogram_edges_{detector}"] = edges
         arrays[f"histograms_{detector}"] = np.array(
             [
-                np.histogram(np.clip(own.values[:, detector], *edges[[0, -1]]), edges, weights=own.counts)[0]
-                for own in data
+                np.histogram(np.clip(shots.values[:, detector], *edges[[0, -1]]), edges, weights=shots.counts)[0]
+                for shots in data
             ]
         )
     return arrays

@@ -37,7 +37,9 @@ class Choices:
 
     def __post_init__(self) -> None:
         shared = Options(confidence=self.confidence, side="both" if self.side is None else self.side, seed=self.seed)
-        self.confidence, self.seed, self.prior = shared.confidence, shared.seed, checked_prior(self.prior)
+        self.confidence = shared.confidence
+        self.seed = shared.seed
+        self.prior = checked_prior(self.prior)
         for name, known in (("sampler", SAMPLERS), ("calibration", ("sampled", "fixed"))):
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose {' or '.join(known)}.")
@@ -68,13 +70,16 @@ def describe(
     warnings: list[str],
 ) -> dict[str, Any]:
     """``system`` is the shots and the dimension, or why the theory of confidence regions does not cover the model."""
-    values, side = draws.values, choices.side or merit.side
+    values = draws.values
+    side = choices.side or merit.side
     histogram = diagnostics.histogram(values, choices.histogram_bins, choices.histogram_range)
     origin, sign = merit.origin(values)
     fit = fit_peak(
         sign * (histogram["edges"] - origin)[::sign], histogram["density"][::sign], histogram["error"][::sign]
     )
-    mean, sd, tail = values.mean(), values.std(ddof=1), 1 - choices.confidence
+    mean = values.mean()
+    sd = values.std(ddof=1)
+    tail = 1 - choices.confidence
     _warn_of_chains(draws, choices, warnings)
     if draws.converged:
         _warn_of_shape(merit, fit, histogram["outside"], warnings)
@@ -192,8 +197,9 @@ def _region(
     merit: Merit, fit: PeakFit, origin: float, sign: int, side: str, shots: float, dimension: int, confidence: float
 ) -> dict[str, Any]:
     assert merit.range is not None
-    log_tail, delta = (own(shots, dimension, confidence) for own in (region.log_tail, region.enlargement))
-    width, ends = merit.range[1] - merit.range[0], np.array(merit.range, float)
+    log_tail, delta = (formula(shots, dimension, confidence) for formula in (region.log_tail, region.enlargement))
+    width = merit.range[1] - merit.range[0]
+    ends = np.array(merit.range, float)
     for index in {"lower": [0], "upper": [1]}.get(side, [0, 1]):
         share = log_tail - math.log(2) * (side == "both")
         ends[index] = origin + sign * fit.peak.threshold(share, width, outward=(sign > 0) == (index == 1))

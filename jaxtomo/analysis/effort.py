@@ -10,7 +10,8 @@ from jaxtomo.uncertainty.large import is_large
 from jaxtomo.uncertainty.linear import READOUTS
 
 # In the units of ``fit_cost``. The first is about half a minute. The second is two, at the full tolerance.
-_BUDGET_OF_BLOCKS, _BUDGET_OF_QUBITS = 1.5e10, 1e12
+_BUDGET_OF_BLOCKS = 1.5e10
+_BUDGET_OF_QUBITS = 1e12
 _FEWEST = 39  # With 19, no p-value could fall below 0.05.
 _LOOSE_TOLERANCE = 1.0
 
@@ -19,10 +20,12 @@ def affordable(options: Options, model: Model, lower_replicates: bool, warnings:
     """With fewer replicates where fits are slow, and a looser tolerance where not even a few are affordable."""
     cost = fit_cost(model)
     if is_large(model):
-        budget, dear = _BUDGET_OF_BLOCKS, cost > LARGEST_PROFILE_COST
+        budget = _BUDGET_OF_BLOCKS
+        dear = cost > LARGEST_PROFILE_COST
         needed = bool(not dear or options.calibration_replicates or options.interval)
     elif model.span is None:
-        budget, dear = _BUDGET_OF_QUBITS, _FEWEST * cost > _BUDGET_OF_QUBITS
+        budget = _BUDGET_OF_QUBITS
+        dear = _FEWEST * cost > _BUDGET_OF_QUBITS
         needed = not dear or options.interval in BOOTSTRAP_METHODS or not isinstance(model.readout, READOUTS)
     else:
         return options

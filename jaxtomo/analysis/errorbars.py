@@ -87,7 +87,8 @@ def errorbars(
     names: tuple[str, ...]
     if isinstance(experiment, ProcessExperiment):
         _check_process(experiment, state, choices)
-        state, names = NAME, (NAME,)
+        state = NAME
+        names = (NAME,)
     else:
         state, experiment = _chosen_state(experiment, state, warnings)
         names = experiment.unknown
@@ -186,7 +187,9 @@ def _warn_of_references(prepared: Prepared, warnings: list[str]) -> None:
 
 def _calibrated(prepared: Prepared) -> tuple[Model, np.ndarray]:
     """The paper's readout: the references alone fix each outcome's distribution over the bins, which gives a POVM."""
-    model, counts, source = prepared.model, prepared.counts, prepared.experiment.source
+    model = prepared.model
+    counts = prepared.counts
+    source = prepared.experiment.source
     if isinstance(model.readout, FixedReadout):
         return model, counts
     if prepared.experiment.has_unknown_rate or missing_references(model, counts):

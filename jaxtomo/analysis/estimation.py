@@ -56,15 +56,18 @@ class Estimated:
         return bool(self.found["converged"][0])
 
     def entry(self, names: tuple[str, ...], warnings: list[str]) -> dict[str, Any]:
-        choice, states = self.batched.choice, {}
-        figures = {key: own[0] for key, own in self.found.items() if key not in ("states", "converged")}
+        choice = self.batched.choice
+        states = {}
+        figures = {key: values[0] for key, values in self.found.items() if key not in ("states", "converged")}
         history = (
-            {"history": [own for own in figures.pop("history") if np.isfinite(own)]} if "history" in figures else {}
+            {"history": [height for height in figures.pop("history") if np.isfinite(height)]}
+            if "history" in figures
+            else {}
         )
         for index, (name, state) in enumerate(zip(names, self.states[0], strict=True)):
             lowest = float(lowest_eigenvalues(state)) if np.isfinite(state).all() else np.nan
-            own = {key: value[index] if value.ndim else value for key, value in figures.items()}
-            states[name] = {"positive": lowest >= 0, "lowest_eigenvalue": lowest} | own | history
+            of_state = {key: value[index] if value.ndim else value for key, value in figures.items()}
+            states[name] = {"positive": lowest >= 0, "lowest_eigenvalue": lowest} | of_state | history
             if lowest < 0:
                 warnings.append(
                     f"The {choice.name} estimate of {name} is not a density matrix: it has the eigenvalue "
@@ -89,5 +92,5 @@ def merged(entries: list[dict[str, Any] | None]) -> dict[str, Any] | None:
     """The entries of states that were analysed one by one."""
     if not (parts := list(filter(None, entries))):
         return None
-    states = {name: own for part in parts for name, own in part["states"].items()}
+    states = {name: entry for part in parts for name, entry in part["states"].items()}
     return parts[0] | {"converged": all(part["converged"] for part in parts), "states": states}

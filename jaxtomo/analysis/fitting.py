@@ -75,9 +75,15 @@ class Fitting:
 
     def entries(self, inference: Inference, converged: bool, checked: bool = True) -> tuple[dict[str, Any], Arrays]:
         """The shared keys of the document, and the arrays. This runs the bootstrap, if no interval has yet."""
-        prepared, engine, options, fit = self.prepared, self.engine, self.options, self.fit
-        experiment, warnings = prepared.experiment, self.warnings
-        arrays, bootstrap, p_value = diagnostics.raw_histograms(experiment), {"replicates": 0, "failed": 0}, None
+        prepared = self.prepared
+        engine = self.engine
+        options = self.options
+        fit = self.fit
+        experiment = prepared.experiment
+        warnings = self.warnings
+        arrays = diagnostics.raw_histograms(experiment)
+        bootstrap = {"replicates": 0, "failed": 0}
+        p_value = None
         if converged and options.replicates:
             bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
             p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
@@ -115,8 +121,9 @@ class Fitting:
 
 def _readout_entry(prepared: Prepared, fit: Arrays) -> dict[str, Any]:
     """Runs with their own detectors have neither bin edges nor a transition matrix."""
-    experiment, direct = prepared.experiment, prepared.experiment.is_direct
-    edges = [[int(edge) if edge == int(edge) else edge for edge in own] for own in prepared.edges]
+    experiment = prepared.experiment
+    direct = prepared.experiment.is_direct
+    edges = [[int(edge) if edge == int(edge) else edge for edge in cuts] for cuts in prepared.edges]
     return {
         "noise": "rate" if experiment.has_unknown_rate else experiment.readout.noise,
         "edges": None if direct else edges,

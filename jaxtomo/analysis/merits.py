@@ -76,13 +76,14 @@ class Request:
         quantity = quantities_of(alone, [basis] * len(experiment.unknown))[0]
         if isinstance(quantity, Linear) and isinstance(basis, ProductSpan):
             quantity = ChannelLinear(self.name, quantity.state, 0, observable, basis)
-        linear, text = isinstance(quantity, Linear), None if self.kind == "purity" else observable.text
+        linear = isinstance(quantity, Linear)
+        text = None if self.kind == "purity" else observable.text
         if linear and not quantity.has_profile:
             raise InputError(f"{quoted(observable.text)} has the same value in every state. Choose another observable.")
 
         def values(states: np.ndarray) -> np.ndarray:
-            own = np.clip(quantity.values(states[:, None]), *quantity.range)
-            return np.sqrt(1 - own) if self.kind == "purified-distance" else own
+            clipped = np.clip(quantity.values(states[:, None]), *quantity.range)
+            return np.sqrt(1 - clipped) if self.kind == "purified-distance" else clipped
 
         if self.kind == "purified-distance":
             return Merit(self.name, values, (0, 1), text, False, True, "upper", quantity.identifiable, True)
@@ -166,7 +167,7 @@ def read_request(experiment: Experiment, target: Any, merit: Any, observable: An
 
 def _observable_request(experiment: Experiment, given: Any) -> tuple[Request, Experiment]:
     """``given`` is NAME=TEXT, a text, an array, the name of one of the file's observables, or None for its first."""
-    if isinstance(given, Mapping) or (isinstance(given, list | tuple) and all(isinstance(own, str) for own in given)):
+    if isinstance(given, Mapping) or (isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)):
         if len(given) != 1:
             raise InputError(f"there are {len(given)} observables, and error bars take one. Run once for each.")
         given = given if isinstance(given, Mapping) else given[0]
@@ -182,5 +183,6 @@ def _observable_request(experiment: Experiment, given: Any) -> tuple[Request, Ex
         name, equals, text = (part.strip() for part in given.partition("="))
         given = {name: text} if equals and name and "(" not in name else {given: given}
     named = given if isinstance(given, Mapping) else {"observable": given}
-    experiment, name = io.override(experiment, named), str(next(iter(named)))
+    experiment = io.override(experiment, named)
+    name = str(next(iter(named)))
     return Request(name, "observable", experiment.observables[name]), experiment

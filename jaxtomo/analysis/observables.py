@@ -20,7 +20,7 @@ _ALWAYS = ("profile", "linear", "basic", "bias_corrected", "percentile")
 
 def check_interval(inference: Inference, method: str | None) -> None:
     """Refuse a method that applies to no observable, before any work is spent."""
-    obstacles = [inference.obstacle(method, own) for own in inference.quantities] if method else []
+    obstacles = [inference.obstacle(method, quantity) for quantity in inference.quantities] if method else []
     if obstacles and all(obstacles):
         raise InputError(
             f"the {method} interval does not apply to {inference.quantities[0].name}: {obstacles[0]}. "
@@ -77,7 +77,8 @@ def observable_entry(
     if converged:
         _add_intervals(entry, inference, quantity, _method(inference, quantity, options, label, warnings), warnings)
     if entry["method"] in PROFILE_METHODS and entry["interval"] is not None:
-        (low, high), slack = entry["interval"], 1e-3 * np.ptp(entry["interval"])
+        low, high = entry["interval"]
+        slack = 1e-3 * np.ptp(entry["interval"])
         if entry["bounds"][1] < low - slack or entry["bounds"][0] > high + slack:
             advice = "Quote the interval."
             if inference.estimator is None:
@@ -109,7 +110,9 @@ def _reported_bounds(
 
 
 def _ghz_figures(quantity: GhzFidelity, states: np.ndarray, label: str, warnings: list[str]) -> dict[str, Any]:
-    own, coherence, sites = states[0, quantity.index], quantity.coherence(states)[0], quantity.observable.space.sites
+    state = states[0, quantity.index]
+    coherence = quantity.coherence(states)[0]
+    sites = quantity.observable.space.sites
     measured = quantity.coherence_is_measured
     if not measured:
         warnings.append(
@@ -120,7 +123,7 @@ def _ghz_figures(quantity: GhzFidelity, states: np.ndarray, label: str, warnings
     return {
         "phase": np.angle(coherence) if measured else None,
         "contrast": 2 * abs(coherence) if measured else None,
-        "populations": [own[i, i].real if quantity.population_is_measured(i) else None for i in quantity.corners],
+        "populations": [state[i, i].real if quantity.population_is_measured(i) else None for i in quantity.corners],
     }
 
 

@@ -132,7 +132,8 @@ def _barred(prepared: Prepared, choice: Choice, warnings: list[str]) -> dict[str
 
 def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool, schedule: Schedule) -> Result:
     prepared, calibrated = self_calibrated(prepared)
-    experiment, warnings = prepared.experiment, list(prepared.warnings)
+    experiment = prepared.experiment
+    warnings = list(prepared.warnings)
     if barred := _barred(prepared, choice, warnings):
         options = replace(options, replicates=0)
     if blocks := isinstance(prepared.model.space, SpinBlocks):
@@ -143,15 +144,20 @@ def _analyze(prepared: Prepared, options: Options, choice: Choice, by_size: bool
     faint = prepared.design.faint()
     quantities = quantities_of(experiment, prepared.bases, faint)
     fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, barred)
-    fit, data, bases = fitting.fit, fitting.data, prepared.bases
+    fit = fitting.fit
+    data = fitting.data
+    bases = prepared.bases
     if converged := bool(fit["converged"]):
         bases = prepared.measured(fit["transition"].astype(float), fit["probabilities"].astype(float))
     if bases is not prepared.bases:
         quantities = quantities_of(experiment, bases, faint)
 
-    estimated, states, about = estimation.Estimated.of(engine, choice, data), fit["states"], None
+    estimated = estimation.Estimated.of(engine, choice, data)
+    states = fit["states"]
+    about = None
     if estimated is not None:
-        states, about = estimated.states[0], estimated.entry(experiment.unknown, warnings)
+        states = estimated.states[0]
+        about = estimated.entry(experiment.unknown, warnings)
         converged &= estimated.converged
     comparison = FreeComparison(engine) if experiment.readout.noise in ("poisson", "convolution") else None
     inference = fitting.inference(suited_to(choice, engine), quantities, estimated, comparison=comparison)

@@ -132,7 +132,8 @@ def process(
 
 
 def _affordable_replicates(prepared: PreparedProcess, options: Options) -> int:
-    size, complete = prepared.model.space.dimension, len(prepared.bases[0]) == prepared.channel.full_rank
+    size = prepared.model.space.dimension
+    complete = len(prepared.bases[0]) == prepared.channel.full_rank
     if size > LARGEST_SPAN:
         needed = not isinstance(prepared.model.readout, FixedReadout) or options.interval not in (None, "linear")
         return 199 if needed or isinstance(prepared.model.readout, PostselectedReadout) else 0
@@ -156,32 +157,38 @@ def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | 
 
 
 def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
-    experiment, warnings = prepared.experiment, list(prepared.warnings)
+    experiment = prepared.experiment
+    warnings = list(prepared.warnings)
     schedule = Schedule(progress)
     engine = Engine.of(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
     estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
     quantities = channel_quantities(prepared, prepared.bases[0])
     fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, _barred(prepared))
-    fit, data = fitting.fit, fitting.data
-    states, converged = data.fits["states"], bool(fit["converged"])
+    fit = fitting.fit
+    data = fitting.data
+    states = data.fits["states"]
+    converged = bool(fit["converged"])
     (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
     if estimator is not None and converged:
         found = estimator.run(data.counts, data.fits)
-        states, converged = found["states"], bool(found["converged"][0])
+        states = found["states"]
+        converged = bool(found["converged"][0])
         if not converged:
             warnings.append(f"The estimator {options.estimator} did not converge. No intervals were computed. Try ml.")
 
     if basis is not prepared.bases[0]:
         quantities = channel_quantities(prepared, basis)
     inference = fitting.inference(engine, quantities, estimator)
-    entries = [_entry(inference, own, states, converged, options, warnings) for own in inference.quantities]
+    entries = [_entry(inference, quantity, states, converged, options, warnings) for quantity in inference.quantities]
     document, arrays = fitting.entries(inference, converged)
     schedule.finish()
 
-    inputs, complete = experiment.input_space.dimension, len(basis) == prepared.channel.full_rank
+    inputs = experiment.input_space.dimension
+    complete = len(basis) == prepared.channel.full_rank
     whole = inputs * states[0, 0].astype(complex)
     choi = without_lost_level(whole, inputs) if experiment.lossy else whole
-    forms, usable = channel_forms.forms_of(choi, inputs), complete and bool(np.isfinite(choi).all())
+    forms = channel_forms.forms_of(choi, inputs)
+    usable = complete and bool(np.isfinite(choi).all())
     _add_average_fidelity(entries, arrays, experiment)
     if experiment.target is not None and (diamond or (diamond is None and len(whole) <= LARGEST_SPAN)):
         entries.append(_diamond_entry(choi if usable else None, experiment, arrays, warnings))
@@ -232,10 +239,17 @@ def _readout_entry(prepared: PreparedProcess, entry: dict[str, Any]) -> dict[str
     return entry | {"transition": kept, "noise": noise, "efficiency": experiment.efficiency}
 
 
-def _add_average_fidelity(entries: list[dict[str, Any]], arrays: dict[str, np.ndarray], own: ProcessExperiment) -> None:
+def _add_average_fidelity(
+    entries: list[dict[str, Any]], arrays: dict[str, np.ndarray], experiment: ProcessExperiment
+) -> None:
     """Where it is (d F + 1) / (d + 1), its bounds and intervals are those of the process fidelity F."""
-    size, first = own.input_space.dimension, entries[0]
-    if own.target is None or len(own.target.kraus) > 1 or any(entry["name"] == AVERAGE_FIDELITY for entry in entries):
+    size = experiment.input_space.dimension
+    first = entries[0]
+    if (
+        experiment.target is None
+        or len(experiment.target.kraus) > 1
+        or any(entry["name"] == AVERAGE_FIDELITY for entry in entries)
+    ):
         return
 
     def moved(value: Any, offset: int = 1) -> Any:

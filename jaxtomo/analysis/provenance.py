@@ -32,7 +32,10 @@ def _optics(experiment: Experiment) -> dict[str, Any]:
     if not experiment.space.mode:
         return {}
     keys = [run.detector.keys() for run in experiment.runs if run.detector]
-    found = {name: sorted({own[name] for own in keys if name in own}) for name in ("efficiency", "vacuum_variance")}
+    found = {
+        name: sorted({calibration[name] for calibration in keys if name in calibration})
+        for name in ("efficiency", "vacuum_variance")
+    }
     return {"cutoff": experiment.space.levels - 1, "unbinned": is_unbinned(experiment)} | found
 
 

@@ -19,7 +19,9 @@ from jaxtomo.io.atomic import together, write_atomically
 from jaxtomo.io.protection import check_targets
 
 FORMAT = 1
-DOCUMENT, PAGE, ARRAYS = "result.json", "report.html", "replicates.npz"
+DOCUMENT = "result.json"
+PAGE = "report.html"
+ARRAYS = "replicates.npz"
 _STAMP = "document_sha256"
 
 
@@ -84,7 +86,8 @@ class Result:
         """
         from jaxtomo.report.rendering import page
 
-        folder, archive = Path(folder), BytesIO()
+        folder = Path(folder)
+        archive = BytesIO()
         check_targets(outputs(folder), self.inputs)
         arrays: dict[str, Any] = {**self.arrays, _STAMP: _stamp(self.document)}
         np.savez(archive, **arrays)

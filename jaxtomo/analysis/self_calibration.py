@@ -57,7 +57,7 @@ def self_calibrated(prepared: Prepared) -> tuple[Prepared, dict[str, Calibrated]
         spreads = _Spreads.of(prepared, nominal.point, free)
         held = {name: spreads.held(name) for name in free if not spreads.sd(free)[name] < POOR}
         names = tuple(name for name in free if name not in held)
-        warnings = [_warning(name, own) for name, own in held.items()]
+        warnings = [_warning(name, error) for name, error in held.items()]
         if names:
             values, best, converged = _maximise(model, prepared.counts, spreads.sd(names))
             prepared = revised(prepared, corrected(experiment, values))
@@ -72,7 +72,7 @@ def self_calibrated(prepared: Prepared) -> tuple[Prepared, dict[str, Calibrated]
 def _height_and_slope(model: AdjustableModel, counts: Array, errors: Array, point: Point) -> tuple[Array, Array]:
     """At a maximum over the rest, this is also the slope of the profile likelihood."""
     return jax.value_and_grad(
-        lambda own: model.sampling.shortfall(counts, model.with_errors(own).probabilities(point)).sum()
+        lambda sizes: model.sampling.shortfall(counts, model.with_errors(sizes).probabilities(point)).sum()
     )(errors)
 
 
@@ -83,7 +83,7 @@ def _maximise(model: AdjustableModel, counts: np.ndarray, sds: dict[str, float])
     """Over the profile likelihood, in units of each error's standard deviation."""
     from scipy.optimize import minimize
 
-    units = np.array([[sd * (name == own) for own in ERRORS] for name, sd in sds.items()])
+    units = np.array([[sd * (name == error) for error in ERRORS] for name, sd in sds.items()])
     limits = np.array([np.divide(_RANGES[name], sd) for name, sd in sds.items()])
 
     def refit(scaled: np.ndarray) -> Fit:
@@ -96,8 +96,9 @@ def _maximise(model: AdjustableModel, counts: np.ndarray, sds: dict[str, float])
     found = minimize(shortfall, np.zeros(len(sds)), jac=True, method="L-BFGS-B", bounds=limits, options={"gtol": 1e-3})
     # The profile has a corner where a pulse area passes pi, so it is judged by its neighbours and not by its slope.
     around = np.clip(found.x + 0.3 * np.concatenate([np.eye(len(sds)), -np.eye(len(sds))]), *limits.T)
-    best, at_limit = refit(found.x), (np.abs(found.x[:, None] - limits) < 1e-6) & (limits != 0)
-    converged = bool(best.converged) and all(shortfall(own)[0] > found.fun - 0.01 for own in around)
+    best = refit(found.x)
+    at_limit = (np.abs(found.x[:, None] - limits) < 1e-6) & (limits != 0)
+    converged = bool(best.converged) and all(shortfall(neighbour)[0] > found.fun - 0.01 for neighbour in around)
     values = {name: float(value * sd) for (name, sd), value in zip(sds.items(), found.x, strict=True)}
     return values, best, converged and not at_limit.any()
 
@@ -114,8 +115,11 @@ class _Spreads:
 
     @classmethod
     def of(cls, prepared: Prepared, point: Point, free: tuple[str, ...]) -> "_Spreads":
-        experiment, space = prepared.experiment, prepared.model.space
-        trials = [(name, own) for own in _TRIALS for name in list(experiment.known)[:4] if experiment.space.qubits]
+        experiment = prepared.experiment
+        space = prepared.model.space
+        trials = [
+            (name, pulses) for pulses in _TRIALS for name in list(experiment.known)[:4] if experiment.space.qubits
+        ]
         more = revised(prepared, with_runs(experiment, trials))
         scores = unit_scores(adjustable_model(more.experiment, more.model), point, free)
         shots = np.pad(prepared.counts.sum(1), (0, len(trials)))
@@ -123,7 +127,8 @@ class _Spreads:
 
     def sd(self, names: tuple[str, ...], extra: np.ndarray | float = 0.0) -> dict[str, float]:
         """With ``names`` fitted, the other errors held, and ``extra`` shots."""
-        size, count = self.scores.shape[-1], len(self.free)
+        size = self.scores.shape[-1]
+        count = len(self.free)
         used = np.append(np.ones(size - count), [name in names for name in self.free])
         weights = np.sqrt(self.shots + extra)[:, None, None] * used
         spread, determined = variances(self.scores * weights, jnp.eye(size)[-count:], self.states)
@@ -132,7 +137,8 @@ class _Spreads:
 
     def held(self, name: str) -> Calibrated:
         """With the first further reference that would determine this error."""
-        shots, suggestion = round(np.median(self.shots[self.shots > 0])), None
+        shots = round(np.median(self.shots[self.shots > 0]))
+        suggestion = None
         for index, (state, pulses) in enumerate(self.trials, len(self.shots) - len(self.trials)):
             if (sd := self.sd(self.free, shots * (np.arange(len(self.shots)) == index))[name]) < POOR / 2:
                 suggestion = {"state": state, "pulses": pulses, "shots": shots, "sd": sd}

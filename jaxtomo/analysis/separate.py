@@ -31,15 +31,18 @@ def analyze_separately(
         shared = (np.asarray(checked_tolerance(shared)) / len(names)).tolist()
     results = [
         analyze(
-            replace(experiment, runs=tuple(experiment.runs[index] for index in own)),
+            replace(experiment, runs=tuple(experiment.runs[index] for index in indices)),
             replace(options, tolerance=shared, seed=(options.seed + number * 0x9E3779B9) % 2**63),
         )
-        for number, own in enumerate(places)
+        for number, indices in enumerate(places)
     ]
-    parts, arrays = [result.document for result in results], diagnostics.raw_histograms(experiment)
+    parts = [result.document for result in results]
+    arrays = diagnostics.raw_histograms(experiment)
     for key in set.intersection(*(set(result.arrays) for result in results)) - set(arrays):
-        own = [result.arrays[key] for result in results]
-        arrays[key] = np.sum(own, 0) if key == "statistic" else np.concatenate(own, int(key.endswith("bounds")))
+        by_state = [result.arrays[key] for result in results]
+        arrays[key] = (
+            np.sum(by_state, 0) if key == "statistic" else np.concatenate(by_state, int(key.endswith("bounds")))
+        )
 
     def total(*keys: str) -> Any:
         values: Any = parts
@@ -50,10 +53,13 @@ def analyze_separately(
     def merged(key: str) -> dict[str, Any]:
         return {name: value for part in parts for name, value in (part[key] or {}).items()}
 
-    order, listed = np.argsort(np.concatenate(places)), [run for part in parts for run in part["runs"]]
-    runs, statistic = [listed[index] for index in order], float(total("model_check", "statistic"))
-    warnings = [own for part in parts for own in part["warnings"] if not own.startswith(diagnostics.MISFIT)]
-    warnings, drawn = list(dict.fromkeys(warnings)), arrays.get("statistic", np.zeros(0))
+    order = np.argsort(np.concatenate(places))
+    listed = [run for part in parts for run in part["runs"]]
+    runs = [listed[index] for index in order]
+    statistic = float(total("model_check", "statistic"))
+    warnings = [warning for part in parts for warning in part["warnings"] if not warning.startswith(diagnostics.MISFIT)]
+    warnings = list(dict.fromkeys(warnings))
+    drawn = arrays.get("statistic", np.zeros(0))
     good = int(np.isfinite(drawn).sum())
     p_value = (1 + int((drawn <= statistic).sum())) / (1 + good) if good else None
     ranks = {name: part["span"]["rank"] for name, part in zip(names, parts, strict=True)}

@@ -14,12 +14,13 @@ from jaxtomo.models.span import Basis
 
 def block_entries(experiment: Experiment, states: np.ndarray, bases: list[Basis]) -> dict[str, Any]:
     """The keys of the document that differ from those of dense states."""
-    ions, ranks = experiment.space.sites, dict(zip(experiment.unknown, map(len, bases), strict=True))
+    ions = experiment.space.sites
+    ranks = dict(zip(experiment.unknown, map(len, bases), strict=True))
     blocks = {
         name: [
-            {"j": (len(own) - 1) / 2, "multiplicity": round(copies), "weight": np.trace(own).real}
-            | {"real": own.real, "imag": own.imag}
-            for own, copies in zip(split(state, ions), multiplicities(ions), strict=True)
+            {"j": (len(block) - 1) / 2, "multiplicity": round(copies), "weight": np.trace(block).real}
+            | {"real": block.real, "imag": block.imag}
+            for block, copies in zip(split(state, ions), multiplicities(ions), strict=True)
         ]
         for name, state in zip(experiment.unknown, states, strict=True)
     }

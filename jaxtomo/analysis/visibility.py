@@ -56,7 +56,9 @@ def mode_entry(experiment: Experiment, states: np.ndarray, warnings: list[str]) 
     """The cutoff and the photon statistics. Warns where a state presses against the cutoff."""
     if not experiment.space.mode:
         return None
-    cutoff, suggested, statistics = experiment.space.levels - 1, suggested_cutoff(experiment), {}
+    cutoff = experiment.space.levels - 1
+    suggested = suggested_cutoff(experiment)
+    statistics = {}
     levels = np.arange(cutoff + 1)
     for name, state in zip(experiment.unknown, states, strict=True):
         chances = np.diagonal(state).real

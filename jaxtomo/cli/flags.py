@@ -141,11 +141,11 @@ def including(*groups: Command) -> Callable[[Command], Command]:
     def extended(command: Command) -> Command:
         parameters: dict[str, inspect.Parameter] = {}
         for function in (command, *groups):
-            for name, own in inspect.signature(function).parameters.items():
-                if own.kind is not own.VAR_KEYWORD:
-                    parameters.setdefault(name, own)  # A command's own wording of a flag comes first.
+            for name, parameter in inspect.signature(function).parameters.items():
+                if parameter.kind is not parameter.VAR_KEYWORD:
+                    parameters.setdefault(name, parameter)  # A command's own wording of a flag comes first.
         command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
-        command.__annotations__ = {name: own.annotation for name, own in parameters.items()}
+        command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
         return command
 
     return extended

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from jaxtomo.cli.checking.findings import Findings
     from jaxtomo.studies.result import StudyResult
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 
 
 def tell(message: str) -> None:
@@ -82,5 +83,5 @@ def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | No
 
 def keywords(flags: dict[str, Any], *others: str) -> dict[str, Any]:
     """Of a command's ``locals()``, those that the library takes."""
-    own = {name: value for name, value in flags.items() if name not in ("file", "json", "out", "shared", *others)}
-    return own | flags.get("shared", {})
+    listed = {name: value for name, value in flags.items() if name not in ("file", "json", "out", "shared", *others)}
+    return listed | flags.get("shared", {})

@@ -28,7 +28,8 @@ def posterior_mean(
     ``samples`` draws are averaged, so the error is about the posterior's spread over their square root.
     """
     blocks = max(-(-samples // (_CHAINS * BLOCK)), 2)
-    posterior, stages = Posterior.around(model, counts, best, prior), warmup.stages(counts)
+    posterior = Posterior.around(model, counts, best, prior)
+    stages = warmup.stages(counts)
     for_start, for_blocks = jax.random.split(jax.random.key(seed))
 
     def seeds(index: Any) -> Array:
@@ -54,7 +55,7 @@ def posterior_mean(
         return (
             chains,
             tuning,
-            tuple(own + jnp.where(warming, 0, new / blocks) for own, new in zip(sums, moments, strict=True)),
+            tuple(total + jnp.where(warming, 0, new / blocks) for total, new in zip(sums, moments, strict=True)),
         )
 
     start = warmup.start(
@@ -63,7 +64,8 @@ def posterior_mean(
     zeros = jnp.zeros((_CHAINS, *best.states.shape), best.states.dtype)
     means, squares = lax.fori_loop(0, stages + blocks, advance, (*start, (zeros, zeros.real[..., 0, 0])))[2]
     # R-hat, with the variances summed over each state's entries.
-    within, between = (squares - (jnp.abs(means) ** 2).sum((-2, -1))).mean(0), means.var(0).sum((-2, -1))
+    within = (squares - (jnp.abs(means) ** 2).sum((-2, -1))).mean(0)
+    between = means.var(0).sum((-2, -1))
     r_hat = jnp.sqrt(1 + between / within)
     return Estimate(best.states + means.mean(0), (r_hat < _LARGEST_R_HAT).all(), {"r_hat": r_hat})
 

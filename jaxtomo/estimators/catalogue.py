@@ -138,12 +138,14 @@ class Choice:
 
 
 def choose(estimator: str, given: Given, space: Space, load_array: ArrayLoader | None = None) -> Choice:
-    name, given = estimator_named(estimator), by_name(given)
+    name = estimator_named(estimator)
+    given = by_name(given)
     known = ESTIMATORS[name].parameters
     for key in sorted(given.keys() - known.keys()):
         remedy = f"Choose from {', '.join(known)}." if known else "It takes none, so leave it out."
         raise InputError(f"the estimator {name} has no parameter {quoted(key)}.{suggestion(key, known)} {remedy}")
-    settings, values = {}, {}
+    settings = {}
+    values = {}
     record: dict[str, Any] = {}
     for key, parameter in known.items():
         try:
@@ -153,9 +155,11 @@ def choose(estimator: str, given: Given, space: Space, load_array: ArrayLoader |
         if value is None or isinstance(value, str | int):
             settings[key] = record[key] = value
         elif isinstance(value, float):
-            values[key], record[key] = value, value if math.isfinite(value) else "inf"
+            values[key] = value
+            record[key] = value if math.isfinite(value) else "inf"
         else:
-            values[key], record[key] = value, given[key] if isinstance(given[key], str) else ARRAY_TEXT
+            values[key] = value
+            record[key] = given[key] if isinstance(given[key], str) else ARRAY_TEXT
     return Choice(name, tuple(settings.items()), values, record)
 
 
@@ -181,21 +185,24 @@ def estimate(
         solver: for the ML fit, where one is needed.
         parameters: the estimator's own, such as ``beta=0.5``.
     """
-    counts, size = checked_counts(model, counts), model.space.dimension
+    counts = checked_counts(model, counts)
+    size = model.space.dimension
     space = Space(size.bit_length() - 1) if size.bit_count() == 1 else Space(1, size, False)
     choice = choose(estimator, parameters, space)
     choice.check(model, counts)
-    if not choice.entry.pure and any(isinstance(own, jax.core.Tracer) for own in jax.tree.leaves((model, counts))):
+    if not choice.entry.pure and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, counts))):
         raise InputError(f"{choice.name} is solved by cvxpy, so it cannot be traced. Call it outside jit and vmap.")
-    best, certified = model.start(counts), jnp.asarray(True)
+    best = model.start(counts)
+    certified = jnp.asarray(True)
     if choice.entry.uses_ml(model) or choice.name == "ml":
         found = fit(model, counts, tolerance, solver=solver)
-        best, certified = found.point, found.converged
+        best = found.point
+        certified = found.converged
         if choice.name == "ml":
             return Estimate(found.states, certified, {"steps": found.iterations, "gap": found.gap})
     values = {
-        key: own if isinstance(own, jax.core.Tracer) else in_precision(own, counts.dtype)
-        for key, own in choice.values.items()
+        key: value if isinstance(value, jax.core.Tracer) else in_precision(value, counts.dtype)
+        for key, value in choice.values.items()
     }
     shared = (model, tolerances(tolerance, counts), values)
     result = (_compiled if choice.entry.pure else _run)(shared, (counts, best), choice.name, solver, choice.settings)
@@ -203,7 +210,9 @@ def estimate(
 
 
 def _run(shared: tuple, job: tuple[Array, Point], name: str, solver: str, settings: tuple) -> Estimate:
-    (model, tolerance, values), (counts, best), entry = shared, job, ESTIMATORS[name]
+    model, tolerance, values = shared
+    counts, best = job
+    entry = ESTIMATORS[name]
     if entry.shared_solver:
         states = entry.function(model, counts, tolerance=tolerance, solver=solver)
         return Estimate(states, jnp.isfinite(states).all(), {})

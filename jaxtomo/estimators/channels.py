@@ -29,8 +29,10 @@ def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estima
 
     What the design does not see is left as in the fully depolarising channel.
     """
-    space, exposure = _space(model), model.sampling.exposure(counts)
-    centre, weights = space.centre(counts.dtype), exposure / exposure.sum()
+    space = _space(model)
+    exposure = model.sampling.exposure(counts)
+    centre = space.centre(counts.dtype)
+    weights = exposure / exposure.sum()
     transition = model.readout.transition(best.readout)
 
     def residual(change: Array) -> Array:
@@ -66,7 +68,8 @@ def nearest_channels(space: Channels, matrices: Array) -> tuple[Array, Array]:
         streak = jnp.where(jnp.vdot(slope, moved - multipliers).real > 0, streak + 1, 0)
         return moved, moved + streak / (streak + 3) * (moved - multipliers), streak, jnp.abs(slope).max(), steps + 1
 
-    zero, scalar = 0 * space.marginal(matrices), jnp.zeros((), matrices.real.dtype)
+    zero = 0 * space.marginal(matrices)
+    scalar = jnp.zeros((), matrices.real.dtype)
     last = lax.while_loop(lambda c: (c[3] > goal) & (c[4] < _MAX_STEPS), step, (zero, zero, scalar, scalar + 1, scalar))
     return hermitian_part(space.normalised(positive_part(last[0]))), last[3] <= goal
 
@@ -82,7 +85,8 @@ def mlme(model: Model, counts: Array, best: Point, tolerance: Array) -> Estimate
 
     That is the state of highest entropy, with the H ⊗ 1 counted among the measured operators.
     """
-    space, span = _space(model), model.span
+    space = _space(model)
+    span = model.span
     assert span is not None
     rest = replace(held(model, best), span=replace(span, basis=span.basis[:, space.pinned - 1 :]))
     operators, ranks = entropy.measured_operators(rest, counts, best.states)
@@ -106,7 +110,8 @@ def obstacle(name: str, model: Model) -> str | None:
 
 def channel_kernel(shared: tuple, job: tuple, name: str) -> dict[str, Array]:
     """For ``run_jobs``, with the model and the tolerance shared, and counts with their ML point as the job."""
-    (model, tolerance), (counts, best) = shared, job
+    model, tolerance = shared
+    counts, best = job
     with jax.default_matmul_precision("highest"):
         found = ESTIMATORS[name](model, counts, best, tolerance)
     return {"states": found.states, "converged": found.converged}

@@ -18,7 +18,8 @@ def diluted(
 ) -> Estimate:  # fmt: skip
     """``figures["history"]`` is the log-likelihood at the start and after the first ``history`` steps, then NaN."""
     model = held(model, best)
-    problem, key = Problem(model, counts, tolerance), jax.random.key(seed)
+    problem = Problem(model, counts, tolerance)
+    key = jax.random.key(seed)
 
     def noted(record: Array, index: Array | int, state: method.State) -> Array:
         return record.at[index].set(model.sampling.log_likelihood(counts, state.local.probabilities), mode="drop")

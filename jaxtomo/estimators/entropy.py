@@ -18,7 +18,8 @@ from jaxtomo.estimators.held import Estimate, at, held, shots_on_states
 from jaxtomo.models.model import Model, Point
 from jaxtomo.models.span import RANK_TOLERANCE, as_operators
 
-_MAX_STEPS, _MAX_HALVINGS = 300, 40
+_MAX_STEPS = 300
+_MAX_HALVINGS = 40
 _LARGEST_DIMENSION = 32
 
 
@@ -38,7 +39,8 @@ def operator_basis(model: Model) -> Array:
     """(states, n, d, d): orthonormal, with the identity first, and spanning at least what is measured."""
     if model.span is not None:
         return model.span.basis
-    size, real_type = model.space.dimension, model.measurement.known.dtype
+    size = model.space.dimension
+    real_type = model.measurement.known.dtype
     axes = jnp.eye(size**2, dtype=real_type)
     mirror = axes[0] + jnp.eye(size, dtype=real_type).ravel() / size**0.5  # swaps the first axis with the identity
     basis = as_operators(2 * jnp.outer(mirror, mirror) / (mirror @ mirror) - axes, size)  # type: ignore[arg-type]
@@ -50,17 +52,20 @@ def measured_operators(model: Model, counts: Array, states: Array) -> tuple[Arra
 
     The rest of the n are zero. With an unknown rate they depend on ``states``, as only ratios are measured.
     """
-    basis, used = operator_basis(model)[:, 1:], model.sampling.exposure(counts) > 0
+    basis = operator_basis(model)[:, 1:]
+    used = model.sampling.exposure(counts) > 0
     if not basis.shape[1]:
         return 0 * states[:, None], jnp.zeros(len(basis), int)
-    _, response = jax.linearize(lambda own: used * model.probabilities(at(own)), states)
+    _, response = jax.linearize(lambda moved: used * model.probabilities(at(moved)), states)
 
-    def of_state(owner: Array, own: Array) -> tuple[Array, Array]:
-        rows = jax.vmap(lambda operator: response(model.resolved(owner[:, None, None] * operator)).ravel())(own)
+    def of_state(owner: Array, operators_of_state: Array) -> tuple[Array, Array]:
+        rows = jax.vmap(lambda operator: response(model.resolved(owner[:, None, None] * operator)).ravel())(
+            operators_of_state
+        )
         directions, values, _ = jnp.linalg.svd(rows, full_matrices=False)
         eps = jnp.finfo(values.dtype).eps
         seen = values > jnp.maximum(max(RANK_TOLERANCE, 100 * eps) * values[0], 100 * eps)
-        return jnp.einsum("ij,iab->jab", directions * seen, own), seen.sum()
+        return jnp.einsum("ij,iab->jab", directions * seen, operators_of_state), seen.sum()
 
     return jax.vmap(of_state)(jnp.eye(len(basis), dtype=counts.dtype), basis)
 
@@ -84,14 +89,17 @@ def _accuracy(dtype: jnp.dtype) -> float:
 
 def _nearest(operators: Array, rank: Array, fitted: Array, prior: Array) -> _Nearest:
     """For one state. ``prior`` is ln σ."""
-    size, eps = len(fitted), jnp.finfo(fitted.dtype).eps
-    goal, complete = _accuracy(eps.dtype) / 30, rank == size**2 - 1
+    size = len(fitted)
+    eps = jnp.finfo(fitted.dtype).eps
+    goal = _accuracy(eps.dtype) / 30
+    complete = rank == size**2 - 1
     # A trace of the fully mixed state keeps y finite when the fit lies on the boundary.
     shifted = operators - ((1 - goal) * inner(operators, fitted))[:, None, None] * identity_like(fitted)
 
     def step(carry: _Nearest) -> _Nearest:
         levels, vectors = jnp.linalg.eigh(carry.exponent)
-        weights, turned = jax.nn.softmax(levels), dagger(vectors) @ shifted @ vectors
+        weights = jax.nn.softmax(levels)
+        turned = dagger(vectors) @ shifted @ vectors
         slope = jnp.diagonal(turned, 0, -2, -1).real @ weights
         apart = jnp.maximum(jnp.abs(levels[:, None] - levels), eps)
         means = jnp.maximum(weights[:, None], weights) * -jnp.expm1(-apart) / apart  # logarithmic ones
@@ -99,7 +107,8 @@ def _nearest(operators: Array, rank: Array, fitted: Array, prior: Array) -> _Nea
         mismatch = jnp.linalg.norm(slope)
         damping = 10 * eps + 1e-3 * mismatch / (1 + jnp.ptp(levels))
         move = -jnp.linalg.solve(rows @ rows.T + damping * jnp.eye(len(rows), dtype=eps.dtype), slope)
-        change, height = jnp.einsum("i,iab->ab", move, shifted), jax.nn.logsumexp(levels)
+        change = jnp.einsum("i,iab->ab", move, shifted)
+        height = jax.nn.logsumexp(levels)
 
         def too_long(length: Array) -> Array:
             reached = jax.nn.logsumexp(jnp.linalg.eigvalsh(carry.exponent + length * change))
@@ -144,7 +153,8 @@ def evidence(
     centre = model.space.centre(counts.dtype)[0]
     prior = _logarithm(centre if target is None else (1 - mixing) * target + mixing * centre)
     exponent, ranks, data = _solved(model, counts, best, prior)
-    shots, distance = shots_on_states(model, counts), inner(data.states, _logarithm(data.states) - prior)
+    shots = shots_on_states(model, counts)
+    distance = inner(data.states, _logarithm(data.states) - prior)
     weight = ranks / jnp.maximum(2 * shots * distance, jnp.maximum(ranks, 1)) if mu is None else mu / (mu + shots)
     states = _gibbs(exponent + weight[:, None, None] * (prior - exponent))
     return Estimate(states, data.converged, data.figures | {"target_weight": weight})

@@ -34,7 +34,8 @@ def _minimise(
         return loss(_factor(place))
 
     search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one", approx_dec_rtol=1e-6)
-    method, evaluate = optax.lbfgs(linesearch=search), optax.value_and_grad_from_state(objective)
+    method = optax.lbfgs(linesearch=search)
+    evaluate = optax.value_and_grad_from_state(objective)
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
         place, memory = carry
@@ -69,7 +70,8 @@ def hedged(model: Model, counts: Array, best: Point, tolerance: Array, *, beta: 
         return _shortfall(model, counts, factor) - 2 * beta * jnp.linalg.slogdet(factor)[1].sum()
 
     def gap(factor: Array, _: Array) -> Array:
-        states, inverse = _product(factor), jnp.linalg.inv(factor)
+        states = _product(factor)
+        inverse = jnp.linalg.inv(factor)
         gradient = model.evaluate(counts, at(states)).gradient.states + beta * dagger(inverse) @ inverse
         return jnp.maximum(model.space.gap(states, gradient), 0)
 

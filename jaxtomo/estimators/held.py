@@ -24,15 +24,15 @@ class Estimate(NamedTuple):
 class HeldReadout(FixedReadout):
     """Another readout at the parameters ``matrix``, which keeps its structure."""
 
-    own: Readout
+    original: Readout
     totals: Leaf  # with an unknown rate: the sum of each state's populations, which the rate moves to keep
 
     def transition(self, parameters: Array) -> Array:
-        return self.own.transition(self.matrix)
+        return self.original.transition(self.matrix)
 
     def apply(self, parameters: Array, populations: Array) -> Array:
         held = self.matrix if self.totals is None else self.matrix * self.totals / populations[:, :-1].sum(0)
-        return self.own.apply(held, populations)
+        return self.original.apply(held, populations)
 
 
 def has_rates(model: Model) -> bool:

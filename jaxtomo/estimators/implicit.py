@@ -38,7 +38,7 @@ def unbatched(routine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return unbatched(lambda own: tuple(jnp.linalg.svd(own, full_matrices=False)))(matrix)
+    return unbatched(lambda whole: tuple(jnp.linalg.svd(whole, full_matrices=False)))(matrix)
 
 
 def require_differentiable(model: Model, counts: Array) -> None:
@@ -117,7 +117,9 @@ class Face(NamedTuple):
 
 def face_of(problem: Problem, point: Point) -> Face:
     """For a ``point`` that solves the tight ``problem``."""
-    model, counts, chart = problem.model, problem.counts, Chart.around(point)
+    model = problem.model
+    counts = problem.counts
+    chart = Chart.around(point)
     probabilities, push = jax.linearize(lambda vector: model.probabilities(chart.loose(vector)), chart.origin)
     terms = counts * (jax.vmap(push)(jnp.diag(chart.origin + 1)) / positive(probabilities)) ** 2
     curvature = terms.sum((1, 2))
@@ -132,7 +134,7 @@ def face_of(problem: Problem, point: Point) -> Face:
 
 def _force(chart: Chart, vector: Array, model: Model, counts: Array) -> Array:
     """∂L/∂coordinates."""
-    probabilities, pull = jax.vjp(lambda own: model.probabilities(chart.point(model, own)), vector)
+    probabilities, pull = jax.vjp(lambda coordinates: model.probabilities(chart.point(model, coordinates)), vector)
     return pull(model.sampling.slope(counts, probabilities))[0]
 
 
@@ -141,7 +143,9 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
 
     Of the steps that fit equally well it takes the shortest, which is how the centre of the flat part moves.
     """
-    chart, counts, identity = face.chart, problem.counts, jnp.diag(face.chart.origin + 1)
+    chart = face.chart
+    counts = problem.counts
+    identity = jnp.diag(face.chart.origin + 1)
     force, bend = jax.linearize(lambda vector: _force(chart, vector, problem.model, counts), chart.origin)
     on_states, on_readout = chart.split(force)
     duals = jnp.where(face.held[:, :, None] & face.held[:, None], -as_matrices(on_states), 0)
@@ -158,7 +162,8 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
     scale = lax.rsqrt(face.curvature + jnp.abs(jnp.diag(held)) + least)
     values, vectors = unbatched(eigensystem)(scale[:, None] * (held - jax.vmap(bend)(identity)) * scale)
     cutoff = 1e-10 if is_double(counts) else 2e-5
-    flat, steps = values < cutoff, scale[:, None] * vectors
+    flat = values < cutoff
+    steps = scale[:, None] * vectors
 
     # Only the free part of the states is re-centred. Rounding in the rest would be magnified by its small scale.
     free = jnp.concatenate([(~face.held[:, :, None] & ~face.held[:, None]).ravel(), 0 * on_readout > 0])
@@ -175,7 +180,10 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
 def _poisoned(undefined: Array, tangent: Array) -> Array:
     """The identity, but NaN where a derivative is undefined and is asked for, in forward and in reverse mode."""
     return lax.custom_linear_solve(
-        lambda own: own, tangent, lambda _, own: jnp.where(undefined & (own != 0), jnp.nan, own), symmetric=True
+        lambda vector: vector,
+        tangent,
+        lambda _, vector: jnp.where(undefined & (vector != 0), jnp.nan, vector),
+        symmetric=True,
     )
 
 
@@ -195,7 +203,9 @@ def rebuilt(model: Model) -> Model:
 
 def tangent_map(problem: Problem, point: Point, reached: Array) -> Callable[[Model, Array], Point]:
     """The linear map from tangents of the model and the counts to that of the fit. It gives NaN where none exists."""
-    model, counts, face = problem.model, problem.counts, face_of(problem, point)
+    model = problem.model
+    counts = problem.counts
+    face = face_of(problem, point)
     chart = face.chart
     compliance, level, smooth = _compliance(problem, face)
     compliance *= jnp.where(reached & smooth, 1, jnp.nan)
@@ -206,7 +216,7 @@ def tangent_map(problem: Problem, point: Point, reached: Array) -> Callable[[Mod
     def tangent(model_tangent: Model, counts_tangent: Array) -> Point:
         if isinstance(model, AdjustableModel) and isinstance(model_tangent, AdjustableModel) and model.angles.size:
             # An angle that makes a flat direction visible sends the fit to one end of it or the other, by its sign.
-            tilt = jax.jacfwd(lambda own: force(model.adjusted(angles=own), counts) @ level)(model.angles)
+            tilt = jax.jacfwd(lambda angles: force(model.adjusted(angles=angles), counts) @ level)(model.angles)
             jumps = jnp.abs(tilt).max(0) > (1e-4 if is_double(counts) else 0.03)
             model_tangent = replace(model_tangent, angles=_poisoned(jumps, model_tangent.angles))
         step = compliance @ jax.jvp(force, (model, counts), (model_tangent, counts_tangent))[1]

@@ -17,7 +17,8 @@ def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estima
     What the design does not see is left as in the fully mixed state. With an unknown rate, the trace is free in the
     fit and divided out afterwards.
     """
-    centre, rated = model.space.centre(counts.dtype), has_rates(model)
+    centre = model.space.centre(counts.dtype)
+    rated = has_rates(model)
     origin = 0 * centre if rated else centre
 
     def matrices(vector: Array) -> Array:
@@ -27,9 +28,11 @@ def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estima
     def probabilities(vector: Array) -> Array:
         return model.probabilities(Point(matrices(vector), best.readout))
 
-    zero, exposure = jnp.zeros_like(to_real(centre)), model.sampling.exposure(counts)
+    zero = jnp.zeros_like(to_real(centre))
+    exposure = model.sampling.exposure(counts)
     offset, forward = jax.linearize(probabilities, zero)
-    backward, weights = jax.linear_transpose(forward, zero), exposure / exposure.sum()
+    backward = jax.linear_transpose(forward, zero)
+    weights = exposure / exposure.sum()
 
     def normal(vector: Array) -> Array:
         return backward(weights * forward(vector))[0]

@@ -62,7 +62,8 @@ def whole(default: int, lowest: int, highest: int | None = None) -> Parameter:
     """Up to ``highest``, or else to the dimension."""
 
     def read(value: Any, space: Space, _: Any) -> int:
-        number, most = _as_number(value), highest or space.dimension
+        number = _as_number(value)
+        most = highest or space.dimension
         if not (lowest <= number <= most and number.is_integer()):
             raise InputError(f"it is {quoted(str(value))}. Give a whole number from {lowest} to {most:,}.")
         return int(number)
@@ -87,13 +88,15 @@ def _state(value: Any, space: Space, load_array: ArrayLoader | None) -> Any:
 
 
 def _effects(value: Any, space: Space, load_array: ArrayLoader | None) -> np.ndarray:
-    size, array = space.dimension, referenced_array(value, load_array) if isinstance(value, str) else value
+    size = space.dimension
+    array = referenced_array(value, load_array) if isinstance(value, str) else value
     if array is None or (array := numeric(array, "it")).ndim != 3 or array.shape[1:] != (size, size) or not len(array):
         raise InputError(f"it is not an array (effects, {size}, {size}). Give one, or a file such as effects.npy.")
-    effects = np.array([hermitian(own, "an effect") for own in array], complex)
+    effects = np.array([hermitian(effect, "an effect") for effect in array], complex)
     if np.linalg.eigvalsh(effects).min() < -1e-6 * np.abs(effects).max():
         raise InputError("an effect has a negative eigenvalue. Give positive operators.")
     return effects
 
 
-STATE, EFFECTS = Parameter(None, _state), Parameter(None, _effects)
+STATE = Parameter(None, _state)
+EFFECTS = Parameter(None, _effects)

@@ -19,15 +19,20 @@ def calibrate_then_fit(model: Model, counts: Array, tolerance: Tolerance = None,
 
     Unlike the joint fit, it learns nothing about the readout from the runs on unknown states.
     """
-    solver, accepted = choose_solver(model, solver), tolerances(tolerance, counts)
+    solver = choose_solver(model, solver)
+    accepted = tolerances(tolerance, counts)
 
-    def best(own: Model, used: Array) -> Fit:
-        return solve(Problem(own, used, accepted), solver, own.start(used), False, SOLVERS[solver].MAX_ITERATIONS, True)
+    def best(fitted: Model, used: Array) -> Fit:
+        return solve(
+            Problem(fitted, used, accepted), solver, fitted.start(used), False, SOLVERS[solver].MAX_ITERATIONS, True
+        )
 
-    probes, calibrated = model.measurement.probes[:, None], jnp.asarray(True)
+    probes = model.measurement.probes[:, None]
+    calibrated = jnp.asarray(True)
     if not isinstance(model.readout, FixedReadout):
         calibration = best(model, counts * (1 - probes))
-        model, calibrated = replace(model, readout=FixedReadout(calibration.transition)), calibration.converged
+        model = replace(model, readout=FixedReadout(calibration.transition))
+        calibrated = calibration.converged
     fit = best(model, counts * probes)
     return jnp.where(calibrated & fit.converged, fit.states, jnp.nan)
 

@@ -43,9 +43,9 @@ def reference_povm(size: int) -> np.ndarray:
 def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
     """The probabilities at zero, and their response (states, rank, runs, bins) to each coordinate of the span."""
     basis = operator_basis(model)
-    offset, response = jax.linearize(lambda own: model.probabilities(Point(own, readout)), 0 * basis[:, 0])
+    offset, response = jax.linearize(lambda moved: model.probabilities(Point(moved, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
-    return offset, jax.vmap(lambda owner, own: jax.vmap(lambda operator: response(owner * operator))(own))(
+    return offset, jax.vmap(lambda owner, operators: jax.vmap(lambda operator: response(owner * operator))(operators))(
         owners, basis
     )
 
@@ -84,20 +84,24 @@ def _variational(
 ) -> Estimate:
     offset, responses = (np.asarray(part, float) for part in _affine(model, best.readout))
     exposure = np.broadcast_to(np.asarray(model.sampling.exposure(counts), float), counts.shape)
-    seen, found = np.asarray(counts, float), []
+    seen = np.asarray(counts, float)
+    found = []
     for basis, response in zip(np.asarray(operator_basis(model), complex), responses, strict=True):
         used = (exposure > 0) & (np.abs(response).max(0) > 1e-14)
         effects = np.tensordot(response[:, used].T, basis, 1)
         if unmeasured is None:
-            span, candidates = spanning_basis(effects), reference_povm(basis.shape[-1])
-            others = candidates[[not in_span(span, own) for own in candidates]]
+            span = spanning_basis(effects)
+            candidates = reference_povm(basis.shape[-1])
+            others = candidates[[not in_span(span, candidate) for candidate in candidates]]
         else:
             others = np.asarray(unmeasured, complex)
-        wanted, widths = seen[used] / exposure[used] - offset[used], np.maximum(seen[used], 1) / exposure[used]
+        wanted = seen[used] / exposure[used] - offset[used]
+        widths = np.maximum(seen[used], 1) / exposure[used]
         found.append(_solve(effects, wanted, widths, others, largest))
     states, slack = map(np.array, zip(*found, strict=True))
     states = states.astype(np.result_type(counts.dtype, np.complex64))
     return Estimate(*jax.device_put((states, np.isfinite(slack).all(), {"slack": slack.astype(counts.dtype)})))
 
 
-vqt, vqt_max = partial(_variational, False), partial(_variational, True)
+vqt = partial(_variational, False)
+vqt_max = partial(_variational, True)

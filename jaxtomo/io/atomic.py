@@ -65,7 +65,7 @@ def abandon() -> None:
 
 
 def cannot_write(path: Path, error: OSError) -> InputError:
-    if file := next((own for own in path.parents if os.path.isfile(own)), None):
+    if file := next((parent for parent in path.parents if os.path.isfile(parent)), None):
         return InputError(f"{path}: cannot write it, as {file} is not a folder. Choose another folder.")
     return InputError(f"{path}: cannot write it ({error.strerror}). Choose a writable folder with free space.")
 

@@ -22,7 +22,7 @@ def in_detector_order(table: Table, columns: list[int], inputs: Inputs) -> list[
         words = [re.findall("[a-z]+", f"{match['before']} {match['after']}") for match in matches]
         if (parts := _quadratures(words)) is not None:
             return [column for *_, column in sorted(zip(numbers, parts, columns, strict=True))]
-        if all(own == words[0] for own in words):
+        if all(name_words == words[0] for name_words in words):
             ordered = [column for _, column in sorted(zip(numbers, columns, strict=True))]
             if ordered != columns:
                 shown = listing([table.header[column] for column in ordered])
@@ -39,7 +39,7 @@ def in_detector_order(table: Table, columns: list[int], inputs: Inputs) -> list[
 
 def _quadratures(words: Sequence[list[str]]) -> list[int] | None:
     """0 for each I and 1 for each Q, if the names differ in just that word."""
-    varying = [own for own in zip(*words, strict=False) if len(set(own)) > 1]
+    varying = [column for column in zip(*words, strict=False) if len(set(column)) > 1]
     if len(varying) != 1 or len(set(map(len, words))) != 1:
         return None
     return next(([parts[word] for word in varying[0]] for parts in _QUADRATURES if set(parts) == set(varying[0])), None)

@@ -32,7 +32,7 @@ _SPREADSHEET_DIGITS = 15
 def bit_strings(table: Table) -> Labels:
     """The outcomes, with those that are strings of bits reduced to the bits."""
     return table.labels("outcome").mapped(
-        lambda text: own[1].replace(" ", "") if (own := _BITS.fullmatch(text)) else text
+        lambda text: match[1].replace(" ", "") if (match := _BITS.fullmatch(text)) else text
     )
 
 
@@ -71,7 +71,8 @@ def pauli_experiment(runs: Iterable[Run], space: Space, source: str, inputs: Inp
 def from_pauli_table(table: Table, inputs: Inputs) -> Experiment:
     """``basis,outcome,count``. Rows with the same state and basis form one run."""
     states, counts = opened(table, inputs, ("basis", "outcome"))
-    bases, outcomes = table.labels("basis").mapped(str.upper), bit_strings(table)
+    bases = table.labels("basis").mapped(str.upper)
+    outcomes = bit_strings(table)
     letters = next(filter(None, bases.names), "")
     space = qubits_of(table, [] if letters else states.names, len(letters or outcomes[0]))
     settings = {}
@@ -111,7 +112,8 @@ def from_projector_table(table: Table, inputs: Inputs) -> Experiment:
     if (row := projectors.first(lambda text: not text)) is not None:
         raise InputError(f"{table.place(row)}: the projector is missing. Give one in every row, like HV.")
     projectors = projectors.mapped(lambda text: text if is_ket(text) else f"|{text.upper()}>")
-    space, runs = qubits_of(table, projectors.names, 1), []
+    space = qubits_of(table, projectors.names, 1)
+    runs = []
     with at(table.place(0)):
         parse_state(projectors[0], space)
         if table.rows * dense_dimension(space) ** 2 > MAX_POVM_ENTRIES:
@@ -135,7 +137,8 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
     """``phase,x``, or ``x`` alone if the phase was random. The cutoff follows from the samples until one is given."""
     states, counts = opened(table, inputs, ("phase", "x"))
     values = np.stack([table.numbers(name) for name in ("phase", "x") if table.has(name)], 1)
-    space, runs = Space(1, 2, qubits=False, mode=True), []
+    space = Space(1, 2, qubits=False, mode=True)
+    runs = []
     detector = Homodyne("recorded" if table.has("phase") else "random")
     if table.has("phase"):
         refuse_placeholder_phases(values[:, 0], table.place)
@@ -157,7 +160,9 @@ def from_probe_table(table: Table, inputs: Inputs) -> Experiment:
     states, counts = opened(table, inputs, ("outcome",))
     if not any(map(is_ket, states.names)):
         raise InputError(f"{table.name}: it has no column `basis`. Add it, or for detector tomography give kets.")
-    space, outcomes, runs = qubits_of(table, states.names, 1), bit_strings(table), []
+    space = qubits_of(table, states.names, 1)
+    outcomes = bit_strings(table)
+    runs = []
     if all(0 < len(text) <= space.sites and not text.strip("01") for text in outcomes.names):
         bits = _bits(table, outcomes, space.sites, inputs.bit_order)
         values = (bits @ 2.0 ** np.arange(space.sites)[::-1])[outcomes.codes]

@@ -55,7 +55,7 @@ def read_detectors(section: RunSection, space: Space, inputs: Inputs) -> list[De
     options = {key: getattr(section, key) for key in _ALL_OPTIONS if getattr(section, key) is not None}
     for key in options:
         if key not in (_OPTIONS | _OTHER_OPTIONS)[name]:
-            users = [own for own, keys in (_OPTIONS | _OTHER_OPTIONS).items() if key in keys]
+            users = [kind for kind, keys in (_OPTIONS | _OTHER_OPTIONS).items() if key in keys]
             raise InputError(f"`{key}` goes with a measurement of the kind {' or '.join(users)}. Remove it.")
     if name in ("photons", "click", "homodyne"):
         return list(_optical(name, options, space))
@@ -102,7 +102,8 @@ def _optical(name: str, options: dict[str, Any], space: Space) -> list[Detector]
             raise InputError(f"`displacement` is larger than {MAX_DISPLACEMENT}. Give the amplitude α, not |α|².")
     if name != "homodyne":
         return [Counter(name == "click", **options)]
-    phase, count = options.pop("phase", None), options.pop("phases", None)
+    phase = options.pop("phase", None)
+    count = options.pop("phases", None)
     if count is not None:
         if phase is not None:
             raise InputError("both `phase` and `phases` are given. Keep one.")
@@ -146,7 +147,8 @@ def check_values(detector: Detector, data: Shots, space: Space) -> None:
 
 def fit_detectors(experiment: Experiment) -> Experiment:
     """Check that the runs' own detectors go together. A run without one is read in the computational basis."""
-    source, runs = experiment.source, experiment.runs
+    source = experiment.source
+    runs = experiment.runs
     if vars(experiment.readout) not in (vars(ReadoutSpec()), vars(ReadoutSpec(noise="none"))):
         raise InputError(
             f"{source}: its runs have their own measurements, so a readout's kind, noise, bins and edges do not apply. "

@@ -56,7 +56,9 @@ def from_document(
         readout_section = document.readout or ReadoutSection()
         space = with_bright_level(space, readout_section.bright)
         readout = read_readout(readout_section, space, inputs)
-    known, observables, listed = {}, {}, []
+    known = {}
+    observables = {}
+    listed = []
     for name, value in document.known.items():
         with at(f"{source}, known.{name}"):
             known[name.strip()] = parse_state(value, space, inputs.array)

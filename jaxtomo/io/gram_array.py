@@ -28,7 +28,8 @@ def from_array(array: np.ndarray, name: str, shots: int | None, outcomes: int | 
                 "or --outcomes K if K columns make a measurement."
             )
         array = array / shots if whole and shots else array
-        array, whole = np.concatenate([array, 1 - array], 2), False
+        array = np.concatenate([array, 1 - array], 2)
+        whole = False
     check_size(name, len(array) + array[0].size)
     names = {f"m{v}": [str(k) for k in range(array.shape[2])] for v in range(array.shape[1])}
     return normalised(name, [f"s{w}" for w in range(len(array))], names, array, whole, shots)
@@ -48,7 +49,8 @@ def normalised(
     name: str, states: list[str], outcomes: dict[str, list[str]], array: np.ndarray, whole: bool, shots: int | None
 ) -> GramTable:
     array = np.maximum(array, 0)
-    totals, measurements = array.sum(2), list(outcomes)
+    totals = array.sum(2)
+    measurements = list(outcomes)
 
     def pairs(wrong: np.ndarray) -> str:
         found = np.argwhere(wrong)

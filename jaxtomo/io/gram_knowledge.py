@@ -11,7 +11,8 @@ from jaxtomo.io.inputs import Inputs
 from jaxtomo.models.gram_table import GramTable, Ranks
 from jaxtomo.notation.tokens import quoted, suggestion
 
-EVERY, FREE = "*", "free"
+EVERY = "*"
+FREE = "free"
 
 
 def _ranks(value: Any, name: str) -> Ranks:
@@ -45,10 +46,10 @@ def read_ranks(given: Any, table: GramTable) -> dict[str, Ranks]:
     found = {}
     for name, outcomes in table.outcomes.items():
         if name in given or EVERY in given:
-            found[name] = own = _ranks(given.get(name, given.get(EVERY)), name)
-            if own is not None and len(own) != len(outcomes):
+            found[name] = parsed = _ranks(given.get(name, given.get(EVERY)), name)
+            if parsed is not None and len(parsed) != len(outcomes):
                 raise InputError(
-                    f"{table.name}: {quoted(name)} has {len(outcomes)} outcomes, but {len(own)} ranks. Give one each."
+                    f"{table.name}: {quoted(name)} has {len(outcomes)} outcomes, but {len(parsed)} ranks. Give one each."
                 )
     return found
 
@@ -81,7 +82,8 @@ def read_known(given: Any, table: GramTable, inputs: Inputs) -> dict[tuple[int, 
             if label not in index:
                 raise InputError(f"{place}: there is no label {quoted(label)}.{suggestion(label, index, cutoff=0)}")
         low, high = sorted((index[row], index[column]))
-        entry, most = f"the entry ({quoted(row)}, {quoted(column)})", 1 if low < len(table.states) else math.inf
+        entry = f"the entry ({quoted(row)}, {quoted(column)})"
+        most = 1 if low < len(table.states) else math.inf
         if not isinstance(value, Real) or not math.isfinite(value) or not 0 <= float(value) <= most:
             raise InputError(f"{place}: {entry} cannot be {value}. None is negative, and a state's are at most 1.")
         if entries.setdefault((low, high), float(value)) != value:

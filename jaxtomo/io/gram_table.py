@@ -33,11 +33,13 @@ def read_gram_table(
     after: Sequence[str] | None = None,
 ) -> GramTable:
     """``source`` is a file or an array. ``before`` and ``after`` split gate sequences into states and measurements."""
-    name, table = "the table", None
+    name = "the table"
+    table = None
     if not isinstance(source, str | os.PathLike):
         inputs.note(source := _numbers(source, name))
     else:
-        name, data = Path(file_and_part(os.fspath(source))[0]).name, inputs.table_or_array(os.fspath(source))
+        name = Path(file_and_part(os.fspath(source))[0]).name
+        data = inputs.table_or_array(os.fspath(source))
         if not isinstance(data, Table):
             source = _numbers(data, name)
         elif not (table := data).rows:
@@ -51,8 +53,8 @@ def read_gram_table(
         raise InputError(f"{name} names its outcomes, and `outcomes` is for a bare matrix. Remove it.")
     keys = ("sequence", "outcome") if "sequence" in header else ("state", "measurement", "outcome")
     counted = count_column(table)
-    weights = [column for column, own in enumerate(header) if own in FREQUENCIES] if counted is None else [counted]
-    unused = [column for column, own in enumerate(header) if own not in keys and column not in weights]
+    weights = [column for column, title in enumerate(header) if title in FREQUENCIES] if counted is None else [counted]
+    unused = [column for column, title in enumerate(header) if title not in keys and column not in weights]
     # With no counts, a column of another name may well be them.
     if not set(keys) <= set(header) or len(weights) > 1 or (unused and not weights):
         raise InputError(
@@ -73,12 +75,12 @@ def read_gram_table(
             "or name it `frequency` if these are exact probabilities."
         )
     _note_odd_outcome(table, names[-1], inputs)
-    if not weights and table.rows <= _GLANCE and len(np.unique([own.codes for own in names], axis=1).T) == table.rows:
+    if not weights and table.rows <= _GLANCE and len(np.unique([name.codes for name in names], axis=1).T) == table.rows:
         inputs.warn(name, NO_REPEATS)
     if "sequence" in header:
         return _from_sequences(name, names[0].tolist(), names[1].tolist(), values, whole, shots, before, after, inputs)
-    check_size(name, len(names[0].names) + max(len(own.names) for own in names[1:]))
-    states, measurements, seen = (own.tolist() for own in names)
+    check_size(name, len(names[0].names) + max(len(column.names) for column in names[1:]))
+    states, measurements, seen = (name.tolist() for name in names)
     return _from_rows(name, states, measurements, seen, values, whole, shots)
 
 
@@ -120,12 +122,14 @@ def _from_rows(
     seen: dict[str, list[str]] = {}
     for measurement, outcome in dict.fromkeys(zip(measurements, outcomes, strict=True)):
         seen.setdefault(measurement, []).append(outcome)
-    for own in seen.values():
-        if all(map(str.isdecimal, own)):
-            own.sort(key=lambda digits: (len(digits), digits))
+    for labels in seen.values():
+        if all(map(str.isdecimal, labels)):
+            labels.sort(key=lambda digits: (len(digits), digits))
     rows = {state: row for row, state in enumerate(dict.fromkeys(states))}
     check_size(name, len(rows) + sum(map(len, seen.values())))
-    places = {(key, outcome): (v, k) for v, (key, own) in enumerate(seen.items()) for k, outcome in enumerate(own)}
+    places = {
+        (key, outcome): (v, k) for v, (key, labels) in enumerate(seen.items()) for k, outcome in enumerate(labels)
+    }
     check_shape(shape := (len(rows), len(seen), max(map(len, seen.values()))), 8, name)
     array = np.zeros(shape)
     columns = np.array([places[pair] for pair in zip(measurements, outcomes, strict=True)])
@@ -157,7 +161,7 @@ def _from_sequences(
     runs: dict[tuple[str, ...], list[int]] = {}
     for row, sequence in enumerate(sequences):
         runs.setdefault(_gates(sequence), []).append(row)
-    first, second = (list(dict.fromkeys(map(_gates, own))) for own in (before, after))
+    first, second = (list(dict.fromkeys(map(_gates, sequences))) for sequences in (before, after))
     check_size(name, len(first) + len(second))
     pairs = [(state, measurement) for state in first for measurement in second]
     if missing := list(dict.fromkeys(quoted(" ".join(a + b) or "-") for a, b in pairs if a + b not in runs)):

@@ -51,7 +51,7 @@ def read_settings(content: bytes, name: str) -> Settings:
     if text[: matches[0].start()].strip():
         raise InputError(f"{name}: it starts with something other than an assignment. Remove that: nothing is run.")
     settings = {}
-    for match, end in zip(matches, [*(own.start() for own in matches[1:]), len(text)], strict=True):
+    for match, end in zip(matches, [*(match.start() for match in matches[1:]), len(text)], strict=True):
         key = match[1] or match[2] or match[3]
         written = _ARRAY_CALL.sub("(", text[match.end() : end]).strip().rstrip(";")
         try:
@@ -110,7 +110,9 @@ def _crosstalk(value: Any, qubits: int) -> np.ndarray:
 
 def _effects(passed: Sequence[np.ndarray], crosstalk: np.ndarray) -> np.ndarray:
     """The effect of each set of ports, from the projector that each qubit's first port passes."""
-    return np.tensordot(crosstalk, [kron(own) for own in product(*((one, np.eye(2) - one) for one in passed))], 1)
+    return np.tensordot(
+        crosstalk, [kron(factors) for factors in product(*((one, np.eye(2) - one) for one in passed))], 1
+    )
 
 
 def _accidentals(singles: np.ndarray, window: float, time: float) -> float:
@@ -177,7 +179,8 @@ def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experime
                 "the singles, the coincidences and two amplitudes a qubit."
             )
         qubits, ports = layouts[0]
-        pairs, crosstalk = ports**qubits, _crosstalk(settings.get("crosstalk"), qubits)
+        pairs = ports**qubits
+        crosstalk = _crosstalk(settings.get("crosstalk"), qubits)
         efficiency = settings.get("efficiency", 1)
         efficiency = _amounts(1 if efficiency in (0, -1) or ports == 1 else efficiency, "Efficiency", pairs)
         corrects = _corrects_accidentals(settings.get("doaccidentalcorrection", False))
@@ -212,7 +215,7 @@ def _projector(value: Any) -> np.ndarray:
 
     def number(entry: Any) -> Any:
         if isinstance(entry, list):
-            return [number(own) for own in entry]
+            return [number(item) for item in entry]
         try:
             return complex(entry.replace(" ", "").replace("i", "j")) if isinstance(entry, str) else entry
         except ValueError:
@@ -233,18 +236,24 @@ def _of_detectors(value: Any, what: str, used: tuple[int, ...]) -> float:
 
 def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, inputs: Inputs) -> Experiment:
     """Each entry of ``data`` is one projector. Its ``counts`` start with the singles and end with the coincidences."""
-    qubits, entries = data.get("n_qubits", settings.get("nqubits")), data.get("data")
+    qubits = data.get("n_qubits", settings.get("nqubits"))
+    entries = data.get("data")
     with at(source):
         if isinstance(qubits, bool) or qubits not in range(1, _MAX_QUBITS + 1):
             raise InputError(f"`n_qubits` is missing or wrong. Give a whole number from 1 to {_MAX_QUBITS}.")
         qubits = int(qubits)
         states = data.get("measurement_states_per_qubit") or [data.get("measurement_states")] * qubits
-        if not isinstance(states, list) or len(states) != qubits or not all(isinstance(own, dict) for own in states):
+        if (
+            not isinstance(states, list)
+            or len(states) != qubits
+            or not all(isinstance(state, dict) for state in states)
+        ):
             raise InputError('`measurement_states` is missing or wrong. Name each state, as in {"H": [1, 0]}.')
-        if not isinstance(entries, list) or not entries or not all(isinstance(own, dict) for own in entries):
+        if not isinstance(entries, list) or not entries or not all(isinstance(entry, dict) for entry in entries):
             raise InputError("`data` is missing or wrong. List entries with `basis` and `counts`.")
-        named = [{name: _projector(value) for name, value in own.items()} for own in states]
-        crosstalk, space = _crosstalk(data.get("crosstalk", settings.get("crosstalk")), qubits), Space(qubits)
+        named = [{name: _projector(value) for name, value in state.items()} for state in states]
+        crosstalk = _crosstalk(data.get("crosstalk", settings.get("crosstalk")), qubits)
+        space = Space(qubits)
         window = data.get("coincidence_window", settings.get("window")) or 0
         corrects = _corrects_accidentals(
             settings.get("doaccidentalcorrection", data.get("do_accidental_correction", 0))
@@ -276,8 +285,8 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
             listed = list(range(qubits)) if one_port else entry.get("detectors_used", list(range(qubits)))
             used = tuple(_amounts(listed, "detectors_used", qubits).clip(0, 1e6).astype(int).tolist())
             second = [index >= qubits for index in used]
-            own = [named[qubit][str(name)] for qubit, name in enumerate(basis)]
-            passed = [np.eye(2) - one if flipped else one for one, flipped in zip(own, second, strict=True)]
+            kets = [named[qubit][str(name)] for qubit, name in enumerate(basis)]
+            passed = [np.eye(2) - one if flipped else one for one, flipped in zip(kets, second, strict=True)]
             effect = _effects(passed, crosstalk)[np.ravel_multi_index(tuple(map(int, second)), (2,) * qubits)]
             time, intensity = (
                 _amounts(entry.get(key, 1), key, 1)[0] for key in ("integration_time", "relative_intensity")

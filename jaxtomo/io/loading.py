@@ -230,7 +230,7 @@ def load(
     Qiskit. The other keywords are for a mode of light: ``cutoff`` is its highest photon number, "auto" or "complete".
     """
     source = open_source(path, config, checked_bit_order(bit_order))
-    found = next(own for own in FORMATS if own.matches(source))
+    found = next(candidate for candidate in FORMATS if candidate.matches(source))
     if config is not None and not found.takes_config:
         raise InputError(f"{source.name} is not one of the Kwiat lab's files, so it takes no `config`. Leave it out.")
     if source.inputs.bit_order == "right" and not found.has_bit_order:

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.sizes import check_shape, check_unpacked
 
-_HEADER, _COMPRESSED = 128, 15
+_HEADER = 128
+_COMPRESSED = 15
 
 
 def variables(content: bytes, file: str) -> dict[str, Callable[[], np.ndarray]]:
@@ -54,7 +55,8 @@ def from_hdf5(dataset: Any, stored: Callable[[Any], np.ndarray], file: str) -> n
 def _unpacked_size(content: bytes) -> int:
     """Each compressed variable starts with its size."""
     layout = {b"IM": "<II", b"MI": ">II"}.get(content[_HEADER - 2 : _HEADER])
-    position, total = _HEADER, 0
+    position = _HEADER
+    total = 0
     while layout and position + 8 <= len(content):
         kind, size = struct.unpack_from(layout, content, position)
         position += 8

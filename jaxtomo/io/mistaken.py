@@ -26,7 +26,8 @@ ROUGH = (
 
 _OCCURRENCES = re.compile(r"occur|event|repetition|trial|times|shots|entries|hist|freq")
 # Random shots are in order with the probability 1/n!, and count up by one far more rarely.
-_FEWEST_IN_ORDER, _FEWEST_BY_ONE = 7, 4
+_FEWEST_IN_ORDER = 7
+_FEWEST_BY_ONE = 4
 _SMALLEST_TOTAL = 30
 _AS_HISTOGRAM = "give a histogram as a table with the header `photons,count`"
 
@@ -34,9 +35,9 @@ _AS_HISTOGRAM = "give a histogram as a table with the header `photons,count`"
 def check_single_shots(values: np.ndarray) -> None:
     """``values`` are (shots, detectors), from columns that were neither named nor picked."""
     rows, columns = values.shape
-    for column, own in enumerate(values.T if columns > 1 else ()):
-        by_one = rows >= _FEWEST_BY_ONE and _all_steps(own, lambda steps: steps == 1)
-        if by_one or (rows >= _FEWEST_IN_ORDER and _all_steps(own, lambda steps: steps > 0)):
+    for column, series in enumerate(values.T if columns > 1 else ()):
+        by_one = rows >= _FEWEST_BY_ONE and _all_steps(series, lambda steps: steps == 1)
+        if by_one or (rows >= _FEWEST_IN_ORDER and _all_steps(series, lambda steps: steps > 0)):
             others = [index for index in range(columns) if index != column][:8]
             raise InputError(
                 f"column {column} {'counts up by one' if by_one else 'only rises'}, so it is not a detector. "
@@ -129,8 +130,8 @@ def refuse_decimal_commas(table: Table) -> None:
 
 def refuse_bit_strings(table: Table, column: int, numbers: np.ndarray) -> None:
     """The outcome 011 is not eleven photons."""
-    own = table.columns[column]
-    if numbers.max(initial=0) >= 10 and not own.find("[01]*+[^01\\s].*") and (bits := own.find("0[01]+")):
+    cells = table.columns[column]
+    if numbers.max(initial=0) >= 10 and not cells.find("[01]*+[^01\\s].*") and (bits := cells.find("0[01]+")):
         raise InputError(
             f"{table.name}: values like {quoted(bits)} look like strings of bits. Give each qubit a column, "
             "or use a table with the header `basis,outcome,count`."

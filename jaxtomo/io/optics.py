@@ -71,23 +71,25 @@ def _resized(experiment: Experiment, cutoff: int) -> Experiment:
     if space == experiment.space:
         return experiment
 
-    def state(own: State) -> State:
-        return parse_state(own.text if own.array is None else own.array, space)
+    def state(original: State) -> State:
+        return parse_state(original.text if original.array is None else original.array, space)
 
     with at(f"{experiment.source}, with the cutoff {cutoff}"):
         observables = {}
-        for name, own in experiment.observables.items():
-            if own.target is not None:
-                observables[name] = replace(own, space=space, target=state(own.target))
+        for name, observable in experiment.observables.items():
+            if observable.target is not None:
+                observables[name] = replace(observable, space=space, target=state(observable.target))
             else:
-                observables[name] = parse_observable(own.text if own.array is None else own.array, space)
+                observables[name] = parse_observable(
+                    observable.text if observable.array is None else observable.array, space
+                )
         truth = experiment.truth
         if truth is not None:
             truth = replace(
-                truth, states={key: replace(own, state=state(own.state)) for key, own in truth.states.items()}
+                truth, states={key: replace(true, state=state(true.state)) for key, true in truth.states.items()}
             )
         if any(run.setting.array is not None for run in experiment.runs):
             raise InputError("a run's `unitary` has the size of the file's cutoff. Keep that cutoff.")
         runs = tuple(replace(run, setting=replace(run.setting, space=space)) for run in experiment.runs)
-        known = {name: state(own) for name, own in experiment.known.items()}
+        known = {name: state(known) for name, known in experiment.known.items()}
     return replace(experiment, space=space, known=known, observables=observables, truth=truth, runs=runs)

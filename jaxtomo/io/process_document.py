@@ -61,7 +61,7 @@ def input_name(label: Any, prepared: Mapping[str, State], state: State) -> str:
     """The name under which the output of this input is an unknown state. It must not look like a ket."""
     if isinstance(label, str) and "|" not in label:
         return f"prepare {label.strip()}"
-    same = (name for name, own in prepared.items() if np.array_equal(own.density(), state.density()))
+    same = (name for name, other in prepared.items() if np.array_equal(other.density(), state.density()))
     return next(same, f"input {len(prepared) + 1}")
 
 
@@ -116,7 +116,9 @@ def from_process_document(
                     raise InputError("`lost` is the number of one run's shots with no detection. Give a whole number.")
                 lost[f"{source}, run {len(runs) + 1}"] = run["lost"]
             runs += _expanded(run, before, after, prepared, inputs)
-    rest["run"], true_choi, lossy = runs, None, section.lossy
+    rest["run"] = runs
+    true_choi = None
+    lossy = section.lossy
     is_scenario = any("shots" in run and not {"file", "data", "histogram", "histogram_file"} & set(run) for run in runs)
     if isinstance(truth := rest.get("truth", {}), dict) and ("process" in truth or is_scenario):
         truth = dict(truth)
@@ -124,7 +126,7 @@ def from_process_document(
             true_choi = _true_choi(truth.pop("process", None), target, before, after, inputs, section.lossy, source)
         lossy = bool(np.trace(true_choi).real < before.dimension - 1e-9) if lossy is None else lossy
         if isinstance(states := truth.get("states", {}), dict):
-            truth["states"] = states | {name: {"state": _output(true_choi, own)} for name, own in prepared.items()}
+            truth["states"] = states | {name: {"state": _output(true_choi, given)} for name, given in prepared.items()}
         rest["truth"] = truth
     lossy = bool(lost) if lossy is None else lossy
     if isinstance(readout := rest.get("readout", {}), dict):
@@ -149,7 +151,9 @@ def with_process_keys(
     document: dict[str, Any], experiment: ProcessExperiment, store: Callable[[np.ndarray, str], str]
 ) -> dict[str, Any]:
     """The file of a process, from that of its outputs. ``store(array, stem)`` gives the name of an array's file."""
-    before, target, runs = experiment.input_space, experiment.target, document.pop("run")
+    before = experiment.input_space
+    target = experiment.target
+    runs = document.pop("run")
     section: dict[str, Any] = {"lossy": experiment.lossy} if experiment.lost is not None else {}
     if before != experiment.space:
         section |= {"input_qubits": before.sites} if before.qubits else {"input_dimension": before.dimension}
@@ -186,7 +190,8 @@ def _readout_defaults(
 
 def _spaces(section: ProcessSection, mapping: Mapping[str, Any], source: str) -> tuple[Space, Space]:
     """Of the input and of the output."""
-    qubits, dimension = mapping.get("qubits"), mapping.get("dimension")
+    qubits = mapping.get("qubits")
+    dimension = mapping.get("dimension")
     if type(qubits) is int and 1 <= qubits <= 5 and dimension is None:
         after = Space(qubits)
     elif type(dimension) is int and dimension >= 2 and qubits is None:
@@ -254,7 +259,8 @@ def _true_choi(
     if noise and not after.qubits:
         raise InputError(f"`{next(iter(noise))}` acts on qubits. For a qudit, use `white_noise` or `kraus`.")
     # The noise follows the gate, and is linear, so it can act on each E(|i><j|) as it would on a state.
-    parts, mixed = blocks(gate.choi, before.dimension), np.eye(after.dimension) / after.dimension
+    parts = blocks(gate.choi, before.dimension)
+    mixed = np.eye(after.dimension) / after.dimension
     for i, j in np.ndindex(before.dimension, before.dimension):
         image = TrueState(State("", after, array=parts[i, :, j]), **noise).density()
         parts[i, :, j] = (1 - section.white_noise) * image + section.white_noise * np.trace(image) * mixed

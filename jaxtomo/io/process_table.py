@@ -24,7 +24,8 @@ LOST = "lost"
 
 def from_process_table(table: Table, inputs: Inputs) -> ProcessExperiment:
     """A row with a ket under ``state``, and nothing under ``prepare``, is a calibration that skips the process."""
-    written, kets = table.labels("prepare").mapped(str.upper), table.labels("state")
+    written = table.labels("prepare").mapped(str.upper)
+    kets = table.labels("state")
     if not any(written.names):
         raise InputError(f"{table.name}: no row says what was prepared. Add the data, with a label under `prepare`.")
     is_prepared = written.where(bool)
@@ -40,7 +41,8 @@ def from_process_table(table: Table, inputs: Inputs) -> ProcessExperiment:
         return as_process(from_shot_table(table, inputs), input_space=space, prepared=prepared)
     if not (table.has("basis") and table.has("outcome")):
         raise InputError(f"{table.name}: a process table needs the columns `prepare,basis,outcome,count`. Add them.")
-    outcomes, bases = bit_strings(table), table.labels("basis").mapped(str.upper)
+    outcomes = bit_strings(table)
+    bases = table.labels("basis").mapped(str.upper)
     if not (is_lost := outcomes.where(lambda text: text.lower() == LOST)).any():
         return as_process(from_pauli_table(table, inputs), input_space=space, prepared=prepared)
 
@@ -73,7 +75,8 @@ def _prepared(table: Table, written: Labels) -> tuple[Space, dict[str, State]]:
             )
     if len(labels[0]) > 5 and not labels[0].strip(LABELS):
         raise InputError(f"{table.name}: it prepares {len(labels[0]):,} qubits. Use at most three.")
-    space, prepared = Space(min(len(labels[0]), 5)), {}
+    space = Space(min(len(labels[0]), 5))
+    prepared = {}
     for label in labels:
         with at(table.place(written.first(label.__eq__) or 0)):
             prepared[f"prepare {label}"] = parse_preparation(label.replace("|", "?"), space)

@@ -70,12 +70,12 @@ def sealed(text: bytes, files: Mapping[str, bytes]) -> bytes:
     return _first_line(text, lambda name: files.get(name, b"")) + text
 
 
-def check_own(main: Path, files: Mapping[str, bytes | None]) -> None:
+def check_replaceable(main: Path, files: Mapping[str, bytes | None]) -> None:
     """Refuse to change one of ``files`` beside ``main``, unless it belongs to a ``main`` whose seal is unbroken."""
     first, _, text = _content(main).partition(b"\n")
-    unbroken = first.startswith(_SEAL) and first + b"\n" == _first_line(text, lambda own: _content(main.parent / own))
-    own = {main.name, *_data_files(text)} if unbroken else set()
-    for name in sorted(files.keys() - own, key=lambda name: name != main.name):
+    unbroken = first.startswith(_SEAL) and first + b"\n" == _first_line(text, lambda name: _content(main.parent / name))
+    written = {main.name, *_data_files(text)} if unbroken else set()
+    for name in sorted(files.keys() - written, key=lambda name: name != main.name):
         if (path := main.parent / name).is_file() and _content(path) != files[name]:
             raise InputError(
                 f"{path} would be overwritten, and it or its data are not as jaxtomo wrote them. "

@@ -10,7 +10,8 @@ from jaxtomo.models.experiment import Experiment, Shots
 
 
 def has_quadratures(experiment: Experiment) -> bool:
-    space, readout = experiment.space, experiment.readout
+    space = experiment.space
+    readout = experiment.readout
     paired = space.qubits and not experiment.is_scenario and experiment.detectors == 2 * space.sites
     return paired and readout.kind in (None, "individual")
 
@@ -22,7 +23,8 @@ def along_discriminants(experiment: Experiment) -> Experiment:
         for run in experiment.runs
         if run.state in experiment.known and run.data is not None and run.shots
     ]
-    sites, is_bright = experiment.space.sites, site_levels(experiment.space) == experiment.space.bright
+    sites = experiment.space.sites
+    is_bright = site_levels(experiment.space) == experiment.space.bright
     chances = np.array([((u @ state) * u.conj()).sum(1).real @ is_bright for _, u, state in references])
     if len(references) < 2 or (np.ptp(chances, axis=0) < 0.5).any():
         raise InputError(
@@ -34,7 +36,8 @@ def along_discriminants(experiment: Experiment) -> Experiment:
     chances = np.repeat(chances, [len(shots.counts) for shots, _, _ in references], 0)
     origins, axes = np.zeros((2, sites, 2))
     for site in range(sites):
-        design, seen = root * np.stack([np.ones(len(chances)), chances[:, site]], 1), root * values[:, site]
+        design = root * np.stack([np.ones(len(chances)), chances[:, site]], 1)
+        seen = root * values[:, site]
         origins[site], shift = line = np.linalg.lstsq(design, seen, rcond=None)[0]
         scatter = (seen - design @ line).T @ (seen - design @ line) + 1e-9 * (shift @ shift) * np.eye(2)
         if not np.linalg.det(scatter) > 0 or not shift.any():

@@ -108,7 +108,9 @@ def fit_readout(experiment: Experiment) -> Experiment:
     experiment = with_named_references(experiment)
     if has_quadratures(experiment):
         experiment = along_discriminants(experiment)
-    readout, detectors, groups = experiment.readout, experiment.detectors, detector_groups(experiment)
+    readout = experiment.readout
+    detectors = experiment.detectors
+    groups = detector_groups(experiment)
     with at(f"{experiment.source}, readout"):
         if groups is not None and len(groups) != detectors:
             raise InputError(

@@ -62,7 +62,8 @@ def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> 
         sources = [getattr(section, key) if key else None] * len(points)
         if key is not None and several:
             sources = _scan_sources(sources[0], key, len(points), inputs)
-    runs, qubits = [], space.sites if space.qubits else 0
+    runs = []
+    qubits = space.sites if space.qubits else 0
     for point, ((setting, detector), source) in enumerate(zip(points, sources, strict=True), 1):
         here = f"{place}, point {point}" if several else place
         if key is None:
@@ -129,7 +130,8 @@ def _angle_warnings(runs: Iterable[Run]) -> list[str]:
 
 def _name_warnings(known: Mapping[str, State], runs: Iterable[Run]) -> list[str]:
     """Unknown states that were probably meant to be known."""
-    warnings, seen = [], set(known)
+    warnings = []
+    seen = set(known)
     spellings: dict[str, str] = {}
     for run in runs:
         if run.state in seen:
@@ -151,7 +153,8 @@ def _one_typo_apart(first: str, second: str) -> bool:
     same = next((index for index, (a, b) in enumerate(zip(first, second, strict=False)) if a != b), None)
     if same is None:
         return abs(len(first) - len(second)) <= 1
-    first, second = first[same:], second[same:]
+    first = first[same:]
+    second = second[same:]
     return second in (first[1:], first[1::-1] + first[2:]) or second[1:] in (first, first[1:])
 
 
@@ -185,7 +188,8 @@ def _scan_shape(scan: ScanSection, space: Space) -> dict[str, int]:
 
 
 def _scan(scan: ScanSection, space: Space) -> list[Setting]:
-    names, shape = _VARIABLE.findall(scan.pulses), _scan_shape(scan, space)
+    names = _VARIABLE.findall(scan.pulses)
+    shape = _scan_shape(scan, space)
     if not names:
         raise InputError(f"the scan {quoted(scan.pulses)} has nothing to vary. Use `phi` or `theta` in its pulses.")
     parse_pulses(scan.pulses, space, dict.fromkeys(names, 1.0))  # So that errors quote the text as it was written.
@@ -225,7 +229,8 @@ def _substitute(text: str, half_turns: Mapping[str, Fraction]) -> str:
     def angle(match: re.Match[str]) -> str:
         numerator, denominator = half_turns[match[0]].as_integer_ratio()
         written = {0: "0", 1: "pi"}.get(numerator, f"{numerator}pi") + (f"/{denominator}" if denominator > 1 else "")
-        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        before = text[: match.start()].rstrip()
+        after = text[match.end() :].lstrip()
         return written if before.endswith(("(", ",")) and after.startswith((",", ")")) else f"({written})"
 
     return _VARIABLE.sub(angle, text)

@@ -38,7 +38,7 @@ class Section(BaseModel):
 
 def _allowed(annotation: Any) -> list[Any]:
     """The types and the keywords in a field's annotation."""
-    return [own for part in get_args(annotation) for own in _allowed(part)] or [annotation]
+    return [allowed for part in get_args(annotation) for allowed in _allowed(part)] or [annotation]
 
 
 class ReadoutSection(Section):
@@ -176,7 +176,8 @@ def validate(section: type[S], mapping: Any, source: str) -> S:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     location = error["loc"]
     if error["type"] == "extra_forbidden":
-        key, keys = str(location[-1]), _keys(section, location[:-1])
+        key = str(location[-1])
+        keys = _keys(section, location[:-1])
         hint = suggestion(key, keys, cutoff=0)
         if section is Document and len(location) > 1 and key in Document.model_fields:
             hint = " It belongs at the top level of the file, above the first table."
@@ -193,7 +194,8 @@ def validate(section: type[S], mapping: Any, source: str) -> S:
 
 def _place(source: str, location: tuple[int | str, ...]) -> str:
     if len(location) > 1 and location[0] == "run" and isinstance(location[1], int):
-        source, location = f"{source}, run {location[1] + 1}", location[2:]
+        source = f"{source}, run {location[1] + 1}"
+        location = location[2:]
     keys = ".".join(part for part in location if isinstance(part, str) and part not in ("int", "str", "float"))
     return f"{source}, {keys}" if keys else source
 

@@ -28,7 +28,8 @@ def from_shot_table(table: Table, inputs: Inputs) -> Experiment:
     states, counts = opened(table, inputs, ("pulses", "basis"), detectors)
     values = detector_values(table, detectors)
     settings = table.labels("basis").mapped(str.upper) if is_basis else table.labels("pulses")
-    space, runs = qubits_of(table, states.names, len(detectors)), []
+    space = qubits_of(table, states.names, len(detectors))
+    runs = []
     for state, setting, rows in grouped(table, states, settings):
         with at(place := table.place(rows[0])):
             data = Shots.of(values[rows], None if counts is None else counts[rows])

@@ -34,11 +34,12 @@ def axes_of(sweep: Mapping[str, Any], options: tuple[str, ...], prefix: str = ""
         if isinstance(values, Mapping):
             axes |= axes_of(values, options, key + ".")
             continue
-        first, choices = _path(key)[0], (*_SHORTHANDS, *Document.model_fields, *options)
+        first = _path(key)[0]
+        choices = (*_SHORTHANDS, *Document.model_fields, *options)
         if first in ("estimator", "estimators", "method", "methods"):
             raise InputError(f"{quoted(key)} is not swept. List `{first.rstrip('s')}s` above [sweep]: each gets rows.")
         if first == "parameters" and key not in choices:
-            listed = ", ".join(own for own in options if own.startswith("parameters.")) or "none"
+            listed = ", ".join(option for option in options if option.startswith("parameters.")) or "none"
             raise InputError(f"{quoted(key)} is no parameter of the study's estimators. They have: {listed}.")
         if first not in Document.model_fields and key not in choices:
             raise InputError(
@@ -61,7 +62,7 @@ def label(value: Any) -> str | int | float:
     if isinstance(value, str | int | float):
         return value
     return json.dumps(
-        value, ensure_ascii=False, default=lambda own: own.tolist() if hasattr(own, "tolist") else str(own)
+        value, ensure_ascii=False, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item)
     )
 
 
@@ -101,10 +102,10 @@ def _with_pulses(runs: list[dict[str, Any]], unknown: tuple[str, ...], pulses: A
         raise InputError('each value of `pulses` is a list, one entry a run. Write [["", "R(pi/2, 0)"], [...]].')
     shots = {run["state"]: run.get("shots") for run in reversed(runs) if run.get("state") in unknown}
     probes = [
-        {"state": state, "shots": shots[state], "pulses": None if own == "" else own}
+        {"state": state, "shots": shots[state], "pulses": None if pulse == "" else pulse}
         for state in unknown
         if state in shots
-        for own in pulses
+        for pulse in pulses
     ]
     return [run for run in runs if run.get("state") not in unknown] + probes
 

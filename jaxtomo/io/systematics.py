@@ -33,10 +33,11 @@ def _size(name: str, value: Any) -> float | None:
 
 
 def _check_applies(name: str, size: float | None, experiment: Experiment) -> None:
-    space, runs = experiment.space, experiment.runs
+    space = experiment.space
+    runs = experiment.runs
     if experiment.is_direct:
         raise InputError("this is for runs with pulses and one shared [readout], and these have their own. Remove it.")
-    if name.startswith("pulse") and not any(own.gate == "R" for run in runs for own in run.setting.pulses or ()):
+    if name.startswith("pulse") and not any(pulse.gate == "R" for run in runs for pulse in run.setting.pulses or ()):
         raise InputError("no run has an R pulse. Write the settings as `pulses` or `basis`, or remove it.")
     if name == "impurity" and not any(run.state in experiment.known for run in runs):
         raise InputError("no run is on a known state. Remove it.")

@@ -19,7 +19,8 @@ def from_tomographer(name: str, inputs: Inputs) -> Experiment:
     """The likelihood is Π Tr(E ρ)^N, as in that program. The file does not say which effects form one setting."""
     arrays = [inputs.array(f"{name}:{variable}") for variable in ("Emn", "Nm")]
     with at(name):
-        effects, counts = matrices.numeric(arrays[0], "`Emn`"), matrices.numeric(arrays[1], "`Nm`", real=True).ravel()
+        effects = matrices.numeric(arrays[0], "`Emn`")
+        counts = matrices.numeric(arrays[1], "`Nm`", real=True).ravel()
         if effects.ndim != 3 or effects.shape != (len(effects), len(effects), len(counts)) or len(effects) < 2:
             raise InputError(
                 f"`Emn` has shape {effects.shape} and `Nm` has {len(counts)} entries. Give dim × dim × n effects "
@@ -36,7 +37,8 @@ def from_tomographer(name: str, inputs: Inputs) -> Experiment:
     runs: list[Run] = []
     notes: list[str] = []
     for rows, povm in _settings(effects / max(values.max(), 1)):
-        data, label = Shots.from_histogram(counts[rows]), f"effects {rows.start + 1} to {rows.stop}"
+        data = Shots.from_histogram(counts[rows])
+        label = f"effects {rows.start + 1} to {rows.stop}"
         runs.append(Run("state", parse_pulses("", space), data, data.total, f"{name}, {label}", Povm(label, povm)))
         if len(povm) > rows.stop - rows.start and not notes:
             notes.append(
@@ -49,7 +51,9 @@ def from_tomographer(name: str, inputs: Inputs) -> Experiment:
 
 def _settings(effects: np.ndarray) -> list[tuple[slice, np.ndarray]]:
     """Consecutive effects that sum to at most one form a setting. Failing that, all may form one POVM."""
-    identity, starts, total = np.eye(effects.shape[-1]), [0], 0 * effects[0]
+    identity = np.eye(effects.shape[-1])
+    starts = [0]
+    total = 0 * effects[0]
     for index, effect in enumerate(effects):
         total = total + effect
         if np.linalg.eigvalsh(total)[-1] > 1 + 10 * TOLERANCE:
@@ -57,16 +61,17 @@ def _settings(effects: np.ndarray) -> list[tuple[slice, np.ndarray]]:
             total = effect
     groups = [slice(*ends) for ends in zip(starts, [*starts[1:], len(effects)], strict=True)]
 
-    def completed(own: np.ndarray) -> np.ndarray:
-        own = own / np.linalg.eigvalsh(own.sum(0))[-1]
-        rest = identity - own.sum(0)
+    def completed(povm: np.ndarray) -> np.ndarray:
+        povm = povm / np.linalg.eigvalsh(povm.sum(0))[-1]
+        rest = identity - povm.sum(0)
         if np.abs(rest).max() > 10 * TOLERANCE:
-            return np.concatenate([own, rest[None]])
-        values, vectors = np.linalg.eigh(own.sum(0))
+            return np.concatenate([povm, rest[None]])
+        values, vectors = np.linalg.eigh(povm.sum(0))
         root = (vectors / np.sqrt(values)) @ vectors.conj().T
-        return np.asarray(root @ own @ root)
+        return np.asarray(root @ povm @ root)
 
-    settings, whole = [(rows, completed(effects[rows])) for rows in groups], completed(effects)
+    settings = [(rows, completed(effects[rows])) for rows in groups]
+    whole = completed(effects)
     if len(whole) == len(effects) < sum(len(povm) for _, povm in settings):
         return [(slice(0, len(effects)), whole)]
     return settings

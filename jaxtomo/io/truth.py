@@ -51,7 +51,9 @@ def fit_truth(experiment: Experiment) -> Experiment:
     """Check the true readout against the detectors, and say which values a transition's columns stand for."""
     if experiment.truth is None:
         return experiment
-    readout, detectors, groups = experiment.truth.readout, experiment.detectors, detector_groups(experiment)
+    readout = experiment.truth.readout
+    detectors = experiment.detectors
+    groups = detector_groups(experiment)
     with at(f"{experiment.source}, truth.readout"):
         if readout.detectors not in (None, detectors):
             raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.atomic import together, write_atomically
 from jaxtomo.io.process_document import with_process_keys
-from jaxtomo.io.protection import check_own, check_targets, sealed
+from jaxtomo.io.protection import check_replaceable, check_targets, sealed
 from jaxtomo.io.readout import readout_keys
 from jaxtomo.io.runs import is_ket
 from jaxtomo.io.schema import FORMAT, plain
@@ -22,7 +22,8 @@ from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
 
-NAME, SCENARIO = "experiment.toml", "scenario.toml"
+NAME = "experiment.toml"
+SCENARIO = "scenario.toml"
 
 Files = dict[str, bytes]
 
@@ -52,7 +53,7 @@ def _write(experiment: Experiment, document: dict[str, Any], files: Files, folde
     sections = [tomli_w.dumps(document), *("[[run]]\n" + tomli_w.dumps(run) for run in runs)]
     files[main] = sealed("\n".join(sections).encode(), files)
     check_targets((folder / name for name in files), [*experiment.inputs, experiment.folder / experiment.source])
-    check_own(folder / main, files)
+    check_replaceable(folder / main, files)
     with together():
         for name, content in files.items():
             write_atomically(folder / name, content)
@@ -67,7 +68,8 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         document["cutoff"] = document.pop("dimension") - 1
     if space.qubits and space.levels != 2:
         document["levels"] = space.levels
-    defaults, in_runs = readout_keys(ReadoutSpec()), {run.state for run in experiment.runs}
+    defaults = readout_keys(ReadoutSpec())
+    in_runs = {run.state for run in experiment.runs}
     document["readout"] = {
         key: _array(value, key, files) if isinstance(value, np.ndarray) else plain(value)
         for key, value in readout_keys(experiment.readout).items()
@@ -96,9 +98,11 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
         elif isinstance(run.detector, Coincidence):
             entry["count"] = run.data.total
         elif isinstance(run.detector, Homodyne):
-            files[f"{stem}.csv"], entry["file"] = _table(run.data, ["phase", "x"][-run.data.detectors :]), f"{stem}.csv"
+            files[f"{stem}.csv"] = _table(run.data, ["phase", "x"][-run.data.detectors :])
+            entry["file"] = f"{stem}.csv"
         else:
-            files[f"{stem}.csv"], entry["histogram_file"] = _table(run.data), f"{stem}.csv"
+            files[f"{stem}.csv"] = _table(run.data)
+            entry["histogram_file"] = f"{stem}.csv"
         document["run"].append(entry)
     if isinstance(experiment, ProcessExperiment):
         document = with_process_keys(document, experiment, lambda array, stem: _array(array, stem, files))
@@ -112,9 +116,9 @@ def _truth(truth: Truth, files: Files) -> dict[str, Any]:
         return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None and np.any(value)}
 
     states = {}
-    for number, (name, own) in enumerate(truth.states.items(), 1):
-        text = own.state.text if own.state.array is None else _array(own.state.array, f"truth-{number}", files)
-        states[name] = {"state": text} | given(own, "state")
+    for number, (name, true) in enumerate(truth.states.items(), 1):
+        text = true.state.text if true.state.array is None else _array(true.state.array, f"truth-{number}", files)
+        states[name] = {"state": text} | given(true, "state")
     readout = given(truth.readout, "transition", "values")
     if (transition := truth.readout.transition) is not None:
         values = truth.readout.values

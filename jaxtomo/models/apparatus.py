@@ -43,7 +43,8 @@ class Apparatus:
         """(runs, d, d), from θ and φ of each pulse, (runs, pulses, 2)."""
         if not angles.shape[1]:
             return self.matrices
-        half, turn = 0.5 * angles[..., :1] * self.targets, jnp.exp(1j * angles[..., 1:])
+        half = 0.5 * angles[..., :1] * self.targets
+        turn = jnp.exp(1j * angles[..., 1:])
         across, along = (-1j * jnp.sin(half) * share[..., None] for share in (self.driven, 1 - self.driven))
         entries = jnp.stack([jnp.cos(half) + along, across * turn.conj(), across * turn, jnp.cos(half) - along], -1)
         pulses = entries.reshape(*half.shape, 2, 2)
@@ -54,7 +55,8 @@ class Apparatus:
 
     def leaky_povm(self, leakage: Array) -> Array:
         """The effects when each ion has leaked with this probability, and so reads the same whatever the pulses."""
-        povm, size = self.povm, self.povm.shape[-1]
+        povm = self.povm
+        size = self.povm.shape[-1]
         for site in range(self.targets.shape[-1]):
             split = (2**site, 2, size >> (site + 1))
             rest = povm.reshape(-1, *split, *split)[:, :, self.leaked_as, :, :, self.leaked_as]
@@ -87,7 +89,8 @@ class AdjustableModel(Model):
         return self._rebuilt(angles, known, leakage if can_leak else None)
 
     def _rebuilt(self, angles: Array, known: Array, leakage: Array | None) -> "AdjustableModel":
-        apparatus, old = self.apparatus, self.measurement
+        apparatus = self.apparatus
+        old = self.measurement
         assert isinstance(old, DenseMeasurement) and self.span is not None
         with jax.default_matmul_precision("highest"):
             unitaries = apparatus.unitaries(angles)
@@ -97,7 +100,8 @@ class AdjustableModel(Model):
             povm = apparatus.povm if leakage is None else apparatus.leaky_povm(leakage)
             effects = to_real(dagger(probing) @ povm @ probing)
             loadings = jnp.einsum("pkx,six,ps->pksi", effects, to_real(self.span.basis), old.owners)
-        measurement, span = replace(old, effects=effects, known=populations), replace(self.span, loadings=loadings)
+        measurement = replace(old, effects=effects, known=populations)
+        span = replace(self.span, loadings=loadings)
         return replace(self, measurement=measurement, span=span, angles=angles, known=known)
 
 
@@ -126,13 +130,17 @@ def require_pulsed(experiment: Experiment, model: Model, purpose: str) -> None:
 def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
     """The ``model`` of an experiment, with its pulses and known states as parameters. Its arrays are NumPy's."""
     require_pulsed(experiment, model, "an adjustable model")
-    space, runs, size = experiment.space, experiment.runs, experiment.space.dimension
+    space = experiment.space
+    runs = experiment.runs
+    size = experiment.space.dimension
     slots = max(len(run.setting.pulses or ()) for run in runs)
-    angles, driven = np.zeros((len(runs), slots, 2)), np.zeros((len(runs), slots))
+    angles = np.zeros((len(runs), slots, 2))
+    driven = np.zeros((len(runs), slots))
     targets = np.zeros((len(runs), slots, space.sites if space.qubits else 0))
     for index, run in enumerate(runs):
         for slot, pulse in enumerate(run.setting.pulses or ()):
-            angles[index, slot], driven[index, slot] = (pulse.theta, pulse.phi), pulse.gate == "R"
+            angles[index, slot] = (pulse.theta, pulse.phi)
+            driven[index, slot] = pulse.gate == "R"
             targets[index, slot, slice(None) if pulse.site is None else pulse.site] = 1
     inside = np.isin(np.arange(size), qubit_indices(space))
     apparatus = Apparatus(

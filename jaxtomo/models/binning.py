@@ -29,7 +29,7 @@ _MOST_SWEEPS = 50
 def bin_counts(values: np.ndarray, counts: np.ndarray, edges: Edges) -> np.ndarray:
     """Sum ``counts`` (n,) over the bins that hold ``values`` (n, detectors). Returns (bins,), in the counts' type."""
     counts = np.asarray(counts)
-    binned = np.zeros(math.prod(len(own) + 1 for own in edges), np.result_type(counts, np.int64))
+    binned = np.zeros(math.prod(len(cuts) + 1 for cuts in edges), np.result_type(counts, np.int64))
     np.add.at(binned, _flat_bins(np.reshape(values, (len(counts), len(edges))), edges), counts)
     return binned
 
@@ -76,7 +76,8 @@ def choose_edges(
     used = np.flatnonzero(shots).tolist()
     if not used:
         return ((),) * len(bins)
-    populations, root = np.asarray(populations, float)[used], np.sqrt(shots[used])
+    populations = np.asarray(populations, float)[used]
+    root = np.sqrt(shots[used])
     if np.linalg.matrix_rank(populations, rtol=1e-9) < populations.shape[1]:
         alike = np.abs(populations[:, None] - populations).max(-1) < 1e-9
         populations = np.unique(alike, axis=1).astype(float)
@@ -113,26 +114,29 @@ def choose_edges_from_transition(
     if not seen.any():
         return ((),) * len(bins)
     moments = np.concatenate([transition, np.zeros_like(transition) if variance is None else variance])[:, seen]
-    values, mass = values[seen], mass[seen]
+    values = values[seen]
+    mass = mass[seen]
 
     candidates = []
-    for column, own in zip(values.T, bins, strict=True):
-        pairs = _WORK * own / (len(transition) * math.prod(bins))
-        limit = np.clip(math.sqrt(pairs) if own > 2 else pairs / 4, _FEWEST_CELLS, _MOST_CELLS)
-        candidates.append(_candidates(column, mass, max(int(limit), 4 * own)))
-    cells = np.stack([np.searchsorted(own, column) for own, column in zip(candidates, values.T, strict=True)], 1)
-    wanted = [min(count - 1, len(own)) for count, own in zip(bins, candidates, strict=True)]
+    for column, bin_count in zip(values.T, bins, strict=True):
+        pairs = _WORK * bin_count / (len(transition) * math.prod(bins))
+        limit = np.clip(math.sqrt(pairs) if bin_count > 2 else pairs / 4, _FEWEST_CELLS, _MOST_CELLS)
+        candidates.append(_candidates(column, mass, max(int(limit), 4 * bin_count)))
+    cells = np.stack([np.searchsorted(limits, column) for limits, column in zip(candidates, values.T, strict=True)], 1)
+    wanted = [min(count - 1, len(limits)) for count, limits in zip(bins, candidates, strict=True)]
 
     cuts = _greedy(moments, cells, wanted)
     if method == "best":
         cuts = _improve(moments, cells, cuts)
-    return tuple(tuple(float(own[cut - 1]) for cut in chosen) for own, chosen in zip(candidates, cuts, strict=True))
+    return tuple(
+        tuple(float(limits[cut - 1]) for cut in chosen) for limits, chosen in zip(candidates, cuts, strict=True)
+    )
 
 
 def _flat_bins(values: np.ndarray, edges: Sequence[Sequence[float]]) -> np.ndarray:
     flat = np.zeros(len(values), np.int64)
-    for column, own in zip(values.T, edges, strict=True):
-        flat = flat * (len(own) + 1) + np.searchsorted(own, column)
+    for column, limits in zip(values.T, edges, strict=True):
+        flat = flat * (len(limits) + 1) + np.searchsorted(limits, column)
     return flat
 
 
@@ -151,7 +155,8 @@ def _candidates(column: np.ndarray, mass: np.ndarray, limit: int) -> np.ndarray:
         grid = np.linspace(distinct[quantiles[0]], distinct[quantiles[-1]], limit // 2)
         below = np.union1d(quantiles, np.searchsorted(distinct, grid, side="right") - 1)
         below = below[below < len(distinct) - 1]
-    low, high = distinct[below], distinct[below + 1]
+    low = distinct[below]
+    high = distinct[below + 1]
     middle = low / 2 + high / 2
     if np.array_equal(distinct, np.floor(distinct)):
         middle = np.floor(middle)
@@ -173,7 +178,7 @@ def _running_sums(moments: np.ndarray, cells: np.ndarray, cuts: list[list[int]],
 
     The moments are the transition matrix and then its variance. A cut at i separates the first i cells from the rest.
     """
-    others = [[] if d == detector else [cut - 1 for cut in own] for d, own in enumerate(cuts)]
+    others = [[] if d == detector else [cut - 1 for cut in chosen] for d, chosen in enumerate(cuts)]
     occupied, other_bin = np.unique(_flat_bins(cells, others), return_inverse=True)
     shape = (int(cells[:, detector].max()) + 2, len(occupied))
     index = (cells[:, detector] + 1) * len(occupied) + other_bin
@@ -199,11 +204,11 @@ def _greedy(moments: np.ndarray, cells: np.ndarray, wanted: list[int]) -> list[l
     cuts: list[list[int]] = [[] for _ in wanted]
     for _ in range(sum(wanted)):
         offers = []
-        for detector, own in enumerate(cuts):
-            if len(own) == wanted[detector]:
+        for detector, chosen in enumerate(cuts):
+            if len(chosen) == wanted[detector]:
                 continue
             sums = _running_sums(moments, cells, cuts, detector)
-            for start, stop in pairwise([0, *own, len(sums) - 1]):
+            for start, stop in pairwise([0, *chosen, len(sums) - 1]):
                 if stop - start > 1:
                     inside = slice(start + 1, stop)
                     change = _cost(sums, start, inside) + _cost(sums, inside, stop) - _cost(sums, start, stop)
@@ -214,7 +219,8 @@ def _greedy(moments: np.ndarray, cells: np.ndarray, wanted: list[int]) -> list[l
 
 
 def _improve(moments: np.ndarray, cells: np.ndarray, cuts: list[list[int]]) -> list[list[int]]:
-    cuts, settled = list(cuts), 0
+    cuts = list(cuts)
+    settled = 0
     for step in range(_MOST_SWEEPS * len(cuts)):
         detector = step % len(cuts)
         settled += 1
@@ -222,7 +228,8 @@ def _improve(moments: np.ndarray, cells: np.ndarray, cuts: list[list[int]]) -> l
             sums = _running_sums(moments, cells, cuts, detector)
             found = _optimal_cuts(sums, len(cuts[detector]))
             if _total_cost(sums, found) < _total_cost(sums, cuts[detector]) - _ROUNDING:
-                cuts[detector], settled = found, 1
+                cuts[detector] = found
+                settled = 1
         if settled == len(cuts):
             break
     return cuts
@@ -236,7 +243,8 @@ def _optimal_cuts(sums: np.ndarray, count: int) -> list[int]:
     least[0, 1:] = _cost(sums, 0, slice(1, None))
     for stop in range(2 if count > 1 else end, end + 1):
         options = least[:-1, :stop] + _cost(sums, slice(stop), stop)
-        least[1:, stop], previous[1:, stop] = options.min(1), options.argmin(1)
+        least[1:, stop] = options.min(1)
+        previous[1:, stop] = options.argmin(1)
     cuts = [end]
     for row in previous[:0:-1]:
         cuts.append(int(row[cuts[-1]]))

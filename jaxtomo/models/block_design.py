@@ -38,7 +38,7 @@ def obstacle(experiment: Experiment) -> str | None:
     groups = detector_groups(experiment)
     if groups is None or len(groups) > 1 or len(groups[0]) < space.sites:
         return "they need one detector that sees all ions"
-    if experiment.truth and any(own.state.space != space for own in experiment.truth.states.values()):
+    if experiment.truth and any(true.state.space != space for true in experiment.truth.states.values()):
         return "they have no level for the true state to leak to"
     for run in experiment.runs:
         if run.setting.pulses is None or any(pulse.site is not None for pulse in run.setting.pulses):
@@ -50,7 +50,8 @@ def uses_blocks(experiment: Experiment, representation: str = "auto") -> bool:
     """Whether the states are held as spin blocks. An observable that these cannot give is refused here."""
     if representation not in REPRESENTATIONS:
         raise InputError(f"there is no representation {representation!r}. Choose from {', '.join(REPRESENTATIONS)}.")
-    reason, ions = obstacle(experiment), experiment.space.sites
+    reason = obstacle(experiment)
+    ions = experiment.space.sites
     if reason is not None and representation == "blocks":
         raise InputError(f"{experiment.source}: spin blocks do not apply, as {reason}. Leave the choice open.")
     if reason is not None or representation == "dense" or (representation == "auto" and ions < FEWEST_IONS):
@@ -70,8 +71,11 @@ def uses_blocks(experiment: Experiment, representation: str = "auto") -> bool:
 
 def check_size(experiment: Experiment) -> None:
     """Refuse, before anything is built, what would not fit in memory."""
-    ions, states, runs = experiment.space.sites, max(len(experiment.unknown), 1), len(experiment.runs)
-    side, size = ions + 1, (ions + 2) ** 2 // 4
+    ions = experiment.space.sites
+    states = max(len(experiment.unknown), 1)
+    runs = len(experiment.runs)
+    side = ions + 1
+    size = (ions + 2) ** 2 // 4
     # The spherical tensors; the harmonics; the readout's curvature; and the copies of the states that a fit holds.
     needed = 8 * (2 * side**4 + 8 * runs * side**2) + 16 * 30 * states * size**2
     if needed > MAX_BYTES or ions > MAX_IONS:
@@ -94,7 +98,8 @@ def harmonics_of(settings: Sequence[Setting]) -> np.ndarray:
         for pulse in setting.pulses or ():
             unitary = pulse.matrix() @ unitary
         axes.append(unitary.conj().T @ dark_axis @ unitary)
-    along, across = np.array(axes)[:, 0, 0].real, np.array(axes)[:, 1, 0]
+    along = np.array(axes)[:, 0, 0].real
+    across = np.array(axes)[:, 1, 0]
     return harmonics(settings[0].space.sites, np.arctan2(np.abs(across), along), np.angle(across))
 
 
@@ -109,8 +114,8 @@ def block_populations(rows: np.ndarray, names: Sequence[str], states: Mapping[st
     """(runs, N + 1) for runs with these harmonics and states. It is zero for other names, and within rounding of it."""
     values = np.zeros((len(rows), math.isqrt(rows.shape[1])))
     for name, state in states.items():
-        own = np.array(names) == name
-        values[own] = _expectations(rows[own], state)
+        on_state = np.array(names) == name
+        values[on_state] = _expectations(rows[on_state], state)
     return np.where(values > 1e-13, values, 0)
 
 
@@ -122,11 +127,13 @@ class BlockDesign(BaseDesign):
     @classmethod
     def of(cls, experiment: Experiment) -> "BlockDesign":
         check_size(experiment)
-        names, unknown = [run.state for run in experiment.runs], require_unknown(experiment)
+        names = [run.state for run in experiment.runs]
+        unknown = require_unknown(experiment)
         rows = harmonics_of([run.setting for run in experiment.runs])
         states = {name: joined(state_blocks(state)) for name, state in experiment.known.items() if name in names}
-        owners = np.array([[name == own for own in unknown] for name in names], float)
-        probes, shots = owners.sum(1) > 0, np.array([run.shots for run in experiment.runs], float)
+        owners = np.array([[name == other for other in unknown] for name in names], float)
+        probes = owners.sum(1) > 0
+        shots = np.array([run.shots for run in experiment.runs], float)
         return cls(owners[probes], probes, block_populations(rows, names, states), shots, rows, experiment.source)
 
     def possible(self) -> np.ndarray:
@@ -138,14 +145,16 @@ class BlockDesign(BaseDesign):
     @cached_property
     def _effects(self) -> np.ndarray:
         """(probes, outcomes, d, d)."""
-        ions, rows = self.outcomes - 1, self.harmonics[self.probes]
+        ions = self.outcomes - 1
+        rows = self.harmonics[self.probes]
         shares = outcome_table(ions)[multipole_indices(ions)[0]]
         parts = (rows[:, None, : size**2] * shares[: size**2, b].T for b, size in enumerate(block_sizes(ions)))
-        return joined([from_multipoles(own) for own in parts])
+        return joined([from_multipoles(part) for part in parts])
 
     def measurement(self) -> Measurement:
         if self.outcomes - 1 <= LARGEST_WRITTEN:
-            flat, rows = self._effects.reshape(*self._effects.shape[:2], -1), np.eye(len(self.probes))[:, self.probes]
+            flat = self._effects.reshape(*self._effects.shape[:2], -1)
+            rows = np.eye(len(self.probes))[:, self.probes]
             return DenseMeasurement(np.concatenate([flat.real, flat.imag], -1), self.owners, rows, self.known)
         owners = np.zeros((len(self.probes), self.owners.shape[1]))
         owners[self.probes] = self.owners
@@ -153,7 +162,8 @@ class BlockDesign(BaseDesign):
 
     def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
         """For each unknown state, what its runs with shots measure. Fewer bins than outcomes merge some of them."""
-        ions, merged = self.outcomes - 1, None
+        ions = self.outcomes - 1
+        merged = None
         if transition is not None:
             directions, values, _ = np.linalg.svd(transition, full_matrices=False)
             # Overlapping histograms make singular values small, and only merged outcomes make them vanish.

@@ -27,10 +27,10 @@ def _on_every_ion(blocks: Blocks, step: np.ndarray, probability: float) -> Block
     mean = (len(blocks[0]) - 1) * (-math.log1p(-probability) if probability < 1 else _FOR_EVER)
     total = [math.exp(-mean) * block for block in blocks]
     for steps in range(1, math.ceil(mean + 9 * math.sqrt(mean) + 12)):
-        parts = (own.reshape(len(own) // 2, 2, -1, 2) for own in singled_out(blocks))
-        blocks = absorbed([np.einsum("abcd,icjd->iajb", step, own).reshape(2 * len(own), -1) for own in parts])
+        parts = (part.reshape(len(part) // 2, 2, -1, 2) for part in singled_out(blocks))
+        blocks = absorbed([np.einsum("abcd,icjd->iajb", step, part).reshape(2 * len(part), -1) for part in parts])
         weight = math.exp(steps * math.log(mean) - mean - math.lgamma(steps + 1))
-        total = [own + weight * block for own, block in zip(total, blocks, strict=True)]
+        total = [summed + weight * block for summed, block in zip(total, blocks, strict=True)]
     return total
 
 

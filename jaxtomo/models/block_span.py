@@ -75,7 +75,7 @@ class BlockSpan(StructuredBasis):
     def shape(self) -> tuple[int, int, int]:
         if self.merged is not None:
             return len(self._vectors), self.dimension, self.dimension
-        ranks = (int(self._columns(r).sum()) if own is None else len(own) for r, own in enumerate(self._seen))
+        ranks = (int(self._columns(r).sum()) if rows is None else len(rows) for r, rows in enumerate(self._seen))
         return sum(ranks), self.dimension, self.dimension
 
     def _columns(self, order: int) -> np.ndarray:
@@ -96,7 +96,8 @@ class BlockSpan(StructuredBasis):
 
     def _graded(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For one r: its multipoles, the unit vector over the blocks of each, and an orthonormal basis of the span."""
-        columns, seen = self._columns(order), self._seen[order]
+        columns = self._columns(order)
+        seen = self._seen[order]
         parts = _correlations(self.ions)[order][:, multipole_indices(self.ions)[0][columns]]
         lengths = np.linalg.norm(parts, axis=0)
         return columns, parts / lengths, np.eye(len(lengths)) if seen is None else np.linalg.qr((seen * lengths).T)[0].T
@@ -104,7 +105,7 @@ class BlockSpan(StructuredBasis):
     def _unmeasured(self, table: np.ndarray) -> np.ndarray:
         """The part of a table of multipoles that is not in the span, in the metric of the 2^N dimensions."""
         rest = np.zeros_like(table)
-        for columns, units, basis in (self._graded(r) for r, own in enumerate(self._seen) if own is not None):
+        for columns, units, basis in (self._graded(r) for r, rows in enumerate(self._seen) if rows is not None):
             vector = (table[..., columns] * units).sum(-2, keepdims=True)
             rest[..., columns] += (vector - vector @ basis.T @ basis) * units
         return rest
@@ -130,7 +131,8 @@ class BlockSpan(StructuredBasis):
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         """Of states (..., d, d): what can be taken away without a change in any probability."""
-        table, roots = multipole_table(operator, self.ions), np.sqrt(multiplicities(self.ions))[:, None]
+        table = multipole_table(operator, self.ions)
+        roots = np.sqrt(multiplicities(self.ions))[:, None]
         if self.merged is None:
             table = self._unmeasured(table / roots) * roots
         else:
@@ -140,7 +142,8 @@ class BlockSpan(StructuredBasis):
     @cached_property
     def _vectors(self) -> np.ndarray:
         """An orthonormal basis (rank, parameters) in the blocks' multipoles, which starts with the identity."""
-        exists, rank = _exists(self.ions), multipole_indices(self.ions)[0]
+        exists = _exists(self.ions)
+        rank = multipole_indices(self.ions)[0]
         identity = multipole_table(np.eye(self.dimension), self.ions)[exists] / math.sqrt(self.dimension)
         blocks, places = np.nonzero(exists)
         if self.merged is not None:
@@ -160,7 +163,7 @@ class BlockSpan(StructuredBasis):
     def blocks(self) -> Blocks:
         """That basis, as one array (rank, size, size) a block."""
         ends = np.cumsum([size**2 for size in block_sizes(self.ions)])
-        return [from_multipoles(own) for own in np.split(self._vectors, ends[:-1], 1)]
+        return [from_multipoles(part) for part in np.split(self._vectors, ends[:-1], 1)]
 
     def matrices(self) -> np.ndarray:
         """That basis, (rank, d, d)."""

@@ -54,10 +54,14 @@ def layout(ions: int) -> Layout:
         filled += [0] * (matrix == len(filled))
         places.append((matrix, filled[matrix]))
         filled[matrix] += size
-    rows, mask, start = np.zeros((len(filled), ions + 1), np.int32), np.zeros((len(filled), *[ions + 1] * 2), bool), 0
+    rows = np.zeros((len(filled), ions + 1), np.int32)
+    mask = np.zeros((len(filled), *[ions + 1] * 2), bool)
+    start = 0
     for (matrix, first), size in zip(places, block_sizes(ions), strict=True):
-        own = slice(first, first + size)
-        rows[matrix, own], mask[matrix, own, own], start = start + np.arange(size), True, start + size
+        inside = slice(first, first + size)
+        rows[matrix, inside] = start + np.arange(size)
+        mask[matrix, inside, inside] = True
+        start = start + size
     return Layout(tuple(places), rows, mask)
 
 
@@ -68,7 +72,8 @@ def pack(matrices: Array, ions: int) -> Array:
 
 
 def unpack(packed: Array, ions: int) -> Array:
-    (_, rows, mask), size = layout(ions), sum(block_sizes(ions))
+    _, rows, mask = layout(ions)
+    size = sum(block_sizes(ions))
     places = (rows[:, :, None] * size + rows[:, None])[mask]
     flat = jnp.zeros((len(packed), size * size), packed.dtype)
     values = packed.reshape(len(packed), -1)[:, np.flatnonzero(mask)]
@@ -109,7 +114,8 @@ class SpinBlocks(DensityMatrices):
     def _excess(self, states: Array, gradient: Array) -> Array:
         """G − Tr(Gρ), packed, and zero between the blocks."""
         if not self.packed:
-            states, gradient = pack(states, self.ions), pack(gradient, self.ions)
+            states = pack(states, self.ions)
+            gradient = pack(gradient, self.ions)
         level = inner(gradient, states).sum(1)[:, None, None, None]
         return (gradient - level * identity_like(gradient)) * layout(self.ions).mask
 

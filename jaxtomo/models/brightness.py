@@ -56,15 +56,16 @@ def detector_warnings(
     shots = np.array([counts.sum() for _, counts in used], float)
     if ions is None or shots.sum() < _FEWEST_SHOTS:
         return []
-    blind, inverted = [], []
-    for detector, own in enumerate((ions - shots @ ions / shots.sum()).T):
-        if shots @ own**2 < 0.01 * shots.sum():
+    blind = []
+    inverted = []
+    for detector, centred in enumerate((ions - shots @ ions / shots.sum()).T):
+        if shots @ centred**2 < 0.01 * shots.sum():
             continue
         signals = [(np.arcsinh(values[:, detector]), counts) for values, counts in used]  # tames stray values
         mean = sum(counts @ signal for signal, counts in signals) / shots.sum()
         sums, squares = np.array([[counts @ (signal - mean) ** n for n in (1, 2)] for signal, counts in signals]).T
         # The correlation of the signal with the number of bright ions, in its standard errors.
-        score = own @ sums / np.sqrt(shots @ own**2 * max(squares.sum() / shots.sum(), 1e-20))
+        score = centred @ sums / np.sqrt(shots @ centred**2 * max(squares.sum() / shots.sum(), 1e-20))
         if abs(score) < _LEAST_SCORE:
             blind.append(detector)
         elif score < 0 and all(are_counts(values) for values, _ in used):

@@ -50,8 +50,10 @@ class ProductSpan(StructuredBasis):
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
-        inputs, size = self.states.shape[1], round((self.states.shape[1] * self.effects.shape[1]) ** 0.5)
-        rows, columns = self.seen.any(1), self.seen.any(0)
+        inputs = self.states.shape[1]
+        size = round((self.states.shape[1] * self.effects.shape[1]) ** 0.5)
+        rows = self.seen.any(1)
+        columns = self.seen.any(0)
         if self.seen[rows][:, columns].all():
             return inputs + _rank(self.states[rows]) * _rank(self.effects[columns]), size, size
         from scipy.linalg.lapack import dpstrf

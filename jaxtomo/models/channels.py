@@ -94,7 +94,8 @@ class ChannelMeasurement:
         return self.known + self.probes[:, None] * seen
 
     def adjoint(self, weights: Array) -> Array:
-        (inputs, outputs), count = self.sizes, len(self.prepared)
+        inputs, outputs = self.sizes
+        count = len(self.prepared)
         table = jnp.zeros((count * len(self.effects), weights.shape[1]), weights.dtype)
         table = table.at[self.places].add(
             self.probes[:, None] * weights, mode="promise_in_bounds", wrap_negative_indices=False

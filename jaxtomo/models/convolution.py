@@ -51,11 +51,11 @@ class ConvolutionReadout(ParametricReadout):
         return jnp.stack([self.start(parameters), 0.5 * (parameters + flat)])
 
     def _factors(self, parameters: Array) -> list[Array]:
-        return jnp.split(parameters, np.cumsum([len(own) for own in self.knots])[:-1], -1)
+        return jnp.split(parameters, np.cumsum([len(places) for places in self.knots])[:-1], -1)
 
     def _members(self, dtype: Any) -> np.ndarray:
         """(factors, parameters): 1 where a parameter belongs to a factor."""
-        return np.repeat(np.eye(len(self.knots), dtype=dtype), [len(own) for own in self.knots], 1)
+        return np.repeat(np.eye(len(self.knots), dtype=dtype), [len(places) for places in self.knots], 1)
 
     def _normalised(self, parameters: Array) -> Array:
         members = self._members(parameters.dtype)
@@ -64,8 +64,8 @@ class ConvolutionReadout(ParametricReadout):
     def transition(self, parameters: Array) -> Array:
         factors = self._factors(self._normalised(parameters))
         spectra = [
-            (jnp.dot(own, of.real, precision="highest"), jnp.dot(own, of.imag, precision="highest"))
-            for own, of in zip(factors, self.spectra, strict=True)
+            (jnp.dot(factor, of.real, precision="highest"), jnp.dot(factor, of.imag, precision="highest"))
+            for factor, of in zip(factors, self.spectra, strict=True)
         ]
         joint = jnp.ones((1, 1), parameters.dtype)
         for dark, light, ions, weights in zip(spectra[::2], spectra[1::2], self.ions, self.weights, strict=True):
@@ -104,17 +104,17 @@ class ConvolutionReadout(ParametricReadout):
     def project(self, parameters: Array) -> Array:
         import optax  # Only the first-order solvers need it, and it is slow to import.
 
-        return jnp.concatenate([optax.projections.projection_simplex(own) for own in self._factors(parameters)])
+        return jnp.concatenate([optax.projections.projection_simplex(factor) for factor in self._factors(parameters)])
 
     def describe(self, parameters: Array) -> dict[str, float | list[float]]:
         """Each detector's mean counts, and its two distributions over 0, 1, 2, … counts."""
-        parts = np.split(np.asarray(parameters, float), np.cumsum([len(own) for own in self.knots])[:-1])
-        chances = [own / own.sum() @ _shares(knots) for own, knots in zip(parts, self.knots, strict=True)]
-        means = [float(own @ np.arange(len(own))) for own in chances]
+        parts = np.split(np.asarray(parameters, float), np.cumsum([len(places) for places in self.knots])[:-1])
+        chances = [part / part.sum() @ _shares(knots) for part, knots in zip(parts, self.knots, strict=True)]
+        means = [float(distribution @ np.arange(len(distribution))) for distribution in chances]
         entries: dict[str, float | list[float]] = {"background": means[::2], "bright": means[1::2]}
-        for index, own in enumerate(chances):
+        for index, distribution in enumerate(chances):
             detector = f"_{index // 2}" if len(self.ions) > 1 else ""
-            entries[("dark_counts", "ion_counts")[index % 2] + detector] = own.tolist()
+            entries[("dark_counts", "ion_counts")[index % 2] + detector] = distribution.tolist()
         return entries
 
 
@@ -134,7 +134,8 @@ class _Light(NamedTuple):
 
 def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> list[_Light]:
     used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
-    populations, lights = design.known[used], []
+    populations = design.known[used]
+    lights = []
     for detector, numbers in enumerate(np.indices(outcome_shape(experiment)).reshape(-1, populations.shape[1])):
         ions = populations @ numbers
         shots = np.array([samples[index][1].sum() for index in used], float)
@@ -143,9 +144,9 @@ def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> l
         line = np.stack([weights, weights * ions], 1)
         background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
         check_light(experiment, design, detector, bright, float(numbers.max()))
-        own = variances - bright**2 * (populations @ numbers**2 - ions**2)
+        within = variances - bright**2 * (populations @ numbers**2 - ions**2)
         weights = np.sqrt(shots) / (variances + 0.1)
-        dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * own, rcond=None)[0]
+        dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * within, rcond=None)[0]
         background = max(background, 0)
         spreads = max(dark, 0.2 * background, 0.02), max(ion, 0.2 * bright, 0.02)
         separation = light_separation(bright, int(numbers.max()), light_errors(ions, shots, variances + 0.1))
@@ -180,16 +181,18 @@ def _first_guess(knots: np.ndarray, mean: float, variance: float) -> np.ndarray:
 
 def convolution_edges(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> Edges:
     """Bins about one standard deviation wide or less, and more of them than outcomes where the counts allow."""
-    outcomes, edges = outcome_shape(experiment), []
+    outcomes = outcome_shape(experiment)
+    edges = []
     for size, light in zip(outcomes, _lights(experiment, design, samples), strict=True):
         top = light.background + (size - 1) * light.bright
-        top, own = top + 2.5 * math.sqrt(light.variance(top)), []
+        top = top + 2.5 * math.sqrt(light.variance(top))
+        cuts = []
         edge = max(light.background - 2 * math.sqrt(light.dark_variance), 0)
         while edge < top:
-            own.append(math.floor(edge))
+            cuts.append(math.floor(edge))
             edge += max(min(0.8 * math.sqrt(light.variance(edge)), 0.8 * light.bright), 1)
         most = max(int(150 ** (1 / len(outcomes))), size + 1)
-        edges.append(tuple(float(own[int(i)]) for i in np.linspace(0, len(own) - 1, min(len(own), most)).round()))
+        edges.append(tuple(float(cuts[int(i)]) for i in np.linspace(0, len(cuts) - 1, min(len(cuts), most)).round()))
     return tuple(edges)
 
 
@@ -198,15 +201,18 @@ def convolution_readout(
 ) -> ConvolutionReadout:
     """The references set how far each factor reaches, and the first guess. They fix no shape."""
     ions = tuple(size - 1 for size in outcome_shape(experiment))
-    spectra, weights, guess, all_knots = [], [], [], []
+    spectra = []
+    weights = []
+    guess = []
+    all_knots = []
     lights = _lights(experiment, design, samples)
-    for count, light, own in zip(ions, lights, edges, strict=True):
+    for count, light, cuts in zip(ions, lights, edges, strict=True):
         dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.darkest)
         ion_top = light.bright + 5 * math.sqrt(light.ion_variance) + 2
         brightest = light.background + count * light.bright
         # Counts beyond the Fourier sum's length would wrap around.
         reach = min(count * ion_top, brightest + 10 * math.sqrt(light.variance(brightest))) + dark_top
-        weights.append(bin_weights(own, reach / 1.5))
+        weights.append(bin_weights(cuts, reach / 1.5))
         angles = np.pi * np.arange(1, len(weights[-1]), 2) / len(weights[-1])
         for top, mean, variance in (
             (dark_top, light.background, light.dark_variance),

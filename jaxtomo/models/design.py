@@ -98,14 +98,17 @@ class Design(BaseDesign):
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Design":
-        povm, unknown, runs = underlying_povm(experiment), require_unknown(experiment), experiment.runs
+        povm = underlying_povm(experiment)
+        unknown = require_unknown(experiment)
+        runs = experiment.runs
         probes = np.array([run.state in unknown for run in runs])
         if (size := probes.sum() * povm.nbytes) > MAX_BYTES:
             raise InputError(
                 f"{experiment.source}: {probes.sum()} runs with {len(povm)} outcomes in dimension {povm.shape[-1]} "
                 f"need {8e-9 * size:.0f} GB as dense matrices. Use fewer qubits or settings."
             )
-        effects, known = [], np.zeros((len(runs), len(povm)))
+        effects = []
+        known = np.zeros((len(runs), len(povm)))
         densities = {name: state.density() for name, state in experiment.known.items()}
         for index, run in enumerate(runs):
             unitary = run.setting.unitary()
@@ -151,11 +154,12 @@ class Design(BaseDesign):
         return possible
 
     def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
-        own, size = self.used[state], self.effects.shape[-1]
-        if own.sum() * transition.shape[1] * size**4 > LARGEST_GRAM_COST or not np.isfinite(transition).all():
+        used = self.used[state]
+        size = self.effects.shape[-1]
+        if used.sum() * transition.shape[1] * size**4 > LARGEST_GRAM_COST or not np.isfinite(transition).all():
             return None
-        shares = self.shots[self.probes][own] / self.shots[self.probes][own].sum()
-        effects = np.moveaxis(np.tensordot(self.effects[own], transition, (1, 0)), -1, 1)
+        shares = self.shots[self.probes][used] / self.shots[self.probes][used].sum()
+        effects = np.moveaxis(np.tensordot(self.effects[used], transition, (1, 0)), -1, 1)
         return gram_spectrum((effects * shares[:, None, None, None]).reshape(-1, size, size))
 
 

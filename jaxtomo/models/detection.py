@@ -39,7 +39,8 @@ def _one_bin_a_value(sizes: Sequence[int]) -> Edges:
 
 def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> Edges | None:
     """The edges where the file or the model fixes them. None where they must be learnt from the references."""
-    spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
+    spec = experiment.readout
+    outcomes = _outcomes_a_detector(experiment)
     values = np.concatenate([values for values, _ in samples])
     whole = are_counts(values)
     if spec.edges is not None:
@@ -73,7 +74,8 @@ def given_edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sa
 
 def learnt_edges(experiment: Experiment, design: BaseDesign, training: Sequence[Sample]) -> Edges:
     """The edges that keep the most information about the underlying outcome. ``training`` has a sample a run."""
-    spec, outcomes = experiment.readout, _outcomes_a_detector(experiment)
+    spec = experiment.readout
+    outcomes = _outcomes_a_detector(experiment)
     # With one detector, a bin for each peak and one for each overlap of two.
     bins = spec.bins or ((2 * outcomes[0] - 1,) if len(outcomes) == 1 and spec.noise != "none" else outcomes)
     check_bins(experiment, max(bins) if spec.noise == "product" else math.prod(bins))
@@ -100,8 +102,10 @@ def check_bins(experiment: Experiment, bins: int) -> None:
 
 
 def readout_model(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges) -> Readout:
-    spec, shape = experiment.readout, tuple(len(own) + 1 for own in edges)
-    bins, outcomes = math.prod(shape), design.outcomes
+    spec = experiment.readout
+    shape = tuple(len(cuts) + 1 for cuts in edges)
+    bins = math.prod(shape)
+    outcomes = design.outcomes
     if spec.noise == "free":
         return FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
     if spec.noise == "product":
@@ -163,10 +167,10 @@ def _poisson_guess(experiment: Experiment, design: BaseDesign, samples: Sequence
     used = [samples[index] for index in np.flatnonzero(design.references).tolist()]
     root = np.sqrt([counts.sum() for _, counts in used])
     guess = []
-    for detector, own in enumerate(ions.T):
+    for detector, lit in enumerate(ions.T):
         means = [_robust_mean(values[:, detector], counts) for values, counts in used]
-        background, bright = np.linalg.lstsq(np.stack([root, root * own], 1), root * means, rcond=None)[0]
-        check_light(experiment, design, detector, bright, own.max())
+        background, bright = np.linalg.lstsq(np.stack([root, root * lit], 1), root * means, rcond=None)[0]
+        check_light(experiment, design, detector, bright, lit.max())
         guess.append([max(background, 1e-3 * bright), bright])
     return np.array(guess).T
 
@@ -181,9 +185,11 @@ def _robust_mean(values: np.ndarray, counts: np.ndarray) -> float:
 
 def _even_edges(experiment: Experiment, guess: np.ndarray) -> Edges:
     """Bins about one standard deviation wide, which is even in √count, and up to a few hundred of them in all."""
-    outcomes, edges = outcome_shape(experiment), []
+    outcomes = outcome_shape(experiment)
+    edges = []
     for size, background, bright in zip(outcomes, *guess, strict=True):
-        low, high = max(math.sqrt(background) - 1, 0), math.sqrt(background + (size - 1) * bright) + 1
+        low = max(math.sqrt(background) - 1, 0)
+        high = math.sqrt(background + (size - 1) * bright) + 1
         count = min(math.ceil(2 * (high - low)), max(int(100 ** (1 / len(outcomes))), size, 3) - 1)
         steps = np.linspace(low, high, count + 2)[1:-1] if count < 6 else np.linspace(low, high, count)
         edges.append(tuple(np.unique(np.floor(steps**2)).tolist()))

@@ -82,7 +82,8 @@ class Counter(Detector):
         return math.ceil((math.sqrt(dimension + self.dark_counts) + abs(self.displacement) + 1) ** 2)
 
     def effects(self, dimension: int) -> np.ndarray:
-        shift, highest = fock.displacement(self.displacement, dimension), self._highest(dimension)
+        shift = fock.displacement(self.displacement, dimension)
+        highest = self._highest(dimension)
         dark = np.abs(fock.coherent(math.sqrt(self.dark_counts), highest)) ** 2
         seen = fock.survival(max(shift.shape[1], highest), self.efficiency)[: shift.shape[1]]
         chances = np.array([np.convolve(row, dark)[:highest] for row in seen])

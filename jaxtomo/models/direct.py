@@ -29,7 +29,8 @@ def _at(run: Run) -> Iterator[None]:
 
 def with_split_phases(experiment: Experiment) -> Experiment:
     """With each homodyne run of recorded phases, or of unbinned samples, cut into the runs that are fitted."""
-    dimension, runs = experiment.space.dimension, []
+    dimension = experiment.space.dimension
+    runs = []
     for run in experiment.runs:
         if not isinstance(run.detector, Homodyne):
             runs.append(run)
@@ -39,7 +40,7 @@ def with_split_phases(experiment: Experiment) -> Experiment:
         elif run.detector.phase == "recorded":
             parts = run.detector.even_sectors(dimension)
             shots = np.diff(run.shots * np.arange(len(parts) + 1) // len(parts)).tolist()
-            runs += [replace(run, detector=own, shots=n) for own, n in zip(parts, shots, strict=True)]
+            runs += [replace(run, detector=part, shots=n) for part, n in zip(parts, shots, strict=True)]
         else:
             runs.append(run)
     return replace(experiment, runs=tuple(runs))
@@ -47,7 +48,8 @@ def with_split_phases(experiment: Experiment) -> Experiment:
 
 def run_effects(experiment: Experiment) -> np.ndarray:
     """Each run's effects, seen through its setting: (runs, outcomes, d, d), padded with zeros."""
-    size, listed = experiment.space.dimension, []
+    size = experiment.space.dimension
+    listed = []
     for run in experiment.runs:
         assert run.detector is not None
         with _at(run):
@@ -114,7 +116,9 @@ def _accidentals(run: Run) -> float:
 
 def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, list[np.ndarray]]:
     """The design, the model, the counts (expected ones for a scenario) and each state's span. Phases are split."""
-    effects, unknown, runs = run_effects(experiment), require_unknown(experiment), experiment.runs
+    effects = run_effects(experiment)
+    unknown = require_unknown(experiment)
+    runs = experiment.runs
     scenario = experiment.is_scenario
     counts = expected_counts(experiment, effects.shape[1]) if scenario else observed_counts(experiment, effects)
     owners = np.array([[run.state == name for name in unknown] for run in runs], float)
@@ -125,7 +129,8 @@ def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, lis
     if experiment.has_unknown_rate:
         parts = rate_design(effects[:, 0], owners, np.array([_accidentals(run) for run in runs]), counts[:, 0])
     else:
-        probes, known = owners.sum(1) > 0, np.zeros(counts.shape)
+        probes = owners.sum(1) > 0
+        known = np.zeros(counts.shape)
         for index in np.flatnonzero(~probes):
             known[index] = np.einsum("kab,ba->k", effects[index], experiment.known[runs[index].state].density()).real
         known[known < 1e-14] = 0

@@ -147,7 +147,8 @@ class Experiment:
     estimates_states: ClassVar[bool] = True  # whether any name that is not known is a state to estimate
 
     def __repr__(self) -> str:
-        kind, shots = "scenario" if self.is_scenario else "experiment", sum(run.shots for run in self.runs)
+        kind = "scenario" if self.is_scenario else "experiment"
+        shots = sum(run.shots for run in self.runs)
         return (
             f"<{kind} {self.source!r}: dimension {self.space.dimension:,}, {len(self.runs):,} runs, "
             f"{shots:,.0f} shots, unknown states {list(self.unknown)}, observables {list(self.observables)}>"

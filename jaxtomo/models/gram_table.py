@@ -29,8 +29,8 @@ class Entries(NamedTuple):
 def projective_entries(ranks: list[Ranks], sizes: list[int], start: int = 0) -> dict[tuple[int, int], float]:
     """Tr(E_k E_l) = δ_kl rank_k within each projective measurement. The first effect has the index ``start``."""
     entries: dict[tuple[int, int], float] = {}
-    for own, size in zip(ranks, sizes, strict=True):
-        for k, rank in enumerate(own or ()):
+    for given, size in zip(ranks, sizes, strict=True):
+        for k, rank in enumerate(given or ()):
             entries |= {(start + k, start + other): float(rank * (k == other)) for other in range(k, size)}
         start += size
     return entries
@@ -54,7 +54,8 @@ def shot_noise(frequencies: Any, shots: Any, present: np.ndarray) -> Noise:
     variance = xp.maximum(smooth * (1 - smooth) * share, 0)
     covariance = (smooth * share).sum(0)[..., None] * xp.eye(present.shape[-1], dtype=smooth.dtype)
     covariance = covariance - xp.einsum("wvk,wvl->vkl", smooth * share, smooth)
-    across, down = variance.sum((1, 2)).max(), xp.maximum(xp.linalg.eigvalsh(covariance).max(), 0)
+    across = variance.sum((1, 2)).max()
+    down = xp.maximum(xp.linalg.eigvalsh(covariance).max(), 0)
     entry = xp.sqrt(variance.sum() / (len(variance) * present.sum()))
     return Noise(entry, 1.2 * (xp.sqrt(across) + xp.sqrt(down)) + 3 * xp.sqrt(variance.max()))
 
@@ -72,7 +73,7 @@ class GramTable:
 
     @property
     def sizes(self) -> list[int]:
-        return [len(own) for own in self.outcomes.values()]
+        return [len(outcomes) for outcomes in self.outcomes.values()]
 
     @property
     def present(self) -> np.ndarray:
@@ -85,7 +86,10 @@ class GramTable:
 
     @property
     def labels(self) -> list[str]:
-        return [*self.states, *(f"{name}:{outcome}" for name, own in self.outcomes.items() for outcome in own)]
+        return [
+            *self.states,
+            *(f"{name}:{outcome}" for name, outcomes in self.outcomes.items() for outcome in outcomes),
+        ]
 
     @property
     def exact(self) -> bool:

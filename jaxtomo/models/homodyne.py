@@ -99,19 +99,21 @@ class Homodyne(Detector):
         if self.unbinned:
             points = np.column_stack([angles, x / self.unit])
             groups = np.array_split(np.arange(len(x)), math.ceil(len(x) / max(_POINTS_A_RUN, len(x) ** 0.5 / 2)))
-            return [(replace(self, points=points[own]), np.arange(len(own)), counts[own]) for own in groups]
+            return [(replace(self, points=points[group]), np.arange(len(group)), counts[group]) for group in groups]
         # Half a turn later, the same quadrature is measured with the other sign.
         turns = np.floor(angles / np.pi + 1e-9)
-        angles, x = angles - np.pi * turns, np.where(turns % 2, -x, x)
+        angles = angles - np.pi * turns
+        x = np.where(turns % 2, -x, x)
         distinct, sector = np.unique(angles.round(9), return_inverse=True)
         if len(distinct) > self.sectors(dimension):
             sector = (angles / np.pi * self.sectors(dimension)).astype(int)
         groups = [np.flatnonzero(sector == index) for index in np.unique(sector)]
-        return [(self._over(angles[own], counts[own]), x[own], counts[own]) for own in groups]
+        return [(self._over(angles[group], counts[group]), x[group], counts[group]) for group in groups]
 
     def even_sectors(self, dimension: int) -> list["Homodyne"]:
         """The runs that ``split`` gives for phases that are spread evenly."""
-        (nodes, weights), count = np.polynomial.legendre.leggauss(12), self.sectors(dimension)
+        nodes, weights = np.polynomial.legendre.leggauss(12)
+        count = self.sectors(dimension)
         return [self._over(np.pi * (index + (nodes + 1) / 2) / count, weights) for index in range(count)]
 
     def _over(self, angles: np.ndarray, weights: np.ndarray) -> "Homodyne":
@@ -120,7 +122,8 @@ class Homodyne(Detector):
     def draw(self, rng: np.random.Generator, density: np.ndarray, shots: int) -> tuple[np.ndarray, np.ndarray]:
         """Ideal quadratures by inverting their distribution, and then the vacuum noise that the loss lets in."""
         shift = fock.displacement(self.displacement, len(density))
-        density, size = shift.conj().T @ density @ shift, shift.shape[1]
+        density = shift.conj().T @ density @ shift
+        size = shift.shape[1]
         grid = (self._reach(len(shift)) + 5) * np.linspace(-1, 1, _GRID + 1)
         waves = fock.wavefunctions((grid[1:] + grid[:-1]) / 2, size)
         # p(x | φ) = Re Σ_k exp(ikφ) · harmonic_k(x)
@@ -131,10 +134,10 @@ class Homodyne(Detector):
         angles = rng.uniform(0, 2 * np.pi, shots) if isinstance(self.phase, str) else np.full(shots, self.phase)
         x = np.empty(shots)
         for start in range(0, shots, _DRAWS_AT_ONCE):
-            own = slice(start, start + _DRAWS_AT_ONCE)
-            shares = (np.exp(1j * np.outer(angles[own], np.arange(size))) @ below).real
+            piece = slice(start, start + _DRAWS_AT_ONCE)
+            shares = (np.exp(1j * np.outer(angles[piece], np.arange(size))) @ below).real
             cells = (shares[:, 1:] < rng.uniform(size=(len(shares), 1)) * shares[:, -1:]).sum(1)
-            x[own] = grid[cells] + (grid[1] - grid[0]) * rng.uniform(size=len(cells))
+            x[piece] = grid[cells] + (grid[1] - grid[0]) * rng.uniform(size=len(cells))
         x = self.unit * rng.normal(math.sqrt(self.efficiency) * x, math.sqrt((1 - self.efficiency) / 2))
         return np.column_stack([angles, x]) if self.phase == "recorded" else x, np.ones(shots)
 

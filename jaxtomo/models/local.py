@@ -51,19 +51,19 @@ def projectors_of(setting: Setting) -> np.ndarray:
 def contract(projectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Tr(Π · matrix) for each of the 2^N outcomes of one run."""
     rest = matrix[None]
-    for own in projectors:
+    for pair in projectors:
         half = rest.shape[-1] // 2
         parts = rest.reshape(-1, 2, half, 2, half).transpose(0, 3, 1, 2, 4).reshape(-1, 4, half**2)
-        rest = (own.reshape(2, 4) @ parts).reshape(-1, half, half)
+        rest = (pair.reshape(2, 4) @ parts).reshape(-1, half, half)
     return rest.real.ravel()
 
 
 def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ weights · Π, the adjoint of ``contract``."""
     rest = weights[:, None, None]
-    for own in projectors[::-1]:
+    for pair in projectors[::-1]:
         half = rest.shape[-1]
-        parts = (own.reshape(2, 4).T @ rest.reshape(-1, 2, half**2)).reshape(-1, 2, 2, half, half)
+        parts = (pair.reshape(2, 4).T @ rest.reshape(-1, 2, half**2)).reshape(-1, 2, 2, half, half)
         rest = parts.transpose(0, 1, 3, 2, 4).reshape(-1, 2 * half, 2 * half)
     return rest[0]
 
@@ -81,7 +81,7 @@ def pauli_factors(projectors: np.ndarray) -> tuple[np.ndarray, ...]:
         return np.einsum("rkab,rlcd->rklacbd", left, right).reshape(len(left), *[2 * left.shape[1]] * 3)
 
     groups = (projectors[:, first : first + _GROUP] for first in range(0, projectors.shape[1], _GROUP))
-    return tuple(pauli.expectations(reduce(joined, own.swapaxes(0, 1))) / 2 ** own.shape[1] for own in groups)
+    return tuple(pauli.expectations(reduce(joined, group.swapaxes(0, 1))) / 2 ** group.shape[1] for group in groups)
 
 
 @pytree
@@ -98,14 +98,15 @@ class LocalMeasurement(ProbeMeasurement):
         return (20.0 * len(self.owners) + 200) * self.known.shape[1] ** 2
 
     def _probed(self, expectations: Array) -> Array:
-        (first, *others), sizes = self.factors, [own.shape[1] for own in self.factors]
+        first, *others = self.factors
+        sizes = [factor.shape[1] for factor in self.factors]
         # A string's index is its x bits and then its z bits. Bring those of each group together.
         order = np.arange(1, 1 + 2 * len(sizes)).reshape(2, -1).T.ravel()
         rest = expectations.reshape(-1, *sizes, *sizes).transpose(0, *order)
         owned = (self.owners[:, None, :, None] * first[:, :, None]).reshape(*first.shape[:2], -1)
         rest = owned @ rest.reshape(owned.shape[2], -1)
-        for own in others:
-            rest = jnp.einsum("pka,pjab->pjkb", own, rest.reshape(*rest.shape[:2], own.shape[2], -1))
+        for factor in others:
+            rest = jnp.einsum("pka,pjab->pjkb", factor, rest.reshape(*rest.shape[:2], factor.shape[2], -1))
             rest = rest.reshape(len(rest), -1, rest.shape[-1])
         return self.rows @ rest[:, :, 0]
 

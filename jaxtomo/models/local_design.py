@@ -41,7 +41,7 @@ class LocalBasis(StructuredBasis):
     def _diagonalised(self) -> tuple[np.ndarray, int]:
         spins = self.projectors[:, :, 0] - self.projectors[:, :, 1]
         directions = np.einsum("rqab,xba->qrx", spins, [PAULIS[name] for name in "XYZ"]).real / 2
-        factors = [np.stack([np.full((len(own),) * 2, 2.0), 2 * own @ own.T]) for own in directions]
+        factors = [np.stack([np.full((len(axes),) * 2, 2.0), 2 * axes @ axes.T]) for axes in directions]
         values, vectors = np.linalg.eigh(reduce(lambda a, b: (a[:, None] * b).reshape(-1, *b.shape[1:]), factors))
         relative = values / values[:, -1:]
         measured = relative > 1e-12
@@ -58,13 +58,14 @@ class LocalBasis(StructuredBasis):
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         if operator.ndim > 2:
-            return np.array([self.unmeasured_part(own) for own in operator])
-        overlaps = walsh(np.array([contract(own, operator) for own in self.projectors]))
+            return np.array([self.unmeasured_part(matrix) for matrix in operator])
+        overlaps = walsh(np.array([contract(projectors, operator) for projectors in self.projectors]))
         along = np.einsum("srj,rs->sj", self._orthonormal, overlaps)
         return operator - self._combined(np.einsum("srj,sj->rs", self._orthonormal, along))
 
     def matrices(self) -> np.ndarray:
-        subsets, places = np.eye(self.shape[1]), np.argwhere(self._orthonormal.any(1))
+        subsets = np.eye(self.shape[1])
+        places = np.argwhere(self._orthonormal.any(1))
         return np.array([self._combined(np.outer(self._orthonormal[s, :, j], subsets[s])) for s, j in places])
 
     def measured_entries(self) -> np.ndarray:

@@ -18,13 +18,15 @@ from jaxtomo.models.blocks import layout, pack, unpack
 @cache
 def _places(ions: int) -> tuple[np.ndarray, np.ndarray]:
     """For each (M, block, i), where B[i + M, i] lies in a packed state; and for each packed entry, the reverse."""
-    side, (places, _, mask) = ions + 1, layout(ions)
-    forth, back = np.zeros((side, len(places), side), np.int32), np.zeros(mask.shape, np.int32)
+    side = ions + 1
+    places, _, mask = layout(ions)
+    forth = np.zeros((side, len(places), side), np.int32)
+    back = np.zeros(mask.shape, np.int32)
     for b, ((matrix, first), size) in enumerate(zip(places, block_sizes(ions), strict=True)):
         rows, columns = np.tril_indices(size)
         forth[rows - columns, b, columns] = (matrix * side + first + rows) * side + first + columns
-        own = ((rows - columns) * len(places) + b) * side + columns
-        back[matrix, first + rows, first + columns] = back[matrix, first + columns, first + rows] = own
+        places_in_block = ((rows - columns) * len(places) + b) * side + columns
+        back[matrix, first + rows, first + columns] = back[matrix, first + columns, first + rows] = places_in_block
     return forth, back
 
 
@@ -47,12 +49,15 @@ class MultipoleMeasurement:
     @classmethod
     def of(cls, harmonics: np.ndarray, owners: np.ndarray, known: np.ndarray) -> "MultipoleMeasurement":
         """From the harmonics of every run."""
-        ions, groups = known.shape[1] - 1, [np.flatnonzero(own) for own in owners.T]
-        members, slots = np.zeros((len(groups), max(map(len, groups))), np.int32), np.zeros(len(known), np.int32)
+        ions = known.shape[1] - 1
+        groups = [np.flatnonzero(column) for column in owners.T]
+        members = np.zeros((len(groups), max(map(len, groups))), np.int32)
+        slots = np.zeros(len(known), np.int32)
         rows = np.zeros((*members.shape, harmonics.shape[1]))
-        for state, own in enumerate(groups):
-            members[state, : len(own)], rows[state, : len(own)] = own, harmonics[own]
-            slots[own] = state * members.shape[1] + np.arange(len(own))
+        for state, runs in enumerate(groups):
+            members[state, : len(runs)] = runs
+            rows[state, : len(runs)] = harmonics[runs]
+            slots[runs] = state * members.shape[1] + np.arange(len(runs))
         tensors = np.zeros((ions + 1, ions // 2 + 1, ions + 1, ions + 1))
         for b, size in enumerate(block_sizes(ions)):
             tensors[:size, b, :size, :size] = spherical_tensors(size)
@@ -69,7 +74,8 @@ class MultipoleMeasurement:
         return self.owners.sum(1)
 
     def apply(self, states: Array) -> Array:
-        states, side = states if self.packed else pack(states, self.ions), self.ions + 1
+        states = states if self.packed else pack(states, self.ions)
+        side = self.ions + 1
         diagonals = _take(jnp.asarray(states).reshape(len(states), -1), _places(self.ions)[0], 1)
         parts = jnp.stack([diagonals.real, diagonals.imag], 1)
         moments = jnp.einsum("mbli,scmbi->lscmb", self.tensors, parts)
@@ -79,7 +85,8 @@ class MultipoleMeasurement:
         return self.known + _take(seen.reshape(-1, side), self.slots, 0) * self.owners.sum(1, keepdims=True)
 
     def adjoint(self, weights: Array) -> Array:
-        side, (rank, order, sine) = self.ions + 1, multipole_indices(self.ions)
+        side = self.ions + 1
+        rank, order, sine = multipole_indices(self.ions)
         summed = jnp.einsum("srk,srx->skx", _take(jnp.asarray(weights), self.members, 0), self.harmonics)
         places = np.full((side, 2, side), -1)
         places[rank, sine, order] = np.arange(side**2)
@@ -87,9 +94,10 @@ class MultipoleMeasurement:
         moments = jnp.einsum("sklcm,lbk->mbscl", table, self.outcomes)
         parts = jnp.einsum("mbscl,mbli->scmbi", moments, self.tensors).reshape(len(summed), 2, -1)
         real, imaginary = _take(parts, _places(self.ions)[1], 2).swapaxes(0, 1)
-        mask, below = layout(self.ions).mask, np.tri(side, k=-1)
+        mask = layout(self.ions).mask
+        below = np.tri(side, k=-1)
         on_real, on_imaginary = (
-            own.astype(real.dtype) for own in (mask * (1 + np.eye(side)), mask * (below - below.T))
+            weights.astype(real.dtype) for weights in (mask * (1 + np.eye(side)), mask * (below - below.T))
         )
         packed = 0.5 * lax.complex(real * on_real, imaginary * on_imaginary)
         return packed if self.packed else unpack(packed, self.ions)

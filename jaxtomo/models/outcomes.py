@@ -14,7 +14,8 @@ MAX_POVM_ENTRIES = 2**27
 
 def detector_groups(experiment: Experiment) -> tuple[tuple[int, ...], ...] | None:
     """The sites whose light falls on each detector. None for given projectors and for a qudit."""
-    readout, space = experiment.readout, experiment.space
+    readout = experiment.readout
+    space = experiment.space
     if readout.kind == "projectors" or not space.qubits or experiment.is_direct:
         return None
     if readout.kind == "groups":
@@ -32,7 +33,8 @@ def detector_groups(experiment: Experiment) -> tuple[tuple[int, ...], ...] | Non
 
 def outcome_shape(experiment: Experiment) -> tuple[int, ...]:
     """How many outcomes each group has: one more than its ions. Projectors and a qudit's levels form one axis."""
-    groups, projectors = detector_groups(experiment), experiment.readout.projectors
+    groups = detector_groups(experiment)
+    projectors = experiment.readout.projectors
     if groups is not None:
         return tuple(len(group) + 1 for group in groups)
     return (experiment.space.dimension if projectors is None else len(projectors),)
@@ -45,8 +47,10 @@ def leaked_reads_as(experiment: Experiment) -> int:
 
 def underlying_povm(experiment: Experiment) -> np.ndarray:
     """The effects, (K, d, d). An outcome is the number of bright ions in each group, first detector slowest."""
-    space, readout = experiment.space, experiment.readout
-    dimension, shape = dense_dimension(space), outcome_shape(experiment)
+    space = experiment.space
+    readout = experiment.readout
+    dimension = dense_dimension(space)
+    shape = outcome_shape(experiment)
     size = math.prod(shape)
     if size * dimension**2 > MAX_POVM_ENTRIES:
         raise InputError(
@@ -69,7 +73,8 @@ def underlying_povm(experiment: Experiment) -> np.ndarray:
 
 def outcome_labels(experiment: Experiment) -> list[str]:
     """A name for each outcome: the levels "01" with a detector an ion, "2 bright" or "2,0 bright" for groups."""
-    groups, outcomes = detector_groups(experiment), grid(outcome_shape(experiment))
+    groups = detector_groups(experiment)
+    outcomes = grid(outcome_shape(experiment))
     if groups is None:
         noun = "level" if experiment.readout.projectors is None else "outcome"
         return [f"{noun} {index}" for index in range(len(outcomes))]

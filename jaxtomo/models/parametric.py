@@ -119,13 +119,14 @@ class PoissonReadout(ParametricReadout):
         return jnp.asarray(self.guess, counts.dtype)
 
     def describe(self, parameters: Array) -> dict[str, float | list[float]]:
-        values, count = parameters.tolist(), len(self.ions)
+        values = parameters.tolist()
+        count = len(self.ions)
         return {"background": values[:count], "bright": values[count:-2], "depump": values[-2], "repump": values[-1]}
 
 
 @jax.jit
 def _with_jacobian(readout: PoissonReadout, parameters: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda own: (readout.evaluated(own),) * 2, has_aux=True)(parameters)
+    return jax.jacfwd(lambda moved: (readout.evaluated(moved),) * 2, has_aux=True)(parameters)
 
 
 @jax.custom_jvp

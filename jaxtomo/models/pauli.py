@@ -62,7 +62,9 @@ def combination(weights: Any) -> Any:
 def strings_seen(bases: list[str]) -> np.ndarray:
     """(bases, 2^N): for each subset of the qubits, the string that a basis such as "XZ" measures on it."""
     qubits = len(bases[0])
-    letters, bits, subsets = np.array(list(map(list, bases))), 1 << np.arange(qubits)[::-1], np.arange(1 << qubits)
+    letters = np.array(list(map(list, bases)))
+    bits = 1 << np.arange(qubits)[::-1]
+    subsets = np.arange(1 << qubits)
     x, z = ((letters != other) @ bits for other in "ZX")
     return ((x[:, None] & subsets) << qubits | (z[:, None] & subsets)).astype(np.int32)
 

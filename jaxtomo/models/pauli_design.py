@@ -52,7 +52,8 @@ class PauliBasis(StructuredBasis):
 
     def measured_entries(self) -> np.ndarray:
         index = np.arange(self.shape[-1])
-        imaginary, seen = np.bitwise_count(index[:, None] & index) % 2 == 1, self.seen.reshape(self.shape[1:])
+        imaginary = np.bitwise_count(index[:, None] & index) % 2 == 1
+        seen = self.seen.reshape(self.shape[1:])
         return np.stack([(seen | imaginary).all(1), (seen | ~imaginary).all(1)])[:, index[:, None] ^ index]
 
 
@@ -63,8 +64,11 @@ class QubitDesign(BaseDesign):
     @staticmethod
     def shared_fields(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
         """Those of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
-        qubits, runs, transition = experiment.space.sites, experiment.runs, experiment.readout.transition
-        size, memory = 300.0 * (len(runs) << qubits) + FIT_BYTES * 4.0**qubits, _memory()
+        qubits = experiment.space.sites
+        runs = experiment.runs
+        transition = experiment.readout.transition
+        size = 300.0 * (len(runs) << qubits) + FIT_BYTES * 4.0**qubits
+        memory = _memory()
         if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES or size > memory:
             here = f", and this machine has {memory / 1e9:.3g} GB" if size > memory else ""
             raise InputError(
@@ -74,7 +78,8 @@ class QubitDesign(BaseDesign):
         if transition is not None and np.linalg.matrix_rank(transition) < len(transition):
             return None
         unknown = require_unknown(experiment)
-        probes, known = np.array([run.state in unknown for run in runs]), np.zeros((len(runs), 2**qubits))
+        probes = np.array([run.state in unknown for run in runs])
+        known = np.zeros((len(runs), 2**qubits))
         for index in np.flatnonzero(~probes).tolist():
             known[index] = local_populations(runs[index].setting, experiment.known[runs[index].state].density())
         owners = np.array([[run.state == name for name in unknown] for run in runs], float)[probes]
@@ -118,7 +123,8 @@ class PauliDesign(QubitDesign):
         return cls(*fields, pauli.strings_seen(bases), flipped=experiment.space.bright == 0)
 
     def measurement(self) -> pauli.PauliMeasurement:
-        strings, owners = np.zeros(self.known.shape, np.int32), np.zeros((len(self.probes), self.owners.shape[1]))
+        strings = np.zeros(self.known.shape, np.int32)
+        owners = np.zeros((len(self.probes), self.owners.shape[1]))
         strings[self.probes] = self.strings + self.owners.argmax(1)[:, None] * self.outcomes**2
         owners[self.probes] = self.owners
         references = np.flatnonzero(~self.probes).astype(np.int32)
@@ -131,7 +137,7 @@ class PauliDesign(QubitDesign):
         """Pauli strings diagonalise it when the readout is perfect."""
         if not np.array_equal(transition, np.eye(self.outcomes)):
             return None
-        own = self.used[state]
-        shares = self.shots[self.probes][own] / self.shots[self.probes][own].sum()
-        values = np.bincount(self.strings[own].ravel(), np.repeat(shares**2, self.outcomes))
+        used = self.used[state]
+        shares = self.shots[self.probes][used] / self.shots[self.probes][used].sum()
+        values = np.bincount(self.strings[used].ravel(), np.repeat(shares**2, self.outcomes))
         return np.sort(values[values > 0])[::-1]

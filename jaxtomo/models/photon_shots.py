@@ -74,14 +74,18 @@ def _light(ions: tuple[int, ...], bright: ArrayLike, crosstalk: float) -> np.nda
 def _draw_bright_times(rng: np.random.Generator, starts_bright: np.ndarray, depump: float, repump: float) -> np.ndarray:
     """Follow each ion from flip to flip until the window closes."""
     times = np.zeros(len(starts_bright))
-    active, is_bright, left = np.arange(len(times)), starts_bright, np.ones(len(times))
+    active = np.arange(len(times))
+    is_bright = starts_bright
+    left = np.ones(len(times))
     while active.size:
         rate = np.where(is_bright, depump, repump)
         wait = rng.standard_exponential(active.size)
         flips = wait < rate * left
         stay = np.divide(wait, rate, out=left.copy(), where=flips)
         times[active] += stay * is_bright
-        active, is_bright, left = active[flips], ~is_bright[flips], (left - stay)[flips]
+        active = active[flips]
+        is_bright = ~is_bright[flips]
+        left = (left - stay)[flips]
     return times
 
 
@@ -136,7 +140,8 @@ def _chain(
 
     def sweep(sites: range) -> np.ndarray:
         """(outcomes, bins, time of the last ion, time of the next) for these sites, in the chain's own order."""
-        part, behind = np.ones((1, 1, 1, len(times))), np.zeros(1)
+        part = np.ones((1, 1, 1, len(times)))
+        behind = np.zeros(1)
         for site in sites:
             ahead = site + sites.step
             means = backgrounds[site] + behind[:, None, None] + light[site, site] * times[:, None]
@@ -148,5 +153,6 @@ def _chain(
         return part
 
     middle = len(edges) // 2
-    left, right = sweep(range(middle)), sweep(range(len(edges) - 1, middle - 1, -1))
+    left = sweep(range(middle))
+    right = sweep(range(len(edges) - 1, middle - 1, -1))
     return np.einsum("KCuv,kcvu->KkCc", left, right, optimize=True).reshape(2 ** len(edges), -1)

@@ -21,7 +21,8 @@ from jax.typing import ArrayLike
 
 _ROOM = 1.5  # A fit may raise the largest mean by this factor,
 _ACCURACY = 1e-13  # and the probabilities are still this accurate.
-_TERMS, _SQUARINGS = 7, 12
+_TERMS = 7
+_SQUARINGS = 12
 
 Pair = tuple[Array, Array]  # a real and an imaginary part
 
@@ -68,7 +69,8 @@ def detector_transition(
         jnp.asarray(value, dtype) for value in (background, bright, depump, repump, weights)
     )
     step = np.expm1(1j * np.pi * np.arange(1, len(weights), 2) / len(weights))
-    along, across = step.real.astype(dtype), step.imag.astype(dtype)
+    along = step.real.astype(dtype)
+    across = step.imag.astype(dtype)
     from_dark, from_bright = _one_ion((bright * along, bright * across), depump, repump)
     size = jnp.exp(background * along)
     dark = powers((size * jnp.cos(background * across), size * jnp.sin(background * across)), from_dark, ions)
@@ -103,9 +105,12 @@ def _one_ion(light: Pair, depump: Array, repump: Array) -> tuple[Pair, Pair]:
 
     def step(value: tuple[Pair, Pair], plan: Array) -> tuple[tuple[Pair, Pair], None]:
         # For E = exp(M) − 1: Horner's scheme, E ← M (1 + E) / n, and then the squarings, E ← E (2 + E).
-        (a, b), (share, squaring) = value, plan
-        left_a, left_b = (squaring * a[0], squaring * a[1]), (share + squaring * b[0], squaring * b[1])
-        right_a, both = (1 + squaring + a[0], a[1]), _times(left_b, b)
+        a, b = value
+        share, squaring = plan
+        left_a = (squaring * a[0], squaring * a[1])
+        left_b = (share + squaring * b[0], squaring * b[1])
+        right_a = (1 + squaring + a[0], a[1])
+        both = _times(left_b, b)
         on_one = zip(_times(left_a, right_a), _times(both, less_determinant), strict=True)
         on_matrix = zip(_times(left_a, b), _times(left_b, right_a), _times(both, trace), strict=True)
         return (tuple(map(sum, on_one)), tuple(map(sum, on_matrix))), None  # type: ignore[return-value]

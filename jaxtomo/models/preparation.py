@@ -81,11 +81,12 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
         return prepare_direct(experiment)
     design, warnings = checked_design(experiment, representation)
     warnings += brightness.detector_warnings(experiment, design, samples)
-    edges, kept = detection.given_edges(experiment, design, samples), samples
+    edges = detection.given_edges(experiment, design, samples)
+    kept = samples
     if edges is None:
         training, kept = training_and_kept(samples, design.references, seed)
         edges = detection.learnt_edges(experiment, design, training)
-    bins = [len(own) + 1 for own in edges]
+    bins = [len(cuts) + 1 for cuts in edges]
     if sparse and is_sparse(experiment, bins):
         readout, counts = sparse_counts(experiment, product_readout(experiment, design, edges), kept, edges)
         prepared = assemble(experiment, design, samples, edges, counts, warnings)
@@ -143,11 +144,12 @@ def assemble(
     counts: np.ndarray,
     warnings: Sequence[str],
 ) -> Prepared:
-    readout, bases = detection.readout_model(experiment, design, samples, edges), design.bases()
+    readout = detection.readout_model(experiment, design, samples, edges)
+    bases = design.bases()
     model = Model(
         design.space(), design.measurement(), readout, Multinomial(), design.span(), (len(counts), counts.shape[1])
     )
-    if (bins := math.prod(len(own) + 1 for own in edges)) < design.outcomes and not isinstance(readout, FixedReadout):
+    if (bins := math.prod(len(cuts) + 1 for cuts in edges)) < design.outcomes and not isinstance(readout, FixedReadout):
         warnings = [
             *warnings,
             f"{bins} bins cannot tell {design.outcomes} underlying outcomes apart, so less of the state "
@@ -161,7 +163,8 @@ def assemble(
 
 def _check_possible(prepared: Prepared) -> None:
     """A fixed readout can rule out what was seen, and then no state has a finite likelihood."""
-    design, readout = prepared.design, prepared.model.readout
+    design = prepared.design
+    readout = prepared.model.readout
     if not isinstance(readout, FixedReadout):
         return
     brightness.check_fixed_readout(prepared.experiment, design, prepared.counts, np.asarray(readout.matrix))

@@ -83,7 +83,8 @@ class PreparedProcess(Prepared):
 def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedProcess:
     """The model and the counts. For a scenario, those are the expected ones."""
     plain = _binned(experiment, seed)
-    counts, readout = plain.counts, plain.model.readout
+    counts = plain.counts
+    readout = plain.model.readout
     if experiment.lost is not None or experiment.efficiency is not None:
         readout = _lossy_readout(experiment, readout)
     elif type(readout) is FixedReadout and np.array_equal(readout.matrix, np.eye(counts.shape[1])):
@@ -121,25 +122,31 @@ def of_states(experiment: Experiment) -> Experiment:
 
 def _binned(experiment: ProcessExperiment, seed: int) -> Prepared:
     """The counts and the readout. All outputs count as one state here, as a model of each would take gigabytes."""
-    name, outputs = next(iter(experiment.prepared)), experiment.outputs
+    name = next(iter(experiment.prepared))
+    outputs = experiment.outputs
     runs = tuple(replace(run, state=name) if run.state in experiment.prepared else run for run in outputs.runs)
     if not experiment.is_scenario:
         return prepare_data(replace(outputs, runs=runs), seed, "dense")
-    plain, readout = prepare_scenario(replace(outputs, runs=runs), "dense"), truth_of(outputs).readout
+    plain = prepare_scenario(replace(outputs, runs=runs), "dense")
+    readout = truth_of(outputs).readout
     readouts = [readout.during(index, len(runs)) for index in range(len(runs))] if readout.drift else [readout]
-    transitions = np.array([true_transition(outputs, own, plain.edges) for own in readouts])
+    transitions = np.array([true_transition(outputs, readout, plain.edges) for readout in readouts])
     chances = (true_populations(outputs)[:, None] @ transitions)[:, 0]
     return replace(plain, counts=plain.design.shots[:, None] * chances)
 
 
 def _design(experiment: ProcessExperiment, outputs: BaseDesign, shots: np.ndarray) -> ChannelDesign:
-    runs, povm, names = experiment.runs, underlying_povm(experiment), list(experiment.prepared)
+    runs = experiment.runs
+    povm = underlying_povm(experiment)
+    names = list(experiment.prepared)
     distinct = {run.setting.pulses if run.setting.array is None else run.setting.array.tobytes(): run for run in runs}
     numbers = {key: number for number, key in enumerate(distinct)}
     unitaries = np.array([run.setting.unitary() for run in distinct.values()])[:, None]
-    effects, known = unitaries.conj().swapaxes(-1, -2) @ povm @ unitaries, outputs.known
+    effects = unitaries.conj().swapaxes(-1, -2) @ povm @ unitaries
+    known = outputs.known
     if experiment.lossy:
-        effects, known = np.pad(effects, [(0, 0), (0, 1), (0, 1), (0, 1)]), np.pad(known, [(0, 0), (0, 1)])
+        effects = np.pad(effects, [(0, 0), (0, 1), (0, 1), (0, 1)])
+        known = np.pad(known, [(0, 0), (0, 1)])
         effects[:, -1, -1, -1] = 1
     if len(names) * effects[..., 0, 0].size > 2**24:
         raise InputError(f"{experiment.source}: it has too many different inputs and settings. Reuse some of them.")
@@ -189,12 +196,13 @@ def draw_process(scenario: Experiment, seed: int = 0) -> Experiment:
         return draw_experiment(scenario, seed)
     if not scenario.is_scenario or (scenario.lost is None and scenario.efficiency is None):
         return draw_experiment(scenario, seed)
-    expected, values = prepare_process(scenario).counts, grid(outcome_shape(scenario))
+    expected = prepare_process(scenario).counts
+    values = grid(outcome_shape(scenario))
     if expected.shape[1] - (scenario.lost is not None) != len(values) or scenario.readout.noise != "none":
         raise InputError(f'{scenario.source}: loss is simulated with an otherwise perfect readout. Use noise = "none".')
     chances = expected / np.maximum(expected.sum(1, keepdims=True), 1e-300)
     counts = np.random.default_rng(seed).multinomial([run.shots for run in scenario.runs], chances)
     data = [Shots.of(values, row[: len(values)]) for row in counts]
-    runs = tuple(replace(run, data=own, shots=own.total) for run, own in zip(scenario.runs, data, strict=True))
+    runs = tuple(replace(run, data=shots, shots=shots.total) for run, shots in zip(scenario.runs, data, strict=True))
     lost = None if scenario.lost is None else tuple(counts[:, -1].tolist())
     return replace(scenario, runs=runs, lost=lost, truth=None, true_choi=None, document=None)

@@ -42,7 +42,8 @@ class ProductReadout(FreeReadout):
     contexts: Leaf  # as from ``contexts``. ``unmixing`` is (ions, contexts, runs).
 
     def apply(self, parameters: Array, populations: Array) -> Array:
-        ions, runs = len(parameters), len(populations)
+        ions = len(parameters)
+        runs = len(populations)
         if parameters.shape[1] == 2:
             for first in range(0, ions, _GROUP):
                 factor = reduce(jnp.kron, parameters[first : first + _GROUP])
@@ -50,22 +51,24 @@ class ProductReadout(FreeReadout):
             return populations.reshape(runs, -1)
         # Sweep along the chain. Axes: runs and bins so far; the bits of the last, this and the next ion; the rest.
         swept = populations.reshape(runs, 1, -1)
-        for index, own in enumerate(parameters.reshape(ions, 2, 2, 2, -1)):
-            left, right = swept.shape[1], 1 + (index < ions - 1)
+        for index, table in enumerate(parameters.reshape(ions, 2, 2, 2, -1)):
+            left = swept.shape[1]
+            right = 1 + (index < ions - 1)
             swept = swept.reshape(len(swept), left, 2, right, -1)
             swept = sum(
-                swept[:, bit, None] * jnp.moveaxis(own[bit, :, :right], -1, 0)[..., None] for bit in range(left)
+                swept[:, bit, None] * jnp.moveaxis(table[bit, :, :right], -1, 0)[..., None] for bit in range(left)
             )  # type: ignore[assignment]
             swept = swept.reshape(-1, 2, swept.shape[-2] * swept.shape[-1])
         return swept.sum(1).reshape(runs, -1)
 
     def transition(self, parameters: Array) -> Array:
         rows = self.contexts @ parameters
-        return reduce(lambda joint, own: (joint[:, :, None] * own[:, None]).reshape(len(own), -1), rows)
+        return reduce(lambda joint, factor: (joint[:, :, None] * factor[:, None]).reshape(len(factor), -1), rows)
 
     def marginals(self, frequencies: Array) -> Array:
         """Each ion's own histogram in each run, (ions, runs, bins)."""
-        ions, runs = len(self.unmixing), len(frequencies)
+        ions = len(self.unmixing)
+        runs = len(frequencies)
         bins = round(frequencies.shape[1] ** (1 / ions))
         return jnp.stack([frequencies.reshape(runs, bins**i, bins, -1).sum((1, 3)) for i in range(ions)])
 
@@ -142,22 +145,22 @@ def product_edges(
 ) -> Edges:
     """Each ion's edges from its own detector's signal alone."""
     used = np.flatnonzero(design.references).tolist()
-    own_bits = design.known[used] @ contexts(len(bins), False)
+    ion_bits = design.known[used] @ contexts(len(bins), False)
     edges = []
     for ion, count in enumerate(bins):
         marginals = []
         for values, counts in (training[index] for index in used):
             distinct, places = np.unique(values[:, ion], return_inverse=True)
             marginals.append((distinct[:, None], np.bincount(places, counts, len(distinct)).astype(np.int64)))
-        edges.append(choose_edges(marginals, own_bits[ion], (count,), experiment.readout.binning)[0])
+        edges.append(choose_edges(marginals, ion_bits[ion], (count,), experiment.readout.binning)[0])
     return tuple(edges)
 
 
 def product_readout(experiment: Experiment, design: BaseDesign, edges: Edges) -> ProductReadout:
     table, seen = _reference_contexts(experiment, design)
-    if len({len(own) for own in edges}) > 1:
+    if len({len(cuts) for cuts in edges}) > 1:
         raise InputError(
             f'{experiment.source}: noise = "product" needs as many bins on each detector as on the others, but they '
-            f"have {[len(own) + 1 for own in edges]}. Change `bins` or `edges`."
+            f"have {[len(cuts) + 1 for cuts in edges]}. Change `bins` or `edges`."
         )
     return ProductReadout(np.linalg.pinv(seen), table)

@@ -12,7 +12,8 @@ def complete_pulses(ions: int) -> list[tuple[Fraction, Fraction]]:
     The first gives the populations and the last N + 1 are a parity scan, so a GHZ fidelity is measured directly.
     The others follow a golden-angle spiral over the upper half of the sphere, evenly in area.
     """
-    count, golden = math.comb(ions + 1, 2), 3 - math.sqrt(5)
+    count = math.comb(ions + 1, 2)
+    golden = 3 - math.sqrt(5)
     lowest = math.cos(math.pi / 2 * ions / (ions + 1))
     spiral = (
         (math.acos(1 - (1 - lowest) * (index + 0.5) / count) / math.pi if index else 0, golden * index % 2)

@@ -32,7 +32,8 @@ class Poisson(Multinomial):
 
     def log_likelihood(self, counts: Array, probabilities: Array) -> Array:
         """Σ n ln(μ / Σn) + Σn − Σμ. At the best rate and with no accidentals, that is Σ n ln(μ / Σμ)."""
-        means, total = self.scale * positive(probabilities), jnp.maximum(counts.sum(), 1e-30)
+        means = self.scale * positive(probabilities)
+        total = jnp.maximum(counts.sum(), 1e-30)
         return (counts * jnp.log(means / total) + counts - means).sum()
 
     def draw(self, key: Array, exposure: Array, probabilities: Array) -> Array:
@@ -123,11 +124,11 @@ def rate_bases(design: Design, means: np.ndarray) -> list[np.ndarray]:
     well share only Tr(A ρ) = 0, for those A in the effects' span that have this value at the fit.
     """
     bases = []
-    for index, own in enumerate(design.owners.T > 0):
-        effects = design.effects[own, index]
+    for index, on_state in enumerate(design.owners.T > 0):
+        effects = design.effects[on_state, index]
         span = extend_basis(effects[:0], effects)
         if not in_span(span, np.eye(effects.shape[-1], dtype=complex)):
-            seen = np.linalg.lstsq(as_vectors(effects) @ as_vectors(span).T, (means - design.known[:, -1])[own])[0]
+            seen = np.linalg.lstsq(as_vectors(effects) @ as_vectors(span).T, (means - design.known[:, -1])[on_state])[0]
             span = np.tensordot(np.linalg.svd(seen[None])[2][1:], span, 1)
         bases.append(spanning_basis(span))
     return bases

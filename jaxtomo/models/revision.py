@@ -15,10 +15,12 @@ from jaxtomo.notation import Setting, parse_pulses
 
 def revised(prepared: Prepared, experiment: Experiment) -> Prepared:
     """``experiment`` has the same unknown states. The counts are left as they are."""
-    design, readout = Design.of(experiment), prepared.model.readout
+    design = Design.of(experiment)
+    readout = prepared.model.readout
     if type(readout) is FreeReadout:
         readout = FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
-    bases, shape = design.bases(), (len(experiment.runs), prepared.model.shape[1])
+    bases = design.bases()
+    shape = (len(experiment.runs), prepared.model.shape[1])
     model = replace(prepared.model, measurement=design.measurement(), span=design.span(), readout=readout, shape=shape)
     return replace(prepared, experiment=experiment, design=design, model=model, bases=bases)
 
@@ -36,7 +38,7 @@ def corrected(experiment: Experiment, errors: Mapping[str, float]) -> Experiment
     def turned(setting: Setting) -> Setting:
         if setting.pulses is None:
             return setting
-        pulses = (own._replace(phi=own.phi + phase) if own.gate == "R" else own for own in setting.pulses)
+        pulses = (pulse._replace(phi=pulse.phi + phase) if pulse.gate == "R" else pulse for pulse in setting.pulses)
         return replace(setting, pulses=tuple(pulses)).over_rotated(area)
 
     known = dict(experiment.known)

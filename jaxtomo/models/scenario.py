@@ -54,7 +54,8 @@ def simulated_as(scenario: Experiment, representation: str = "auto") -> str:
 
 def true_populations(scenario: Experiment, representation: str = "auto") -> np.ndarray:
     """(runs, outcomes)."""
-    truth, local = truth_of(scenario), reads_each_qubit(scenario)
+    truth = truth_of(scenario)
+    local = reads_each_qubit(scenario)
     states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
     if simulated_as(scenario, representation) == "blocks":
         names = [run.state for run in scenario.runs]
@@ -94,7 +95,8 @@ def _rates(readout: TrueReadout) -> tuple:
 
 
 def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, shots: int, index: int) -> Shots:
-    readout, shape = truth_of(scenario).readout.during(index, len(scenario.runs)), outcome_shape(scenario)
+    readout = truth_of(scenario).readout.during(index, len(scenario.runs))
+    shape = outcome_shape(scenario)
     place = scenario.runs[index].place
     if readout.poisson is None and readout.bright is None:
         values, transition = _reports(scenario, readout)
@@ -117,7 +119,8 @@ def draw_experiment(scenario: Experiment, seed: int = 0) -> Experiment:
     """One experiment with raw data, as a lab would record it."""
     if truth_of(scenario) and scenario.is_direct:
         return replace(scenario, runs=draw_runs(scenario, np.random.default_rng(seed)), truth=None, document=None)
-    rows, rng = true_populations(scenario), np.random.default_rng(seed)
+    rows = true_populations(scenario)
+    rng = np.random.default_rng(seed)
     runs = tuple(
         replace(run, data=_draw_run(scenario, rng, rows[index], run.shots, index))
         for index, run in enumerate(scenario.runs)
@@ -134,8 +137,8 @@ def true_transition(scenario: Experiment, readout: TrueReadout, edges: Edges) ->
         return np.array([bin_counts(values, row, edges) for row in transition])
     from scipy.special import pdtr
 
-    def binned(mean: float, own: tuple[float, ...]) -> np.ndarray:
-        return np.diff([0, *(pdtr(math.floor(edge), mean) if edge >= 0 else 0 for edge in own), 1])
+    def binned(mean: float, cuts: tuple[float, ...]) -> np.ndarray:
+        return np.diff([0, *(pdtr(math.floor(edge), mean) if edge >= 0 else 0 for edge in cuts), 1])
 
     return np.array([reduce(np.kron, map(binned, means, edges)) for means in readout.poisson])
 
@@ -148,14 +151,15 @@ def prepare_scenario(scenario: Experiment, representation: str = "auto") -> Prep
     if truth_of(scenario) and scenario.is_direct:
         return prepare_direct(scenario)
     design, warnings = checked_design(scenario, representation)
-    rows, rng = true_populations(scenario, representation), np.random.default_rng(0)
+    rows = true_populations(scenario, representation)
+    rng = np.random.default_rng(0)
     sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))
     pilot = [_draw_run(scenario, rng, rows[index], size, index) for index, size in enumerate(sizes)]
     samples = [(shots.values, shots.counts) for shots in pilot]
     edges = detection.given_edges(scenario, design, samples) or detection.learnt_edges(scenario, design, samples)
-    detection.check_bins(scenario, math.prod(len(own) + 1 for own in edges))
+    detection.check_bins(scenario, math.prod(len(cuts) + 1 for cuts in edges))
     readout = truth_of(scenario).readout
     readouts = [readout.during(index, len(rows)) for index in range(len(rows))] if readout.drift else [readout]
-    transitions = np.array([true_transition(scenario, own, edges) for own in readouts])
+    transitions = np.array([true_transition(scenario, readout, edges) for readout in readouts])
     probabilities = (rows.reshape(len(readouts), -1, rows.shape[1]) @ transitions).reshape(len(rows), -1)
     return assemble(scenario, design, samples, edges, design.shots[:, None] * probabilities, warnings)

@@ -85,7 +85,8 @@ def measured_entries(basis: Basis) -> np.ndarray:
     if isinstance(basis, StructuredBasis):
         return basis.measured_entries()
     identity = np.eye(basis.shape[-1])
-    real, imaginary = (2 - identity) * (basis.real**2).sum(0), 2 * (basis.imag**2).sum(0) + identity
+    real = (2 - identity) * (basis.real**2).sum(0)
+    imaginary = 2 * (basis.imag**2).sum(0) + identity
     return np.stack([real, imaginary]) > 1 - 1e-6
 
 
@@ -108,7 +109,8 @@ def as_operators(vectors: np.ndarray, dimension: int) -> np.ndarray:
 
 def extend_basis(basis: np.ndarray, operators: np.ndarray, negligible: float = RANK_TOLERANCE) -> np.ndarray:
     """An orthonormal basis (rank, d, d), followed by what the Hermitian ``operators`` add to its span, by SVD."""
-    known, new = as_vectors(basis), as_vectors(operators)
+    known = as_vectors(basis)
+    new = as_vectors(operators)
     if not len(new):
         return basis
     scale = np.linalg.norm(new, axis=1).max()

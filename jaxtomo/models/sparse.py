@@ -32,8 +32,10 @@ class SparseReadout(ProductReadout):
 
     def apply(self, parameters: Array, populations: Array) -> Array:
         """Each half of the chain depends on its own bits, and on the nearest bit of the other half."""
-        ions, (runs, slots) = len(parameters), self.filled.shape
-        left, rows = ions // 2, self.contexts @ parameters
+        ions = len(parameters)
+        runs, slots = self.filled.shape
+        left = ions // 2
+        rows = self.contexts @ parameters
 
         def half(tables: Array, seen: Array) -> Array:
             return reduce(jnp.multiply, (table.T[bins] for table, bins in zip(tables, seen, strict=True)))
@@ -74,15 +76,18 @@ def sparse_counts(
         Shots.of(np.stack(list(map(np.searchsorted, edges, values[counts > 0].T)), 1), counts[counts > 0])
         for values, counts in samples
     ]
-    ions, slots = len(edges), max(len(own.counts) for own in binned)
+    ions = len(edges)
+    slots = max(len(shots.counts) for shots in binned)
     if (size := 40 * ions * len(binned) * slots * 2 ** (ions / 2)) > _MAX_BYTES:
         raise InputError(
             f"{experiment.source}: {len(binned)} runs with up to {slots} different outcomes need about "
             f"{size / 1e9:.3g} GB. Use fewer bins an ion."
         )
-    seen, counts = np.zeros((ions, len(binned), slots), np.int32), np.zeros((len(binned), slots + 1))
-    for run, own in enumerate(binned):
-        seen[:, run, : len(own.counts)], counts[run, : len(own.counts)] = own.values.T, own.counts
+    seen = np.zeros((ions, len(binned), slots), np.int32)
+    counts = np.zeros((len(binned), slots + 1))
+    for run, shots in enumerate(binned):
+        seen[:, run, : len(shots.counts)] = shots.values.T
+        counts[run, : len(shots.counts)] = shots.counts
     return SparseReadout(
         readout.unmixing, readout.contexts, seen, 1.0 * (counts[:, :-1] > 0), len(edges[0]) + 1
     ), counts

@@ -19,24 +19,27 @@ def suggested_cutoff(experiment: Experiment) -> int | None:
     """
     sums: dict[str, np.ndarray] = {}
     for run in experiment.runs:
-        detector, data = run.detector, run.data
+        detector = run.detector
+        data = run.data
         if data is None or not isinstance(detector, Homodyne | Counter) or detector.displacement:
             continue
         values = data.values[:, -1]
         if isinstance(detector, Counter):
             if detector.click:
                 continue
-            first, second = values, values * (values - 1)
+            first = values
+            second = values * (values - 1)
         else:
             # Averaged over the phase, these have the means <n> and <n (n − 1)>.
             square = (
                 values / detector.unit if detector.points is None else detector.points[values.astype(int), 1]
             ) ** 2
-            first, second = square - 0.5, 2 / 3 * square**2 - 2 * square + 0.5
+            first = square - 0.5
+            second = 2 / 3 * square**2 - 2 * square + 0.5
         moments = np.array([0 * first + 1, first / detector.efficiency, second / detector.efficiency**2])
         sums[run.state] = sums.get(run.state, 0) + moments @ data.counts
     reaches = []
-    for shots, first, second in (own for own in sums.values() if own[0]):
+    for shots, first, second in (row for row in sums.values() if row[0]):
         mean = max(first / shots, 0)
         reaches.append(mean + 4 * math.sqrt(max(second / shots + mean - mean**2, 0)) + 2)
     return math.ceil(min(max(reaches), 1e9)) if reaches else None
@@ -48,6 +51,8 @@ def complete_cutoff(experiment: Experiment, highest: int) -> int:
     effects = run_effects(trial)
     owned = [effects[[run.state == name and run.shots > 0 for run in trial.runs]] for name in trial.unknown]
     for size in range(2, highest + 2):
-        if any(len(spanning_basis(own[..., :size, :size].reshape(-1, size, size))) < size**2 for own in owned):
+        if any(
+            len(spanning_basis(of_state[..., :size, :size].reshape(-1, size, size))) < size**2 for of_state in owned
+        ):
             return size - 2
     return highest

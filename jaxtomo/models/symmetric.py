@@ -34,7 +34,7 @@ def singled_out(blocks: Blocks) -> Blocks:
     """The reverse of ``absorbed``, for a state that is permutation invariant."""
     ions = len(blocks[0]) - 1
     shares = dict(
-        zip(block_sizes(ions), (own / m for own, m in zip(blocks, multiplicities(ions), strict=True)), strict=True)
+        zip(block_sizes(ions), (block / m for block, m in zip(blocks, multiplicities(ions), strict=True)), strict=True)
     )
     return [
         copies * sum(table.T @ shares[len(table)] @ table for up in (True, False) if len(table := coupling(size, up)))
@@ -53,16 +53,18 @@ def of_product(factors: Iterable[np.ndarray]) -> Blocks:
 def of_matrix(matrix: np.ndarray) -> Blocks:
     blocks = [matrix[None, None]]
     while (rest := blocks[0].shape[-1] // 2) > 0:
-        parts = (own.reshape(len(own), len(own), 2, rest, 2, rest).transpose(0, 2, 1, 4, 3, 5) for own in blocks)
-        blocks = absorbed([own.reshape(2 * len(own), 2 * len(own), rest, rest) for own in parts])
+        parts = (
+            block.reshape(len(block), len(block), 2, rest, 2, rest).transpose(0, 2, 1, 4, 3, 5) for block in blocks
+        )
+        blocks = absorbed([part.reshape(2 * len(part), 2 * len(part), rest, rest) for part in parts])
     return [block[..., 0, 0].astype(complex) for block in blocks]
 
 
 def _combination(terms: Iterable[tuple[complex, Blocks]], ions: int) -> Blocks:
     total = [np.zeros((size, size), complex) for size in block_sizes(ions)]
     for weight, blocks in terms:
-        for own, block in zip(total, blocks, strict=False):
-            own += weight * block
+        for summed, block in zip(total, blocks, strict=False):
+            summed += weight * block
     return total
 
 
@@ -98,7 +100,7 @@ def state_blocks(state: State) -> Blocks:
         for right, b in state.terms:
             pairs = tuple(sorted(zip(left, right, strict=True)))
             weights[pairs] = weights.get(pairs, 0) + a * b.conjugate()
-    kets = {letter: np.array(own[:2]) for letter, own in _LETTERS.items()}
+    kets = {letter: np.array(entries[:2]) for letter, entries in _LETTERS.items()}
     return _combination(
         ((w, of_product(np.outer(kets[a], kets[b].conj()) for a, b in pairs)) for pairs, w in weights.items()), ions
     )
@@ -106,23 +108,30 @@ def state_blocks(state: State) -> Blocks:
 
 def operator_blocks(observable: Observable) -> Blocks | None:
     """The O_j with Tr(O ρ) = Σ Tr(O_j B_j) for a linear observable, or None if a permutation of the ions changes it."""
-    ions, copies = observable.space.sites, multiplicities(observable.space.sites)
+    ions = observable.space.sites
+    copies = multiplicities(observable.space.sites)
     if observable.bright is not None:
         ones = observable.bright if observable.space.bright else ions - observable.bright
         return [np.diag(b + np.arange(size) == ones) + 0j for b, size in enumerate(block_sizes(ions))]
     if observable.moments:
         return [observable.spin_polynomial(spin_matrices(size)) for size in block_sizes(ions)]
     if observable.target is not None:
-        traces, squared_norm = state_blocks(observable.target), 1.0
+        traces = state_blocks(observable.target)
+        squared_norm = 1.0
     elif observable.array is not None:
-        traces, squared_norm = of_matrix(observable.array), float(np.linalg.norm(observable.array) ** 2)
+        traces = of_matrix(observable.array)
+        squared_norm = float(np.linalg.norm(observable.array) ** 2)
     else:
         weights: dict[str, float] = {}
         for letters, value in observable.paulis:
             key = "".join(sorted(letters))
             weights[key] = weights.get(key, 0) + value
-        traces = _combination(((w, of_product(PAULIS[own] for own in key)) for key, w in weights.items()), ions)
+        traces = _combination(((w, of_product(PAULIS[letter] for letter in key)) for key, w in weights.items()), ions)
         squared_norm = 2.0**ions * sum(value**2 for _, value in observable.paulis)
     # Averaging over permutations is an orthogonal projection, so it shortens all that it changes.
-    kept = sum(np.linalg.norm(own) ** 2 / m for own, m in zip(traces, copies, strict=True))
-    return [own / m for own, m in zip(traces, copies, strict=True)] if kept >= (1 - _ROUNDING) * squared_norm else None
+    kept = sum(np.linalg.norm(traced) ** 2 / m for traced, m in zip(traces, copies, strict=True))
+    return (
+        [traced / m for traced, m in zip(traces, copies, strict=True)]
+        if kept >= (1 - _ROUNDING) * squared_norm
+        else None
+    )

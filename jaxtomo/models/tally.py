@@ -8,7 +8,8 @@ import numpy as np
 def tally(rows: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ``rows``, (n, columns), in sorted order, and the sum of the ``weights`` of each, if above 0."""
     if weights is not None and not weights.all():
-        rows, weights = rows[weights > 0], weights[weights > 0]
+        rows = rows[weights > 0]
+        weights = weights[weights > 0]
     keys, shape = _packed(rows)
     if keys is not None and math.prod(shape) <= 4 * len(rows):  # Photon counts, in linear time.
         sums = np.bincount(keys, weights).astype(np.int64)
@@ -29,7 +30,8 @@ def _packed(rows: np.ndarray) -> tuple[np.ndarray | None, list[int]]:
     """Each row as one whole number that sorts as it does, if there is one, and the range of each column."""
     if len(rows) < 100 or rows.shape[1] > 32 or rows.min() < 0 or rows.max() > 2**31:
         return None, []
-    keys, shape = np.zeros(len(rows), np.int64), []
+    keys = np.zeros(len(rows), np.int64)
+    shape = []
     for column in rows.T:
         whole = column.astype(np.int64)
         shape.append(int(whole.max()) + 1)

@@ -32,7 +32,8 @@ class TrueState:
 
     def density(self) -> np.ndarray:
         """The noisy density matrix, (d, d)."""
-        space, density = self.state.space, self.state.density()
+        space = self.state.space
+        density = self.state.density()
         for channel, probability in (
             (_leakage, self.leakage),
             (_depolarising, self.depolarising),
@@ -102,8 +103,8 @@ class TrueReadout:
         if self.bright is None:
             return self
         background, bright = (
-            tuple(scale * rate for rate in own) if isinstance(own, tuple) else scale * own
-            for own in (self.background, self.bright)
+            tuple(scale * rate for rate in rates) if isinstance(rates, tuple) else scale * rates
+            for rates in (self.background, self.bright)
         )
         return replace(self, background=background, bright=bright, drift=0.0)
 

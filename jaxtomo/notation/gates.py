@@ -75,12 +75,14 @@ def parse_gate(source: Any, inputs: Space, outputs: Space, load_array: ArrayLoad
             f"Give a {outputs.dimension} × {inputs.dimension} matrix, or Kraus operators."
         )
     check_length(text)
-    unitary, place = np.eye(inputs.dimension, dtype=complex), 0
+    unitary = np.eye(inputs.dimension, dtype=complex)
+    place = 0
     while place < len(text) or not text:
         if not (step := _STEP.match(text, place)):
             raise InputError(f"{quoted(text)} is not a gate. Write it like cnot(0, 1), h@0 cz, R(pi/2, 0) or u.npy.")
-        own = parse_pulses(step["pulse"], inputs).unitary() if step["pulse"] else _named(step, inputs)
-        unitary, place = own @ unitary, step.end()
+        gate = parse_pulses(step["pulse"], inputs).unitary() if step["pulse"] else _named(step, inputs)
+        unitary = gate @ unitary
+        place = step.end()
     return Gate(text, unitary[None])
 
 
@@ -96,7 +98,7 @@ def _named(step: re.Match[str], space: Space) -> np.ndarray:
     if not space.qubits:
         raise InputError(f"the gate {name} acts on qubits. Give the gate of a qudit as an array.")
     size = len(_GATES[name]).bit_length() - 1
-    sites = [int(own) for own in re.findall("[0-9]+", step["sites"] or step["site"] or "")]
+    sites = [int(site) for site in re.findall("[0-9]+", step["sites"] or step["site"] or "")]
     if size > space.sites or (not sites and size != space.sites):
         remedy = f"Say which, as in {name}({', '.join(map(str, range(size)))})." if size < space.sites else ""
         raise InputError(

@@ -47,7 +47,8 @@ class Observable:
 
     def spin_polynomial(self, spin: dict[str, np.ndarray]) -> np.ndarray:
         """The sum of ``moments``, given the matrices of the spin's components x, y and z."""
-        total, squared = np.zeros_like(spin["z"]), sum(own @ own for own in spin.values())
+        total = np.zeros_like(spin["z"])
+        squared = sum(component @ component for component in spin.values())
         for axis, power, coefficient in self.moments:
             total += coefficient * np.linalg.matrix_power(*((spin[axis], power) if axis else (squared, power // 2)))
         return total
@@ -74,7 +75,7 @@ class Observable:
 
 def _collective(letter: str, space: Space) -> np.ndarray:
     strings = ("I" * site + letter + "I" * (space.sites - site - 1) for site in range(space.sites))
-    return 0.5 * np.asarray(sum(pauli_string(own, space) for own in strings))
+    return 0.5 * np.asarray(sum(pauli_string(letters, space) for letters in strings))
 
 
 def parse_observable(source: Any, space: Space, load_array: ArrayLoader | None = None) -> Observable:

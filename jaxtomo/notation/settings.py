@@ -54,7 +54,9 @@ class Setting:
         """With the area of every R pulse too large by this share. Rz pulses and matrices stay as they are."""
         if self.pulses is None:
             return self
-        scaled = (own._replace(theta=own.theta * (1 + share)) if own.gate == "R" else own for own in self.pulses)
+        scaled = (
+            pulse._replace(theta=pulse.theta * (1 + share)) if pulse.gate == "R" else pulse for pulse in self.pulses
+        )
         return replace(self, pulses=tuple(scaled))
 
     def unitary(self) -> np.ndarray:

@@ -143,7 +143,8 @@ def _named_state(tokens: Tokens, space: Space) -> State:
         return _state_of_light(tokens, space)
     if not space.qubits:
         raise tokens.error("this state is defined for qubits only", "Write a ket such as |0> + |2>, or an array.")
-    name, sites = tokens.take().text.lower(), space.sites
+    name = tokens.take().text.lower()
+    sites = space.sites
     if name == "dicke":
         tokens.expect("(")
         state = State(tokens.text, space, dicke=tokens.integer("the number of ions in |1>", sites))

@@ -58,7 +58,8 @@ class Tokens:
         self._index = 0
 
     def _cut(self, text: str) -> list[Token]:
-        tokens, position = [], 0
+        tokens = []
+        position = 0
         while position < len(text):
             match = _TOKEN.match(text, position)
             if match is None:

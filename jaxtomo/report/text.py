@@ -14,8 +14,10 @@ def printable(text: object) -> str:
     if (text := str(text)).isprintable():
         return text
     return "".join(
-        own if own.isprintable() or unicodedata.category(own) == "Zs" else own.encode("unicode_escape").decode()
-        for own in text
+        character
+        if character.isprintable() or unicodedata.category(character) == "Zs"
+        else character.encode("unicode_escape").decode()
+        for character in text
     )
 
 
@@ -51,7 +53,10 @@ def columns(rows: Sequence[Sequence[str]]) -> list[str]:
     """Rows of equal length as lines, with their cells aligned."""
 
     def width(cell: str) -> int:
-        return sum(0 if unicodedata.combining(own) else 1 + (unicodedata.east_asian_width(own) in "WF") for own in cell)
+        return sum(
+            0 if unicodedata.combining(character) else 1 + (unicodedata.east_asian_width(character) in "WF")
+            for character in cell
+        )
 
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(width, column)) for column in zip(*cells, strict=True)]

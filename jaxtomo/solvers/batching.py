@@ -48,7 +48,8 @@ def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **
     ``settings`` are compiled in. ``lanes`` puts the batch last, which pays for small matrices.
     """
     count = len(jax.tree.leaves(jobs)[0])
-    devices, x64 = jax.local_devices(), jax.config.read("jax_enable_x64")
+    devices = jax.local_devices()
+    x64 = jax.config.read("jax_enable_x64")
     leaves, structure = jax.tree.flatten((shared, take(jobs, np.zeros(chunk, int))))
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
     with _compiling:

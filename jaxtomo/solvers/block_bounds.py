@@ -18,17 +18,19 @@ class _Frame:
     """The constraints and the objective, in variables X with ρ = L X L†."""
 
     def __init__(self, constraints: Blocks, objective: Blocks, step: Blocks) -> None:
-        self.sizes = [len(own) for own in step]
-        rows = np.concatenate([as_vectors(_turned(own, by)) for own, by in zip(constraints, step, strict=True)], 1)
+        self.sizes = [len(block) for block in step]
+        rows = np.concatenate([as_vectors(_turned(block, by)) for block, by in zip(constraints, step, strict=True)], 1)
         # Combining rows keeps their tiny entries accurate, which QR's own Q would not.
         self.rows = np.linalg.inv(np.linalg.qr(rows.T, mode="r")).T @ rows
         self.rows = np.linalg.inv(np.linalg.cholesky(self.rows @ self.rows.T)) @ self.rows
-        self.objective = np.concatenate([as_vectors(_turned(own, by)) for own, by in zip(objective, step, strict=True)])
+        self.objective = np.concatenate(
+            [as_vectors(_turned(block, by)) for block, by in zip(objective, step, strict=True)]
+        )
         self.identity = np.concatenate([np.eye(size).ravel() for size in self.sizes])
 
     def blocks(self, vectors: np.ndarray) -> Blocks:
         parts = np.split(vectors, np.cumsum(np.square(self.sizes))[:-1], -1)
-        return [as_operators(own, size) for own, size in zip(parts, self.sizes, strict=True)]
+        return [as_operators(part, size) for part, size in zip(parts, self.sizes, strict=True)]
 
     def free(self, vector: np.ndarray) -> np.ndarray:
         return vector - self.rows @ vector @ self.rows
@@ -38,10 +40,11 @@ class _Frame:
         self.objective = self.free(self.objective)
         direction = self.free(self.identity - weight * self.objective)
         moves = self.blocks(direction)
-        values, slope = np.concatenate([np.linalg.eigvalsh(own) for own in moves]), self.objective @ direction
+        values = np.concatenate([np.linalg.eigvalsh(move) for move in moves])
+        slope = self.objective @ direction
         lengths = np.linspace(0, 1, 200)[1:] * 0.95 / max(-values.min(), 0.2)
         length = lengths[(np.log1p(np.outer(lengths, values)).sum(1) - weight * slope * lengths).argmax()]
-        step = [np.linalg.cholesky(np.eye(len(own)) + length * own) for own in moves]
+        step = [np.linalg.cholesky(np.eye(len(move)) + length * move) for move in moves]
         following = _Frame(self.blocks(self.rows), self.blocks(self.objective), step)
         return following, float(np.linalg.norm(direction)), float(length * slope)
 
@@ -52,11 +55,12 @@ def _turned(operators: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 def _descend(frame: _Frame, sign: int) -> float:
     """The furthest change of the objective against ``sign``, erring outwards by at most ACCURACY, or NaN."""
-    size, change = sum(frame.sizes), 0.0
+    size = sum(frame.sizes)
+    change = 0.0
     weight = 1 / max(float(np.linalg.norm(frame.free(frame.objective))), ACCURACY / size / 4)
     for _ in range(_MAX_STEPS):
         direction = frame.free(frame.identity - sign * weight * frame.objective)
-        highest = max(np.linalg.eigvalsh(own)[-1] for own in frame.blocks(direction))
+        highest = max(np.linalg.eigvalsh(block)[-1] for block in frame.blocks(direction))
         if highest < 1:  # (1 − direction) / weight is then a feasible dual point.
             gap = (size - frame.identity @ direction) / weight
             if gap < ACCURACY:
@@ -70,7 +74,7 @@ def _descend(frame: _Frame, sign: int) -> float:
 def bounds(basis: Blocks, state: Blocks, operator: Blocks) -> np.ndarray:
     """The lowest and highest Tr(O ρ), for an operator of norm at most one, and NaN where there is no certificate."""
     roots = [vectors * np.sqrt(np.maximum(values, 0) + _MIXING) for values, vectors in map(np.linalg.eigh, state)]
-    value = float(np.sum([np.vdot(own, block).real for own, block in zip(operator, state, strict=True)]))
+    value = float(np.sum([np.vdot(part, block).real for part, block in zip(operator, state, strict=True)]))
     try:
         frame = _Frame(basis, operator, roots)
         for _ in range(_MAX_STEPS):

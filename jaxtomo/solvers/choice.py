@@ -14,7 +14,8 @@ def newton_cost(model: Model) -> float:
     if model.span is None:
         return math.inf
     probes, outcomes, states, rank = model.span.loadings.shape
-    size, bins = model.space.dimension, model.shape[1]
+    size = model.space.dimension
+    bins = model.shape[1]
     return float(states * rank * (8 * size**3 + 4 * rank * size**2) + (probes + outcomes) * bins * (states * rank) ** 2)
 
 

@@ -101,7 +101,8 @@ def advance(cone: Cone, direction: Move, primal_step: Array, dual_step: Array) -
     """The cone after a step, and the factors that carry a matrix M to its frame, as left · M · right."""
     steps = jnp.stack([primal_step * direction.primal, dual_step * direction.dual])
     roots, inverses = cholesky(identity_like(steps) + steps)
-    left, right = dagger(roots[0]), dagger(inverses[1])
+    left = dagger(roots[0])
+    right = dagger(inverses[1])
     frame, scale = orthonormalise(to_real(transformed(left, from_real(cone.frame), right)))
     moved = Cone(
         factor=cone.factor @ roots[0],

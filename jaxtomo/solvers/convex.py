@@ -20,7 +20,8 @@ def _centre(basis: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarra
     size = len(state)
     values, vectors = np.linalg.eigh(state)
     step = vectors * np.sqrt(np.maximum(values, 0) + _MIXING)
-    factor, identity = np.eye(size), np.eye(size)
+    factor = np.eye(size)
+    identity = np.eye(size)
     for _ in range(300):
         factor = factor @ step
         rows = as_vectors(step.conj().T @ basis @ step)
@@ -49,7 +50,8 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
     size = len(state)
     # The real form [[Re X, −Im X], [Im X, Re X]] needs no constraint on its structure: averaging restores it.
     variable = cp.Variable((2 * size, 2 * size), PSD=True)
-    flat, direction = cp.vec(variable, order="C"), cp.Parameter(4 * size**2)
+    flat = cp.vec(variable, order="C")
+    direction = cp.Parameter(4 * size**2)
     problem = cp.Problem(
         cp.Minimize(direction @ flat),
         [real_form(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))],

@@ -27,11 +27,13 @@ def diamond_distance(first: np.ndarray, second: np.ndarray, inputs: int) -> floa
     """
     import cvxpy as cp
 
-    size, scale = len(first), float(np.linalg.norm(first - second))
+    size = len(first)
+    scale = float(np.linalg.norm(first - second))
     if scale < 1e-12:
         return 0.0
     difference = (first - second + (first - second).conj().T) / (2 * scale)
-    cover, norm = cp.Variable((size, size), hermitian=True), cp.Variable()
+    cover = cp.Variable((size, size), hermitian=True)
+    norm = cp.Variable()
     outputs = size // inputs
     marginal = sum(cover[level::outputs, level::outputs] for level in range(outputs))
     problem = cp.Problem(

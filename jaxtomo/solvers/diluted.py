@@ -46,10 +46,12 @@ def init(problem: Problem, start: Point) -> State:
 
 def step(problem: Problem, state: State, rule: str, epsilon: Array | float, key: Array) -> State:
     """One step. ``epsilon`` is that of the fixed rule, and the largest that the others try."""
-    model, counts = problem.model, problem.counts
+    model = problem.model
+    counts = problem.counts
     shots = jnp.maximum(model.measurement.shots_on_states(model.sampling.exposure(counts)[:, 0]), 1)
     direction = _climb(state) / shots[:, None, None]
-    longest, promise = jnp.asarray(1 / (1 + 1 / epsilon), counts.dtype), 2 * inner(_climb(state), direction).sum()
+    longest = jnp.asarray(1 / (1 + 1 / epsilon), counts.dtype)
+    promise = 2 * inner(_climb(state), direction).sum()
     sizes = jnp.abs(state.local.slope * state.local.probabilities).sum() + state.loss + 1
 
     def trial(length: Array) -> tuple[State, Array, Array]:
@@ -57,7 +59,8 @@ def step(problem: Problem, state: State, rule: str, epsilon: Array | float, key:
         factor = state.factor + length * direction
         scale = lax.rsqrt(inner(factor, factor))[:, None, None]
         moved = _state(problem, factor * scale, state.point.readout)
-        slope, gain = 2 * inner(_climb(moved), direction * scale).sum(), state.loss - moved.loss
+        slope = 2 * inner(_climb(moved), direction * scale).sum()
+        gain = state.loss - moved.loss
         # Rounding hides a small gain long before it hides the slopes.
         hidden = jnp.abs(gain) < 100 * jnp.finfo(counts.dtype).eps * sizes
         return moved, slope, jnp.where(hidden, 0.5 * length * (promise + slope), gain)

@@ -34,7 +34,8 @@ MAX_ITERATIONS = 2000
 POLISH = 0.01
 _ROUNDS = 12  # of L-BFGS in a step, between two looks at the curvature and the certificate
 _SETTLING = 6
-_MEMORY, _MEMORY_ENTRIES = 20, 16e6  # the most pairs that L-BFGS keeps, and fewer where they would be larger than this
+_MEMORY = 20
+_MEMORY_ENTRIES = 16e6  # the most pairs that L-BFGS keeps, and fewer where they would be larger than this
 
 
 class _Walk(NamedTuple):
@@ -58,7 +59,9 @@ class State(NamedTuple):
 
 def _packed(problem: Problem, point: Point) -> tuple[Problem, Point]:
     """The same problem and point with spin blocks packed. Other states stay as they are."""
-    model, space, constraint = problem.model, problem.model.space, problem.constraint
+    model = problem.model
+    space = problem.model.space
+    constraint = problem.constraint
     if not (isinstance(space, SpinBlocks) and isinstance(model.measurement, MultipoleMeasurement)):
         return problem, point
     model = replace(model, space=replace(space, packed=True), measurement=replace(model.measurement, packed=True))
@@ -67,10 +70,12 @@ def _packed(problem: Problem, point: Point) -> tuple[Problem, Point]:
 
 
 def _unpacked(problem: Problem, state: State) -> State:
-    space, point, local = problem.model.space, state.point, state.local
+    space = problem.model.space
+    point = state.point
+    local = state.local
     if not (isinstance(space, SpinBlocks) and space.packed):
         return state
-    point, gradient = (own._replace(states=unpack(own.states, space.ions)) for own in (point, local.gradient))
+    point, gradient = (part._replace(states=unpack(part.states, space.ions)) for part in (point, local.gradient))
     return state._replace(point=point, local=local._replace(gradient=gradient))
 
 
@@ -91,7 +96,8 @@ def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
         operator, value = problem.constraint
         high = above @ factor
         excess = operator @ factor - value * factor
-        over, under = total(high, excess), -total(factor - high, excess)
+        over = total(high, excess)
+        under = -total(factor - high, excess)
         constrained = total(operator, operator) > 0
         ratio = (jnp.where(constrained, under, 1) / jnp.where(constrained, over, 1)) ** 0.25
         factor = ratio * high + (factor - high) * (1 / ratio)
@@ -112,7 +118,8 @@ def _barrier_weight(problem: Problem, readout: Array) -> Array:
 def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Local, Array, Array, Array]:
     """The point, the model there, the weak log barriers, and the gradients of L plus barriers in T* and the readout."""
     point = Point(factor @ dagger(factor), readout)
-    local, weight = problem.model.evaluate(problem.counts, point), _barrier_weight(problem, readout)
+    local = problem.model.evaluate(problem.counts, point)
+    weight = _barrier_weight(problem, readout)
     gram = dagger(factor) @ factor
     identity = identity_like(gram)
     shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
@@ -127,7 +134,7 @@ def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Loc
 
 def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """L(frequencies) − L, less the barriers, and its gradient."""
-    placed, pull_back = jax.vjp(lambda own: _placed(problem, above, like, own), place)
+    placed, pull_back = jax.vjp(lambda moved: _placed(problem, above, like, moved), place)
     _, local, barrier, on_factor, on_readout = _forces(problem, *placed)
     loss = problem.model.sampling.shortfall(problem.counts, local.probabilities).sum() - barrier
     return loss, -pull_back((2 * on_factor.conj(), on_readout))[0]
@@ -135,15 +142,17 @@ def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> t
 
 def _settled(problem: Problem, states: Array, parameters: Array) -> Array:
     """After a few EM steps. The gap of a transition matrix feels errors that are far too small for the loss to show."""
-    model, counts, populations = problem.model, problem.counts, problem.model.measurement.apply(states)
+    model = problem.model
+    counts = problem.counts
+    populations = problem.model.measurement.apply(states)
     weight = _barrier_weight(problem, parameters)
 
-    def improved(_: int, own: Array) -> Array:
-        probabilities, pull_back = jax.vjp(lambda each: model.readout.apply(each, populations), own)
-        gradient = pull_back(model.sampling.slope(counts, probabilities))[0] + weight / own
+    def improved(_: int, current: Array) -> Array:
+        probabilities, pull_back = jax.vjp(lambda each: model.readout.apply(each, populations), current)
+        gradient = pull_back(model.sampling.slope(counts, probabilities))[0] + weight / current
         information = model.sampling.exposure(counts) / positive(probabilities)
-        moved = own + model.readout.direction(own, gradient, populations, information)
-        return model.readout.interior(jnp.maximum(moved, 0.1 * own), jnp.zeros((), own.dtype))
+        moved = current + model.readout.direction(current, gradient, populations, information)
+        return model.readout.interior(jnp.maximum(moved, 0.1 * current), jnp.zeros((), current.dtype))
 
     return lax.fori_loop(0, _SETTLING, improved, parameters)
 
@@ -152,7 +161,8 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
     factor, readout = _placed(problem, above, like, walk.place)
     if isinstance(problem.model.readout, ProductReadout):
         readout = _settled(problem, factor @ dagger(factor), readout)
-    (point, local, _, on_factor, _), multiplier = _forces(problem, factor, readout), jnp.zeros_like(walk.loss)
+    point, local, _, on_factor, _ = _forces(problem, factor, readout)
+    multiplier = jnp.zeros_like(walk.loss)
     if problem.constraint is not None:
         # At the maximum (G − multiplier · O) T is a multiple of T, where G includes the barrier's gradient.
         operator, value = problem.constraint
@@ -164,7 +174,8 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
 def _first_factor(problem: Problem, states: Array) -> Array:
     """The square root. A narrow factor has the leading eigenvectors, and a random share of the others."""
     values, vectors = eigensystem(states)
-    columns, width = vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], problem.model.space.width
+    columns = vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
+    width = problem.model.space.width
     if width >= states.shape[-1]:
         return problem.model.space.restricted(columns @ dagger(vectors))
     shares = jax.random.normal(jax.random.key(0), (states.shape[-1] - width, width), states.dtype) / width**0.5
@@ -173,7 +184,8 @@ def _first_factor(problem: Problem, states: Array) -> Array:
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
     problem, start = _packed(problem, start)
-    point, above = interior_start(problem, start, 3.0), None
+    point = interior_start(problem, start, 3.0)
+    above = None
     factor = _first_factor(problem, point.states)
     if problem.constraint is not None:
         values, vectors = eigensystem(problem.constraint.operator)
@@ -182,16 +194,21 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
         )
     place = _pack(_feasible(problem, above, factor), ceiling.to_roots(problem.model.readout, point.readout))
     memory = min(_MEMORY, max(int(_MEMORY_ENTRIES / len(place)), 4))
-    history, one = jnp.zeros((memory, len(place)), place.dtype), jnp.ones((), place.dtype)
+    history = jnp.zeros((memory, len(place)), place.dtype)
+    one = jnp.ones((), place.dtype)
     # An infinite loss makes the first trial, of length zero, the start itself.
-    products, turn = jnp.zeros((memory, memory), place.dtype), jnp.zeros((), jnp.int32)
+    products = jnp.zeros((memory, memory), place.dtype)
+    turn = jnp.zeros((), jnp.int32)
     walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, products, turn, one)
     return _unpacked(problem, _observed(problem, above, point, walk))
 
 
 def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     """A map that is roughly the inverse of the loss's curvature."""
-    model, counts, point, local = problem.model, problem.counts, state.point, state.local
+    model = problem.model
+    counts = problem.counts
+    point = state.point
+    local = state.local
     factor, roots = _unpack(problem, state.walk.place, point)
     gradient = local.gradient.states
     if problem.constraint is not None:
@@ -235,7 +252,8 @@ def step(problem: Problem, state: State) -> State:
     def round_(walk: _Walk, _: None) -> tuple[_Walk, None]:
         move = walk.length * _direction(walk, scaling)
         loss, slope = _loss(problem, state.above, state.point, walk.place + move)
-        before, after = move @ walk.slope, move @ slope
+        before = move @ walk.slope
+        after = move @ slope
         # Near the end the loss is too flat to resolve, and its slope tells a good step from one too long.
         rounding = (
             100
@@ -244,7 +262,8 @@ def step(problem: Problem, state: State) -> State:
         )
         better = (loss < walk.loss - rounding) | ((loss <= walk.loss + rounding) & (after <= -0.9 * before))
         better |= ~jnp.isfinite(walk.loss)
-        learns, slot = better & (before < 0) & (after > 0.999 * before), walk.turn % len(walk.moves)
+        learns = better & (before < 0) & (after > 0.999 * before)
+        slot = walk.turn % len(walk.moves)
         longer = jnp.where(learns | (before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
         shorter = walk.length * jnp.clip(jnp.nan_to_num(-0.5 * before / (loss - walk.loss - before)), 0.1, 0.5)
         moves = walk.moves.at[slot].set(jnp.where(learns, move, walk.moves[slot]))

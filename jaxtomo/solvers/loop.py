@@ -68,7 +68,8 @@ def _tilted(problem: Problem, state: Any) -> tuple[Array, Array]:
 
 
 def is_certified(problem: Problem, state: Any) -> Array:
-    model, (gradient, violation) = problem.model, _tilted(problem, state)
+    model = problem.model
+    gradient, violation = _tilted(problem, state)
     states_done = model.space.gap_is_below(state.point.states, gradient, problem.tolerance[0] - violation)
     return states_done & (model.readout_gap(problem.counts, state.point, state.local) <= problem.tolerance[1])
 
@@ -81,7 +82,10 @@ def solve(
     ``warm`` tells the solver that ``start`` is the fit of similar data. With ``polish`` it aims well
     below the tolerance: on a ridge, a gap of 0.01 still leaves the estimate a twentieth of an error bar off.
     """
-    method, model, counts, asked = _method(problem, solver), problem.model, problem.counts, problem.tolerance
+    method = _method(problem, solver)
+    model = problem.model
+    counts = problem.counts
+    asked = problem.tolerance
     share = method.POLISH if solver == "newton" or model.space.cost < _LARGEST_POLISHED else 1
     finer = jnp.minimum(jnp.maximum(share * asked, jnp.maximum(100 * resolution(counts), 1e-7)), asked)
     problem = problem._replace(tolerance=jnp.where(polish, finer, asked))

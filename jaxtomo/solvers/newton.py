@@ -52,7 +52,8 @@ def _dense(model: Model) -> tuple[Array, Span]:
 
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
-    model, counts = problem.model, problem.counts
+    model = problem.model
+    counts = problem.counts
     # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
     barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
     point = interior_start(problem, start, barrier)
@@ -65,7 +66,10 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
 
 
 def step(problem: Problem, state: State) -> State:
-    model, counts, cone, readout = problem.model, problem.counts, state.cone, state.point.readout
+    model = problem.model
+    counts = problem.counts
+    cone = state.cone
+    readout = state.point.readout
     ceiling = model.readout.ceiling()
     headroom = None if ceiling is None else jnp.maximum(ceiling - readout, 1e-6 * ceiling)
     solve = _linearise(problem, state, headroom)
@@ -83,7 +87,8 @@ def step(problem: Problem, state: State) -> State:
     # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
     usable = jnp.isfinite(primal + dual)
     direction = select(usable, direction, jax.tree.map(jnp.zeros_like, direction))
-    primal, dual = jnp.where(usable, primal, 0), jnp.where(usable, dual, 0)
+    primal = jnp.where(usable, primal, 0)
+    dual = jnp.where(usable, dual, 0)
 
     cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
     moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
@@ -127,8 +132,12 @@ def _linearise(
     problem: Problem, state: State, headroom: Array | None
 ) -> Callable[[Array, _Direction | None], _Direction]:
     """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
-    model, local, cone, readout = problem.model, state.local, state.cone, state.point.readout
-    (rows, span), shape = _dense(model), cone.scale.shape[:2]
+    model = problem.model
+    local = state.local
+    cone = state.cone
+    readout = state.point.readout
+    rows, span = _dense(model)
+    shape = cone.scale.shape[:2]
     loadings = span.loadings.reshape(*span.loadings.shape[:2], -1)
     weights = state.ratios / local.probabilities
     transition, push = jax.linearize(model.readout.transition, readout)
@@ -136,7 +145,8 @@ def _linearise(
 
     # The likelihood's gradient and curvature in the span's coordinates, and their coupling to the readout.
     jacobian = jnp.einsum("pki,kc->ipc", loadings, transition)
-    weighted, slope = jacobian * (rows.T @ weights), rows.T @ local.slope
+    weighted = jacobian * (rows.T @ weights)
+    slope = rows.T @ local.slope
     gradient = jnp.einsum("ipc,pc->i", jacobian, slope)
     curvature = jnp.einsum("ipc,jpc->ij", weighted, jacobian)
     coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ local.populations)

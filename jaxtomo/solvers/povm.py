@@ -38,10 +38,13 @@ def gap(states: np.ndarray, counts: np.ndarray, effects: np.ndarray) -> np.ndarr
 def _step(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier: np.ndarray) -> tuple[np.ndarray, ...]:
     """A Newton step Π → T (1 + X) T†, with Π = T T†. Returns the new T and the decrement in units of the barrier."""
     size = states.shape[-1]
-    effects, identity, weight = roots @ _dagger(roots), np.eye(size), barrier[:, None, None, None]
+    effects = roots @ _dagger(roots)
+    identity = np.eye(size)
+    weight = barrier[:, None, None, None]
     frame = as_vectors(roots[:, :, None] @ as_operators(np.eye(size**2), size) @ _dagger(roots)[:, :, None])
     probabilities = _probabilities(states, effects).swapaxes(1, 2)[:, :, None]
-    loadings, seen = frame @ as_vectors(states).T / probabilities, counts.swapaxes(1, 2)[:, :, None]
+    loadings = frame @ as_vectors(states).T / probabilities
+    seen = counts.swapaxes(1, 2)[:, :, None]
     curvature = (loadings * seen) @ _dagger(loadings) + weight * np.eye(size**2)
     # Taking off each run's total changes no feasible direction, and keeps the force small.
     excess = seen - probabilities * counts.sum(-1)[:, None, None]
@@ -72,10 +75,13 @@ def _advance(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier:
 
 def fit_povm(states: np.ndarray, counts: np.ndarray, tolerance: float) -> PovmFit:
     """For ``states`` (runs, d, d) and ``counts`` (n, runs, outcomes). Read ``gap`` to see whether a fit is done."""
-    (batch, _, outcomes), size = counts.shape, states.shape[-1]
+    batch, _, outcomes = counts.shape
+    size = states.shape[-1]
     roots = np.tile(np.eye(size, dtype=complex) / np.sqrt(outcomes), (batch, outcomes, 1, 1))
-    barrier, floor = 0.03 * counts.sum((1, 2)) / (outcomes * size) + 1, 0.3 * tolerance / (outcomes * size)
-    gaps, iterations = np.full(batch, np.inf), np.zeros(batch, int)
+    barrier = 0.03 * counts.sum((1, 2)) / (outcomes * size) + 1
+    floor = 0.3 * tolerance / (outcomes * size)
+    gaps = np.full(batch, np.inf)
+    iterations = np.zeros(batch, int)
     stuck = np.zeros(batch, bool)  # Rounding has ended their progress, and their gaps say so.
     for _ in range(MAX_ITERATIONS):
         if not len(going := np.flatnonzero((gaps > tolerance) & ~stuck)):

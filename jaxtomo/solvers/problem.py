@@ -31,7 +31,8 @@ def resolution(counts: Leaf) -> Leaf:
 
 def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Point:
     """``start`` moved off the boundary, by about what a log barrier of this weight would move it."""
-    model, counts = problem.model, problem.counts
+    model = problem.model
+    counts = problem.counts
     shots = jnp.maximum(counts.sum(), 1)
     mixing = 0.3 / jnp.sqrt(shots)
     states = (1 - mixing) * start.states + mixing * model.space.centre(counts.dtype)

@@ -55,7 +55,8 @@ def _unit(factor: Array) -> Array:
 
 
 def step(problem: Problem, state: State) -> State:
-    model, counts = problem.model, problem.counts
+    model = problem.model
+    counts = problem.counts
     eps = jnp.finfo(counts.dtype).eps
     shots = jnp.maximum(model.measurement.shots_on_states(model.sampling.exposure(counts)[:, 0]), 1)[:, None, None]
     barrier = 0.3 * largest_barrier(problem, state.point.readout)

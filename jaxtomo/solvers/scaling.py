@@ -27,7 +27,9 @@ def factor_scaling(
     problem: Problem, point: Point, local: Local, gradient: Array, factor: Array, key: Array
 ) -> Callable[[Array], Array]:
     """``gradient`` is that of the Lagrangian in the states, and ``factor`` may have any norm."""
-    model, counts, norm = problem.model, problem.counts, total(factor, factor)
+    model = problem.model
+    counts = problem.counts
+    norm = total(factor, factor)
     identity = model.space.restricted(jnp.broadcast_to(identity_like(gradient), gradient.shape))
 
     def centred(matrices: Array) -> Array:

@@ -38,24 +38,27 @@ def fit_parameters(
     tolerance: float,
 ) -> dict[str, Array]:
     """From these ``parameters`` and this ``readout``. ``states_of`` gives (unknown states, d, d)."""
-    floor, zero = 0.03 * tolerance / max(readout.size, 1), jnp.zeros((), counts.dtype)
+    floor = 0.03 * tolerance / max(readout.size, 1)
+    zero = jnp.zeros((), counts.dtype)
 
     def probabilities(parameters: Array, readout: Array) -> Array:
         return model.probabilities(Point(states_of(parameters), readout))
 
     def step(state: _State) -> _State:
-        own, readout, barrier = state.parameters, state.readout, state.barrier
-        point = Point(states_of(own), readout)
+        current = state.parameters
+        readout = state.readout
+        barrier = state.barrier
+        point = Point(states_of(current), readout)
         local = model.evaluate(counts, point)
         weights = model.sampling.exposure(counts) / jnp.maximum(local.probabilities, jnp.finfo(counts.dtype).eps)
-        jacobian = jnp.moveaxis(jax.jacfwd(probabilities)(own, readout), -1, 0)
+        jacobian = jnp.moveaxis(jax.jacfwd(probabilities)(current, readout), -1, 0)
         gradient = jnp.einsum("irc,rc->i", jacobian, local.slope)
         _, pull = jax.vjp(lambda readout: model.readout.apply(readout, local.populations), readout)
         (coupling,) = jax.vmap(pull)(jacobian * weights)
         headroom = ceiling.headroom(model.readout, readout)
         stiffness = barrier / readout**2 + barrier / headroom**2
         respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)
-        followers = respond(coupling).reshape(own.size, readout.size)
+        followers = respond(coupling).reshape(current.size, readout.size)
         curvature = jnp.einsum("irc,jrc->ij", jacobian * weights, jacobian)
         curvature -= coupling.reshape(followers.shape) @ followers.T
         _, root = cholesky(curvature + _DAMPING * identity_like(curvature))
@@ -69,12 +72,12 @@ def fit_parameters(
 
         def loss(length: Array) -> Array:
             moved = readout + length * change
-            shortfall = model.sampling.shortfall(counts, probabilities(own + length * move, moved)).sum()
+            shortfall = model.sampling.shortfall(counts, probabilities(current + length * move, moved)).sum()
             return shortfall - barrier * ceiling.log_barrier(model.readout, moved)
 
         length = lengths[jnp.nanargmin(jax.vmap(loss)(lengths))]
         return _State(
-            parameters=own + length * move,
+            parameters=current + length * move,
             readout=model.readout.interior(readout + length * change, zero),
             barrier=jnp.where(decrement < barrier * max(readout.size, 1), jnp.maximum(0.1 * barrier, floor), barrier),
             gap=jnp.abs(decrement) + barrier * readout.size,
@@ -84,7 +87,7 @@ def fit_parameters(
     with jax.default_matmul_precision("highest"):
         inside = model.readout.interior(readout, 1 / counts.sum())
         first = _State(parameters, inside, zero + 0.1, zero + jnp.inf, jnp.zeros((), jnp.int32))
-        last = lax.while_loop(lambda own: (own.gap > tolerance) & (own.iterations < MAX_ITERATIONS), step, first)
+        last = lax.while_loop(lambda state: (state.gap > tolerance) & (state.iterations < MAX_ITERATIONS), step, first)
         fitted = probabilities(last.parameters, last.readout)
     # The barrier balances any force at a ceiling, so the decrement is small there although this is no maximum.
     below_ceiling = (ceiling.headroom(model.readout, last.readout) > 1e-3 * last.readout).all()

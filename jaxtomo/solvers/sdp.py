@@ -96,7 +96,8 @@ def _going(state: _State) -> Array:
 
 def _step(state: _State) -> _State:
     cone = state.cone
-    gap, size = cone.complementarity, cone.factor.shape[-1]
+    gap = cone.complementarity
+    size = cone.factor.shape[-1]
 
     def direction(barrier: Array, predicted: cones.Move | None) -> cones.Move:
         pull = cones.aim(cone, barrier, predicted)

@@ -39,8 +39,8 @@ CALIBRATION_REPLICATES = 199
 @cache
 def code_digest() -> str:
     """A hash of all the code that decides a stored number."""
-    own = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("cell", "estimators", "pieces"))
-    return hashlib.sha256(own + f"{source_digest()} {jax.__version__}".encode()).hexdigest()
+    source = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("cell", "estimators", "pieces"))
+    return hashlib.sha256(source + f"{source_digest()} {jax.__version__}".encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +76,22 @@ class Cell:
     @cached_property
     def truths(self) -> np.ndarray:
         """Each quantity's true value, without the rounding that would move a pure state's off the end of the range."""
-        values = (float(f"{own.values(self.states[None])[0]:.14g}") for own in self.quantities)
-        return np.array([np.clip(value, *own.range) for value, own in zip(values, self.quantities, strict=True)])
+        values = (float(f"{quantity.values(self.states[None])[0]:.14g}") for quantity in self.quantities)
+        return np.array(
+            [np.clip(value, *quantity.range) for value, quantity in zip(values, self.quantities, strict=True)]
+        )
 
     @cached_property
     def digest(self) -> str:
         """A hash of everything that decides the numbers of one experiment. Names and labels do not."""
-        inputs, (leaves, structure) = Inputs(Path()), jax.tree.flatten(self.model)
+        inputs = Inputs(Path())
+        leaves, structure = jax.tree.flatten(self.model)
         inputs.note([code_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states])
         inputs.note(asdict(self.options) | {"chunk": None})
-        for own in self.quantities:
-            matrix = own.observable.matrix() if own.observable.kind == "fidelity" else None
-            matrix = own.matrix if isinstance(own, Linear) else matrix
-            inputs.note([own.index, own.observable.kind, matrix, own.range, len(own.basis)])
+        for quantity in self.quantities:
+            matrix = quantity.observable.matrix() if quantity.observable.kind == "fidelity" else None
+            matrix = quantity.matrix if isinstance(quantity, Linear) else matrix
+            inputs.note([quantity.index, quantity.observable.kind, matrix, quantity.range, len(quantity.basis)])
         return inputs.digest
 
 
@@ -126,7 +129,8 @@ def build_cell(
             check_estimator(function.name)
         with jax.enable_x64(True):
             estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))
-        chosen, defaults = [], []
+        chosen = []
+        defaults = []
         for quantity in quantities:
             defaults.append(_default(judge, estimator, quantity, options.interval))
             wanted = filter(None, (defaults[-1] if method == DEFAULT else method for method in methods))
@@ -136,7 +140,11 @@ def build_cell(
                 if reason is not None:
                     obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
         tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
-    warnings = [f"The data do not determine {own.name} of {own.state}." for own in quantities if not own.bounded]
+    warnings = [
+        f"The data do not determine {quantity.name} of {quantity.state}."
+        for quantity in quantities
+        if not quantity.bounded
+    ]
     warnings += engine_warnings(engine, prepared.counts, options.float32)
     options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
     return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles

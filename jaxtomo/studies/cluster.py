@@ -38,7 +38,8 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece
                     "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
                 ) from None
             stack.enter_context(client)
-        waiting, run = iter(pieces), os.urandom(4).hex()
+        waiting = iter(pieces)
+        run = os.urandom(4).hex()
         running: dict[distributed.Future, Piece] = {}
         finished = distributed.as_completed(loop=client.loop)
         stack.callback(lambda: [future.release() for future in running])

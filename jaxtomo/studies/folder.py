@@ -19,7 +19,9 @@ from jaxtomo.io.atomic import cannot_write, together, write_atomically
 from jaxtomo.solvers.batching import Arrays
 
 FORMAT = 1
-MARKER, RESULTS, ESTIMATES = "study.json", "results.csv", "estimates.csv"
+MARKER = "study.json"
+RESULTS = "results.csv"
+ESTIMATES = "estimates.csv"
 _OUTPUTS = (MARKER, RESULTS, ESTIMATES, PAGE, "plots", "pieces")
 
 
@@ -74,9 +76,9 @@ class Folder:
 def opened(path: Path, inputs: Iterable[Path]) -> Iterator[Folder]:
     """The folder, locked. The system lets go of the lock when this process ends, however it ends."""
     outputs = {(path / name).resolve() for name in _OUTPUTS}
-    for own in inputs:
-        if outputs & {own.resolve(), *own.resolve().parents}:
-            raise InputError(f"{own} is an input, and the study writes there. Choose another folder for the output.")
+    for given in inputs:
+        if outputs & {given.resolve(), *given.resolve().parents}:
+            raise InputError(f"{given} is an input, and the study writes there. Choose another folder for the output.")
     _check_owner(path)
     try:
         path.mkdir(parents=True, exist_ok=True)

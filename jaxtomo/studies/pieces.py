@@ -22,7 +22,8 @@ from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, Inference
 
 _LARGEST_BLOCK = 256
 _BLOCK_COST = 1e9  # multiplications in one Newton step, summed over a block's fits
-_FITS_IN_A_TEST, _FITS_IN_BOTH_ENDS = 0.5, 16  # roughly, for each calibration replicate
+_FITS_IN_A_TEST = 0.5
+_FITS_IN_BOTH_ENDS = 16  # roughly, for each calibration replicate
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,10 @@ class Piece:
 
 
 def _fits_each(cell: Cell, task: Task, ends: bool) -> int:
-    calibrations = (cell.options.calibration_replicates or 0) * sum("calibrated" in own for own in task.methods)
+    calibrations = (cell.options.calibration_replicates or 0) * sum("calibrated" in methods for methods in task.methods)
     if ends:
         return _FITS_IN_BOTH_ENDS * calibrations
-    inner = 100 if any("double" in own for own in task.methods) else 1
+    inner = 100 if any("double" in methods for methods in task.methods) else 1
     return 1 + inner * cell.options.replicates + int(_FITS_IN_A_TEST * calibrations)
 
 
@@ -68,17 +69,20 @@ def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
 def drawn(cell: Cell, engine: Engine, numbers: np.ndarray) -> np.ndarray:
     """The counts of these experiments, (n, runs, bins)."""
     probabilities = engine.model.sampling.frequencies(cell.expected)
-    rows = (np.broadcast_to(own, (len(numbers), *own.shape)) for own in (cell.expected, probabilities))
+    rows = (np.broadcast_to(array, (len(numbers), *array.shape)) for array in (cell.expected, probabilities))
     return engine.draw(identities(Stream.EXPERIMENT, numbers, np.zeros_like(numbers)), *rows)
 
 
 def compute(piece: Piece) -> Arrays:
     """Arrays with one row an experiment. Those of one quantity and method are named ``what/place/method``."""
-    cell, options, numbers = piece.cell, piece.cell.options, np.array(piece.numbers)
+    cell = piece.cell
+    options = piece.cell.options
+    numbers = np.array(piece.numbers)
     with jax.enable_x64(True):
         engine = suited_to(piece.task.estimator.choice, cell.engine())
         counts = drawn(cell, engine, numbers)
-        data, estimator = Fitted(counts, engine.fit(counts, polish=True), numbers), piece.task.estimator.on(engine)
+        data = Fitted(counts, engine.fit(counts, polish=True), numbers)
+        estimator = piece.task.estimator.on(engine)
         inference = Inference(
             engine, cell.quantities, data, estimator=estimator, alone=cell.alone, **options.for_inference
         )
@@ -93,30 +97,38 @@ def compute(piece: Piece) -> Arrays:
 
 
 def _estimates(cell: Cell, inference: Inference) -> Arrays:
-    data, estimator, quantities = inference.data, inference.estimator, cell.quantities
+    data = inference.data
+    estimator = inference.estimator
+    quantities = cell.quantities
     states = data.fits["states"] if estimator is None else estimator(data.counts, data.fits)
     good = np.isfinite(states).all((1, 2, 3)) & (data.fits["converged"] | (estimator is not None))
     errors = np.where(good[:, None, None, None], states - cell.states, np.nan)
-    values = [np.where(good & own.bounded, own.values(states), np.nan) for own in quantities]
-    seen = [as_vectors(errors[:, own.index] - unmeasured_part(own.basis, errors[:, own.index])) for own in quantities]
-    true_bounds = np.array([own.bounds(cell.states[None], inference.engine.bounds)[0] for own in quantities])
-    bounds = np.where(np.array([own.bounded for own in quantities])[:, None], inference.bounds, np.nan)
+    values = [np.where(good & quantity.bounded, quantity.values(states), np.nan) for quantity in quantities]
+    seen = [
+        as_vectors(errors[:, quantity.index] - unmeasured_part(quantity.basis, errors[:, quantity.index]))
+        for quantity in quantities
+    ]
+    true_bounds = np.array([quantity.bounds(cell.states[None], inference.engine.bounds)[0] for quantity in quantities])
+    bounds = np.where(np.array([quantity.bounded for quantity in quantities])[:, None], inference.bounds, np.nan)
     return {
         "estimate": np.stack(values, 1),
         "bounds": bounds,
         "bound_errors": bounds - true_bounds,
-        "hs_error": np.linalg.norm(errors, axis=(2, 3))[:, [own.index for own in quantities]],
-        "hs_measured": np.stack([np.linalg.norm(own, axis=1) for own in seen], 1),
+        "hs_error": np.linalg.norm(errors, axis=(2, 3))[:, [quantity.index for quantity in quantities]],
+        "hs_measured": np.stack([np.linalg.norm(error, axis=1) for error in seen], 1),
     }
 
 
 def _model_check(task: Task, inference: Inference) -> Arrays:
     """The check belongs to the ML fit. Another estimator has it only if its intervals need those replicates anyway."""
-    used, count = {method for own in task.methods for method in own}, len(inference.data)
-    p_values, failed = np.full(count, np.nan), np.zeros(count, int)
+    used = {method for methods in task.methods for method in methods}
+    count = len(inference.data)
+    p_values = np.full(count, np.nan)
+    failed = np.zeros(count, int)
     if inference.replicates and (task.estimator.is_ml or used & (set(BOOTSTRAP_METHODS) - {"nonparametric"})):
         checked = inference.data.fits["converged"] & np.isfinite(inference.parametric.statistic).any(1)
-        p_values, failed = np.where(checked, inference.p_values(), np.nan), inference.parametric.failed
+        p_values = np.where(checked, inference.p_values(), np.nan)
+        failed = inference.parametric.failed
     if "nonparametric" in used:
         failed = failed + inference.nonparametric.failed
     # The calibration counts its failures for the block as a whole.

@@ -74,11 +74,12 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
     """``seed`` takes the place of the file's."""
     mapping, folder, source, inputs = _opened(study)
     check_format(mapping, source, FORMAT)
-    file, settings = validate(StudyFile, mapping, source), tuple(Settings.model_fields)
+    file = validate(StudyFile, mapping, source)
+    settings = tuple(Settings.model_fields)
     with at(f"{source}, estimators"):
         estimators = _estimators(file.estimators, {} if functions is None else functions)
     with at(f"{source}, parameters"):
-        parameters = {estimator_named(name): own for name, own in file.parameters.items()}
+        parameters = {estimator_named(name): given for name, given in file.parameters.items()}
         for name in sorted(parameters.keys() - estimators.keys()):
             raise InputError(f"{name} is not among the `estimators`. List it there, or remove its parameters.")
     built_in = [name for name, function in estimators.items() if function is None]
@@ -95,7 +96,9 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
     if seed is not None:
         file = file.model_copy(update={"seed": Options(seed=seed).seed})
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
-    cells, warnings, arrays = [], [], Inputs(folder)
+    cells = []
+    warnings = []
+    arrays = Inputs(folder)
     obstacles: dict[str, str] = {}
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
@@ -110,17 +113,20 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
             subset = _INTERVAL_EXPERIMENTS if subset is None else subset
             sizes = experiments, min(whole_number("interval_experiments", subset, 0, MAX_EXPERIMENTS), experiments)
             swept = {tunable[key]: values.pop(key) for key in tunable.keys() & values.keys()}
-            scenario, methods = sweep.edited(scenario, values), _DEFAULT_METHODS if file.methods is None else asked
+            scenario = sweep.edited(scenario, values)
+            methods = _DEFAULT_METHODS if file.methods is None else asked
             contenders: dict[str, Function | Choice] = {}
             for name, function in estimators.items():
-                keys = parameters.get(name, {}) | {key: value for (own, key), value in swept.items() if own == name}
+                keys = parameters.get(name, {}) | {
+                    key: value for (estimator, key), value in swept.items() if estimator == name
+                }
                 contenders[name] = function or choose(name, keys, scenario.space, arrays.array)
             cell, notes, reasons = build_cell(labels, scenario, Options(**chosen), sizes, contenders, methods)
         cells.append(cell)
         warnings += notes
         obstacles |= reasons
         inputs |= {*scenario.inputs, *arrays.paths}
-    used = {method for cell in cells for task in cell.tasks for own in task.methods for method in own}
+    used = {method for cell in cells for task in cell.tasks for methods in task.methods for method in methods}
     for method in (name for name in asked if name in obstacles):
         if method not in used:
             raise InputError(f"{source}, methods: {method} does not apply to {obstacles[method]}. Choose another.")

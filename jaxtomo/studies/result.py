@@ -67,8 +67,8 @@ class StudyResult:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables, the plots and the report into ``folder``, and return the report's path."""
-        with opened(Path(folder), self.inputs) as own:
-            self.write_into(own)
+        with opened(Path(folder), self.inputs) as target:
+            self.write_into(target)
         return Path(folder) / PAGE
 
     def write_into(self, folder: Folder) -> None:

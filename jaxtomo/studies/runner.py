@@ -53,7 +53,7 @@ def study(
 
 def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) -> StudyResult:
     work = [(cell, task, list(pieces_of(cell, task))) for cell in plan.cells for task in cell.tasks]
-    pieces = {piece.key: piece for _, _, own in work for piece in own}
+    pieces = {piece.key: piece for _, _, blocks in work for piece in blocks}
     found = {key: arrays for key in pieces if folder is not None and (arrays := folder.load(key)) is not None}
     missing = [piece for key, piece in pieces.items() if key not in found]
     efforts = _efforts(pieces)
@@ -69,8 +69,9 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
             found[piece.key] = arrays
             done += efforts[piece.key]
             progress("study", done, total)
-    table = [entry for cell, task, own in work for entry in rows_of(cell, task, _joined(own, found))]
-    rows, estimates = [row for row, _ in table], [singles for _, singles in table]
+    table = [entry for cell, task, blocks in work for entry in rows_of(cell, task, _joined(blocks, found))]
+    rows = [row for row, _ in table]
+    estimates = [singles for _, singles in table]
     warnings = [*plan.warnings, *_failures(rows)]
     work_done = len(missing), len(pieces) - len(missing)
     return StudyResult(

@@ -57,12 +57,14 @@ def rows_of(cell: Cell, task: Task, found: Arrays) -> Iterator[tuple[Row, Arrays
             inside = np.where(np.isnan(ends).any(1), np.nan, inside)
             tested = found.get(f"accepted/{place}/{method}")
             covered = inside if tested is None else tested
-            estimates, p_values = found["estimate"][:, place], found["p_value"]
+            estimates = found["estimate"][:, place]
+            p_values = found["p_value"]
             failed = np.isnan(estimates) & quantity.bounded
             if method is not None:
                 failed |= np.isnan(covered)
                 failed[: len(known)] |= np.isnan(known).any(1)
-            nothing, off = np.zeros(0), found["bound_errors"][:, place]
+            nothing = np.zeros(0)
+            off = found["bound_errors"][:, place]
             figures = {
                 "bias": mean(estimates - truth),
                 "sd": spread(estimates),

@@ -32,7 +32,7 @@ def estimates_csv(keys: Sequence[str], rows: Sequence[Row], estimates: Sequence[
     def lines() -> Iterator[list]:
         for row, singles in zip(rows, estimates, strict=True):
             head = [row[name] for name in names]
-            for number, values in enumerate(zip(*(own.tolist() for own in singles.values()), strict=True)):
+            for number, values in enumerate(zip(*(values.tolist() for values in singles.values()), strict=True)):
                 yield [*head, number, *values]
 
     return _csv([*names, _NUMBER, *estimates[0]], lines())

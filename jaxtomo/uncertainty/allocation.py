@@ -53,7 +53,9 @@ class Shares:
     def __init__(self, scores: np.ndarray, gradients: np.ndarray, states: int, least: float) -> None:
         """A run that is used at all gets the share ``least`` or more."""
         scales = np.asarray(column_scales(jnp.asarray(scores.reshape(-1, scores.shape[-1])), states))
-        self.rows, self.gradients, self.least = scores * scales, gradients * scales, least
+        self.rows = scores * scales
+        self.gradients = gradients * scales
+        self.least = least
 
     def _solved(self, shares: np.ndarray) -> np.ndarray:
         used = shares > 0
@@ -82,5 +84,6 @@ class Shares:
             if admissible(fewer):
                 fewer = self.balanced(fewer / fewer.sum(), 1 if shares[run] < 1e-4 else 15, floor=False)
                 if (variance := self.variance(fewer)) < _PRUNING_LOSS * best:
-                    shares, best = fewer, min(best, variance)
+                    shares = fewer
+                    best = min(best, variance)
         return self.balanced(shares)

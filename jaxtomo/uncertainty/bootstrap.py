@@ -48,14 +48,16 @@ def offspring(
     engine: Engine, parents: Fitted, replicates: range, stream: Stream, label: str | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Fitted]]:
     """Fitted replicates of every parent, in waves of bounded size, each with its parent and its place in the range."""
-    probabilities, total = parents.fits["probabilities"], len(parents) * len(replicates)
+    probabilities = parents.fits["probabilities"]
+    total = len(parents) * len(replicates)
     if stream == Stream.NONPARAMETRIC:
         probabilities = engine.model.sampling.frequencies(parents.counts)
     for done in range(0, total, engine.wave):
         if label:
             engine.progress(label, done, total)
         rows, columns = np.divmod(np.arange(done, min(done + engine.wave, total)), len(replicates))
-        numbers, indices = parents.numbers[rows], replicates.start + columns
+        numbers = parents.numbers[rows]
+        indices = replicates.start + columns
         counts = engine.draw(identities(stream, numbers, indices), parents.counts[rows], probabilities[rows])
         fits = engine.fit(counts, take(points(parents.fits), rows))
         yield rows, columns, Fitted(counts, fits, (numbers * 1_000_003 + indices) % 2**32)

@@ -105,7 +105,8 @@ class Profiler:
 
     def _null_ratios(self, data: Fitted, nulls: Arrays, replicates: range) -> np.ndarray:
         """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
-        ratios, parents = np.empty((len(data), len(replicates))), Fitted(data.counts, nulls, data.numbers)
+        ratios = np.empty((len(data), len(replicates)))
+        parents = Fitted(data.counts, nulls, data.numbers)
         for rows, columns, drawn in offspring(self.engine, parents, replicates, Stream.CALIBRATION):
             # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
             near = take(points(nulls), rows) if self.engine.searches else None
@@ -170,8 +171,10 @@ class Profiler:
     def intervals(self, data: Fitted, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
         """The ends (n, 2), and the threshold on the ratio at each."""
         data = self._refitted(data)
-        estimates, limits = self.quantity.values(data.fits["states"]), self._limits(data)
-        ends, thresholds = np.tile(self.quantity.range, (len(data), 1)), np.full((len(data), 2), np.nan)
+        estimates = self.quantity.values(data.fits["states"])
+        limits = self._limits(data)
+        ends = np.tile(self.quantity.range, (len(data), 1))
+        thresholds = np.full((len(data), 2), np.nan)
         has_room = np.stack([estimates > limits[:, 0], estimates < limits[:, 1]], 1)
         rows, sides = np.nonzero(has_room & np.isin([0, 1], SIDES[self.side]) & data.fits["converged"][:, None])
         if len(rows):
@@ -196,20 +199,24 @@ class Profiler:
         The same random numbers serve every round, so the mismatch is a function of the level alone,
         and a secant step within a bracket finds its root.
         """
-        values, levels = first.astype(limit.dtype), np.full(len(data), normal_level(self.confidence, self.side))
+        values = first.astype(limit.dtype)
+        levels = np.full(len(data), normal_level(self.confidence, self.side))
         # For the highest level that was accepted and the lowest that was not: the level, and its mismatch.
         bracket = np.full((len(data), 2, 2), np.nan)
-        moving, settled = np.arange(len(data)), np.full(len(data), not calibrated)
+        moving = np.arange(len(data))
+        settled = np.full(len(data), not calibrated)
         share = max(_SETTLED, self.thrifty / math.sqrt(self.replicates))
         for rounds in range(_ROUNDS + 1):
             found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
             values[moving] = np.where(found["found"], found["value"], np.nan)
             going = found["found"] & ~settled[moving] & (rounds < _ROUNDS)
-            moving, found = moving[going], {name: column[going] for name, column in found.items()}
+            moving = moving[going]
+            found = {name: column[going] for name, column in found.items()}
             if not len(moving):
                 break
             ratios = self._null_ratios(data[moving], found, range(self.replicates))
-            wanted, tried = np.sqrt(np.sort(ratios, 1)[:, -self._exceeding]), np.sqrt(found["ratio"])
+            wanted = np.sqrt(np.sort(ratios, 1)[:, -self._exceeding])
+            tried = np.sqrt(found["ratio"])
             # With few counts the observed ratio can be so common that the quantile equals it, far from the end.
             reached = (ratios >= found["ratio"][:, None]).sum(1)
             surplus = self._level_of(self._exceeding) - np.array([self._level_of(count) for count in reached])

@@ -18,7 +18,8 @@ from jaxtomo.solvers.batching import Arrays, run_jobs
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.quantities import Linear, Nonlinear, Quantity
 
-PROCESS_FIDELITY, AVERAGE_FIDELITY = "process_fidelity", "average_gate_fidelity"
+PROCESS_FIDELITY = "process_fidelity"
+AVERAGE_FIDELITY = "average_gate_fidelity"
 
 
 class ChannelLinear(Linear):
@@ -65,8 +66,11 @@ class ChannelNonlinear(Nonlinear):
 def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
     """The average gate fidelity is among them only where it does not follow from the process fidelity."""
     experiment = prepared.experiment
-    inputs, outputs, target = experiment.input_space.dimension, experiment.space.dimension, experiment.target
-    space, operators = Space(1, inputs * outputs, qubits=False), {}
+    inputs = experiment.input_space.dimension
+    outputs = experiment.space.dimension
+    target = experiment.target
+    space = Space(1, inputs * outputs, qubits=False)
+    operators = {}
     shots = prepared.channel.shots[prepared.channel.probes].sum()
     has_faint = prepared.model.span is not None and prepared.model.span.faint is not None
     found: list[Quantity] = []

@@ -40,7 +40,8 @@ def points(fits: Arrays) -> Point:
 
 
 def draw_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
-    (sampling, seed), (identity, exposure, probabilities) = shared, job
+    sampling, seed = shared
+    identity, exposure, probabilities = job
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     for part in identity:
         key = jax.random.fold_in(key, part)
@@ -183,7 +184,8 @@ class Engine:
     @property
     def wave(self) -> int:
         """How many jobs to hold at once: enough to keep every worker busy, in bounded memory."""
-        space, workers = self.model.space, max(cores(), jax.local_device_count())
+        space = self.model.space
+        workers = max(cores(), jax.local_device_count())
         size = 64 * (space.count * space.dimension**2 + self.model.shape[0] * self.model.shape[1])
         return self.chunk * workers * max(2, _WAVE_BYTES // (size * self.chunk * workers))
 
@@ -249,7 +251,8 @@ class Engine:
 
     def restart(self, counts: np.ndarray, restarts: int) -> Arrays:
         """Fits of one data set from random starts."""
-        counts, keys = counts.astype(self.real_type), jax.random.split(jax.random.key(self.seed % 2**31), restarts)
+        counts = counts.astype(self.real_type)
+        keys = jax.random.split(jax.random.key(self.seed % 2**31), restarts)
         starts = jax.jit(jax.vmap(scattered_start, (None, None, 0)))(self.model, counts, keys)
         return self._fit(self.solver, take(counts[None], np.zeros(restarts, int)), starts, False, True, local=True)
 

@@ -52,7 +52,9 @@ class Batched:
 
     def run(self, counts: np.ndarray, fits: Arrays) -> Arrays:
         """``states`` as far as they got, ``converged``, and the estimator's own figures."""
-        engine, choice, entry = self.engine, self.choice, self.choice.entry
+        engine = self.engine
+        choice = self.choice
+        entry = self.choice.entry
         shared = in_precision((engine.model, engine.tolerance, choice.values), engine.real_type)
         jobs = in_precision((counts, points(fits)), engine.real_type)
         settings: dict[str, Any] = {"name": choice.name, "solver": engine.solver, "settings": choice.settings}
@@ -61,7 +63,9 @@ class Batched:
             found = run_jobs(estimate_kernel, shared, jobs, engine.chunk, lanes, **settings)
         else:
             # One at a time: on a CPU, batched LAPACK calls from several threads deadlock XLA's thread pool.
-            kernel, shared, parts = _compiled if entry.pure else estimate_kernel, jax.device_put(shared), []
+            kernel = _compiled if entry.pure else estimate_kernel
+            shared = jax.device_put(shared)
+            parts = []
             for index in range(len(counts)):
                 parts.append(jax.device_get(kernel(shared, take(jobs, index), **settings)))
                 if len(counts) > 1:

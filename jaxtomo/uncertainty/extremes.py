@@ -68,7 +68,8 @@ def bounds(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int =
 def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
     problem = implicit.tight_problem(*lax.stop_gradient((model, counts)))
     found = fit(model, counts, problem.tolerance, solver="newton")
-    point, used = lax.stop_gradient(found.point), problem.counts.sum(-1, keepdims=True) > 0
+    point = lax.stop_gradient(found.point)
+    used = problem.counts.sum(-1, keepdims=True) > 0
 
     def seen(model: Model, readout: Array, change: Array) -> Array:
         """What a change of the state does to its trace and to the probabilities."""
@@ -79,7 +80,9 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
 
     with jax.default_matmul_precision("highest"):
         face = implicit.face_of(problem, point)
-        values, vectors, free = face.chart.values[state], face.chart.vectors[state], ~face.held[state]
+        values = face.chart.values[state]
+        vectors = face.chart.vectors[state]
+        free = ~face.held[state]
         block = (free[:, None] & free).ravel()
         units = as_matrices(jnp.diag(block.astype(values.dtype)).reshape(-1, *vectors.shape))
         rows = jax.vmap(lambda unit: seen(problem.model, point.readout, vectors @ unit @ dagger(vectors)))(units)
@@ -97,11 +100,12 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
             shift = vectors @ shift @ dagger(vectors)
             along = (as_coordinates(measured).ravel() * block) @ directions * jnp.where(unseen, 0, 1 / sizes)
             multipliers = (along @ mixing)[: rows.shape[1]]
-            extreme, moved = point.states[state] + shift, found.states[state] - point.states[state]
+            extreme = point.states[state] + shift
+            moved = found.states[state] - point.states[state]
             # ``moved`` is zero, and carries the fit's derivative. So does ``change``, for the bound's.
             turned = outside @ moved @ (inverse @ extreme + 0.5 * outside)
             turned += dagger(turned)
-            own = model
+            guarded = model
             if isinstance(model, AdjustableModel) and model.angles.size:
                 # Where many states attain the bound, an angle may favour some of them, and others by its other sign.
                 def tilt(angles: Array) -> Array:
@@ -111,8 +115,8 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
                 loose = vectors @ slack @ dagger(vectors)
                 bend = (jax.jacfwd(tilt)(lax.stop_gradient(model.angles)) ** 2).sum(0)
                 corners = bend > _SHARPEST * jnp.sqrt(inner(fixed, fixed))
-                own = model.adjusted(angles=implicit.without_derivative(corners, model.angles))
-            constraints = seen(implicit.rebuilt(own), found.readout, shift)
+                guarded = model.adjusted(angles=implicit.without_derivative(corners, model.angles))
+            constraints = seen(implicit.rebuilt(guarded), found.readout, shift)
             change = inner(fixed, turned) + multipliers @ (
                 seen(problem.model, point.readout, moved - turned) - constraints + lax.stop_gradient(constraints)
             )
@@ -135,7 +139,8 @@ def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array,
     """
     norm = jnp.sqrt(inner(operator, operator)) + jnp.finfo(flat.dtype).tiny ** 0.5
     last = norm * (1e-9 if implicit.is_double(norm) else 1e-5)
-    slopes, padding = inner(flat, operator), jnp.diag(inner(flat, flat) < 0.5).astype(norm.dtype)
+    slopes = inner(flat, operator)
+    padding = jnp.diag(inner(flat, flat) < 0.5).astype(norm.dtype)
 
     def whitened(shift: Array) -> tuple[Array, Array, Array]:
         root = cholesky(centre + shift)[1]
@@ -147,7 +152,8 @@ def _descend(centre: Array, flat: Array, operator: Array) -> tuple[Array, Array,
         shift, _, barrier, _, steps = carry
         root, scaled, whitening = whitened(shift)
         half = whitening @ (inner(scaled, identity_like(root)) - slopes / barrier)
-        move, length = half @ whitening, jnp.linalg.norm(half)
+        move = half @ whitening
+        length = jnp.linalg.norm(half)
         dual = barrier * dagger(root) @ (identity_like(root) - jnp.tensordot(move, scaled, 1)) @ root
         shift += jnp.tensordot(move, flat, 1) / (1 + length)
         done = (barrier <= last) & (length < (1e-3 if implicit.is_double(norm) else 0.1))

@@ -49,7 +49,8 @@ class FreeComparison:
 
     def entry(self, counts: np.ndarray, fits: Arrays, warnings: list[str]) -> dict[str, float | None]:
         """For the one data set of ``counts``. As in the model check, the statistic is not positive."""
-        gain, drawn = float(gains_of(self.engine, counts, fits)[0]), np.array(self.gains)
+        gain = float(gains_of(self.engine, counts, fits)[0])
+        drawn = np.array(self.gains)
         p_value = (1 + int((drawn >= gain).sum())) / (1 + len(drawn)) if len(drawn) else None
         if p_value is not None and p_value < 0.05:
             name = self.engine.model.readout.name

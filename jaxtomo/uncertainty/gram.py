@@ -23,7 +23,9 @@ class Replicates(NamedTuple):
 
 def _replicate(shared: dict[str, Array], table: Array, transposed: bool) -> dict[str, Array]:
     """The linear method on a table near the first one, whose normal equations precondition those of this one."""
-    rank, rows, columns = shared["right"].shape[1], shared["rows"], shared["columns"]
+    rank = shared["right"].shape[1]
+    rows = shared["rows"]
+    columns = shared["columns"]
     if table.shape[0] < table.shape[1]:
         values, vectors = jnp.linalg.eigh(table @ table.T)
         span = table.T @ vectors[:, -rank:] / jnp.sqrt(values[-rank:])
@@ -40,7 +42,7 @@ def _replicate(shared: dict[str, Array], table: Array, transposed: bool) -> dict
 
     target = adjoint(shared["values"])
     metric, _ = cg(
-        lambda own: adjoint(entries(own)), target, shared["metric"], tol=1e-10, maxiter=200, M=shared["inverse"].dot
+        lambda trial: adjoint(entries(trial)), target, shared["metric"], tol=1e-10, maxiter=200, M=shared["inverse"].dot
     )
     residuals = entries(metric) - shared["values"]
     solved = jnp.linalg.norm(adjoint(residuals)) < 1e-8 * jnp.linalg.norm(target)
@@ -94,6 +96,6 @@ def state_intervals(block: np.ndarray, vectors: np.ndarray, confidence: float) -
     for row in range(len(block)):
         reflected = 2 * block[row, row:] - np.einsum("rwi,ri->rw", vectors[:, row:], vectors[:, row])
         bound = fidelity_bound(reflected, purities[:, [row]], purities[:, row:])
-        for ends, own in ((overlaps, reflected), (bounds, bound)):
-            ends[row, row:] = ends[row:, row] = quantiles(np.repeat(own.T[..., None], 2, 2), levels)
+        for ends, drawn in ((overlaps, reflected), (bounds, bound)):
+            ends[row, row:] = ends[row:, row] = quantiles(np.repeat(drawn.T[..., None], 2, 2), levels)
     return overlaps, bounds

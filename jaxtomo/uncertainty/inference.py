@@ -105,7 +105,7 @@ class Inference:
         return self._replicated(Stream.PARAMETRIC, watched)
 
     def _replicated(self, stream: Stream, estimator: Estimator | None) -> Replicates:
-        quantities = [own.without_bounds() for own in self.quantities]
+        quantities = [quantity.without_bounds() for quantity in self.quantities]
         task = "bootstrap" if stream == Stream.PARAMETRIC else "nonparametric bootstrap"
         return replicate(for_replicates(self.engine), quantities, self.data, self.replicates, stream, estimator, task)
 
@@ -183,7 +183,8 @@ class Inference:
         """The unbiased ``estimate`` (experiments,), and the ``ends`` before they are cut to the quantity's range."""
         if quantity in self._linear:
             return self._linear[quantity]
-        weights, counts = self._linear_weights(quantity), self.data.counts
+        weights = self._linear_weights(quantity)
+        counts = self.data.counts
         found = self.engine.linear(weights, counts, normal_level(self.confidence, self.side) ** 2)
         if isinstance(quantity, GhzFidelity):
             # A coherence lost in the noise chooses its own phase, and so has two degrees of freedom.
@@ -195,7 +196,8 @@ class Inference:
 
     def _linear_weights(self, quantity: Quantity) -> np.ndarray:
         """(experiments, runs, bins), or one row that serves them all."""
-        model, states = self.engine.model, self.data.fits["states"]
+        model = self.engine.model
+        states = self.data.fits["states"]
         measured = quantity.measured_operators(states[:1] if isinstance(quantity, Linear) else states)
         shots = self.data.counts[0].sum(-1, dtype=float)
         operators = np.zeros((len(measured), *states.shape[1:]), complex)
@@ -226,7 +228,8 @@ class Inference:
 
     def _bootstrap_interval(self, method: str, place: int) -> np.ndarray:
         tail = (1 - self.confidence) / len(SIDES[self.side])
-        levels, estimates = np.array([tail, 1 - tail]), self.bounds[:, place]
+        levels = np.array([tail, 1 - tail])
+        estimates = self.bounds[:, place]
         if method == "nonparametric":
             return percentiles.basic(estimates, self.nonparametric.bounds[:, :, place], levels)
         replicates = estimates[:, None] + self.deviations[:, :, place]
@@ -250,7 +253,8 @@ class Inference:
         for done in range(0, len(seen), self.engine.wave):
             self.engine.progress("influence", done, len(seen))
             cells = tuple(seen[done : done + self.engine.wave].T)
-            step, rows = 0.5 * np.minimum(np.sqrt(counts[cells]), counts[cells]), cells[0]
+            step = 0.5 * np.minimum(np.sqrt(counts[cells]), counts[cells])
+            rows = cells[0]
             for sign in (1, -1):
                 moved = counts[rows]
                 moved[np.arange(len(rows)), *cells[1:]] += sign * step
@@ -264,11 +268,10 @@ class Inference:
     def _ranks(self) -> np.ndarray:
         """For the double bootstrap: where the first fit's bounds lie among each replicate's own replicates."""
         outer = min(self.replicates, DOUBLE_OUTER)
-        ranks, step = (
-            np.empty((len(self.data), outer, *self.bounds.shape[1:])),
-            max(self.engine.wave // DOUBLE_INNER, 1),
-        )
-        done, total = 0, len(self.data) * outer
+        ranks = np.empty((len(self.data), outer, *self.bounds.shape[1:]))
+        step = max(self.engine.wave // DOUBLE_INNER, 1)
+        done = 0
+        total = len(self.data) * outer
         for rows, columns, wave in offspring(self.engine, self.data, range(outer), Stream.PARAMETRIC):
             for part in (slice(start, start + step) for start in range(0, len(wave), step)):
                 inner = replicate(

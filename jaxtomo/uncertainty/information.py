@@ -75,13 +75,14 @@ def variances(scores: Array, gradients: Array, states: int) -> tuple[Array, Arra
 
 def placed(operators: Array, state: int, size: int) -> Array:
     """The gradients (n, size) of the expectations of ``operators`` (n, d, d) in one of the states."""
-    own = state_coordinates(operators)
-    return jnp.pad(own, [(0, 0), (state * own.shape[1], size - (state + 1) * own.shape[1])])
+    coordinates = state_coordinates(operators)
+    return jnp.pad(coordinates, [(0, 0), (state * coordinates.shape[1], size - (state + 1) * coordinates.shape[1])])
 
 
 def boundary_margin(scores: Array, states: Array, state: int) -> Array:
     """The smallest eigenvalue of a state in units of its standard deviation, as far as that is measured."""
-    (count, size, _), (values, vectors) = states.shape, implicit.unbatched(eigensystem)(states[state])
+    count, size, _ = states.shape
+    values, vectors = implicit.unbatched(eigensystem)(states[state])
     projectors = vectors.T[:, :, None] * vectors.T[:, None].conj()
     spread, _ = variances(scores, placed(projectors, state, scores.shape[-1]), count * (size**2 - 1))
     return (jnp.maximum(values, 0) / jnp.sqrt(spread + 1e-30)).min()
@@ -116,7 +117,9 @@ def _fisher(model: Model, counts: Array, operator: Array, state: int) -> Fisher:
         return inner(operator, found.states[state]), (found.point, found.probabilities, found.converged)
 
     influence, (point, probabilities, converged) = jax.grad(value, has_aux=True)(counts)
-    count, size, shots = model.space.count, model.space.dimension, model.sampling.exposure(counts)
+    count = model.space.count
+    size = model.space.dimension
+    shots = model.sampling.exposure(counts)
     with jax.default_matmul_precision("highest"):
         rows = scores(model, point, shots)
         spread, determined = variances(rows, placed(operator[None], state, rows.shape[-1]), count * (size**2 - 1))

@@ -11,7 +11,8 @@ from jaxtomo.solvers.batching import Arrays
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.profile import Search
 
-_LOOSER, _LOOSEST = 100, 1.0
+_LOOSER = 100
+_LOOSEST = 1.0
 
 
 def is_large(model: Model) -> bool:
@@ -27,7 +28,7 @@ class LargeEngine(Engine):
         if solver != "gradient":
             return super()._fit(solver, counts, start, warm, polish, local)
         if start is None:
-            starts = [self.model.start(own) for own in counts.astype(self.real_type)]
+            starts = [self.model.start(data_set) for data_set in counts.astype(self.real_type)]
             start = Point(*map(np.array, zip(*starts, strict=True)))  # type: ignore[arg-type]
         zero = np.zeros(len(counts))
         search = Search(np.zeros_like(start.states), start, zero, zero, zero, zero + 1)  # type: ignore[arg-type]

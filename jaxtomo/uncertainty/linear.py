@@ -42,7 +42,9 @@ def _linear_part(model: Model, coordinates: Array) -> Array:
 
 @jax.jit
 def _adjoint(model: Model, states: Array, weights: Array) -> Array:
-    _, pull_back = jax.vjp(lambda own: model.readout.apply(jnp.zeros(0), own), model.measurement.apply(states))
+    _, pull_back = jax.vjp(
+        lambda populations: model.readout.apply(jnp.zeros(0), populations), model.measurement.apply(states)
+    )
     return to_real(model.measurement.adjoint(*pull_back(weights)))
 
 
@@ -57,7 +59,8 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
 
     if isinstance(model.readout, ProductReadout):
         model = replace(model, readout=PerfectReadout(np.zeros(0)))
-    centre, large = model.space.centre(jnp.result_type(float)), isinstance(model.measurement, MultipoleMeasurement)
+    centre = model.space.centre(jnp.result_type(float))
+    large = isinstance(model.measurement, MultipoleMeasurement)
     if isinstance(model.space, SpinBlocks) and not large:  # Count every copy of a block, as dense matrices do.
         centre *= np.repeat(multiplicities(model.space.ions), block_sizes(model.space.ions))
         centre = model.space.normalised(centre)
@@ -80,19 +83,20 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
 @jax.jit
 def through_readout(model: Model, best: Point, on_outcomes: Array) -> Array:
     """Weights on the bins with the same sum, for every state, and to first order for every readout near the best."""
-    readout, populations = model.readout, model.measurement.apply(best.states)
+    readout = model.readout
+    populations = model.measurement.apply(best.states)
     assert isinstance(readout, ProductReadout)
     # Each bin is weighed against its probability for a mixed state, which is close to a product over the ions.
     rows = readout.contexts @ best.readout
     mixed = rows.mean(1, keepdims=True)
-    normal = math.prod(own @ (own / mean).T for own, mean in zip(rows, mixed, strict=True))
+    normal = math.prod(row @ (row / mean).T for row, mean in zip(rows, mixed, strict=True))
     solution = jnp.linalg.solve(normal, on_outcomes.T).T
     solved = jnp.linalg.norm(solution @ normal - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
     weights = readout.apply(best.readout / mixed, solution)
     if isinstance(readout, SparseReadout):
         weights = weights.at[:, -1].set(0)
     # Take off slope · (the references' estimate − the best readout). A run's frequencies sum to one.
-    slope = jax.grad(lambda own: (weights * readout.apply(own, populations)).sum())(best.readout)
+    slope = jax.grad(lambda parameters: (weights * readout.apply(parameters, populations)).sum())(best.readout)
     weights -= jax.grad(lambda frequencies: (slope * readout.unmixed(frequencies)).sum())(weights)
     reference = jnp.abs(readout.unmixing).sum((0, 1)).argmax()
     weights = weights.at[reference].add((slope * best.readout).sum())
@@ -111,8 +115,10 @@ def upper_end(weights: Array, counts: Array, threshold: Array) -> Array:
     With a multiplier ν the best p is counts / (λ + ν · (max c − c)) in each run, where λ ≥ 0 normalises it.
     If λ = 0 leaves probability over, that goes to an empty bin with the highest c.
     """
-    shots, top = counts.sum(-1, keepdims=True), weights.max(-1, keepdims=True)
-    drop, seen = top - weights, counts > 0
+    shots = counts.sum(-1, keepdims=True)
+    top = weights.max(-1, keepdims=True)
+    drop = top - weights
+    seen = counts > 0
 
     def tilted(multiplier: Array) -> tuple[Array, Array]:
         def denominators(offset: Array) -> Array:
@@ -121,7 +127,8 @@ def upper_end(weights: Array, counts: Array, threshold: Array) -> Array:
         def climb(offset: Array, _: None) -> tuple[Array, None]:
             # 1 / Σp is concave in λ, so Newton's method rises to the root from below.
             shares = counts / denominators(offset)
-            total, slope = shares.sum(-1, keepdims=True), (shares / denominators(offset)).sum(-1, keepdims=True)
+            total = shares.sum(-1, keepdims=True)
+            slope = (shares / denominators(offset)).sum(-1, keepdims=True)
             return offset + jnp.maximum(total * (total - 1) / jnp.maximum(slope, 1e-30), 0), None
 
         lowest = jnp.maximum((counts - multiplier * drop).max(-1, keepdims=True), 0)

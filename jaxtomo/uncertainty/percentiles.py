@@ -16,7 +16,8 @@ _normal_quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
 
 def quantiles(replicates: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Along axis 1, at ``levels`` (experiments, 2) or (2,). The k-th of B values sits at k / (B + 1)."""
-    ordered, count = np.sort(replicates, 1), np.isfinite(replicates).sum(1)
+    ordered = np.sort(replicates, 1)
+    count = np.isfinite(replicates).sum(1)
     last = np.maximum(count - 1, 0)
     place = np.clip(np.nan_to_num(levels) * (count + 1) - 1, 0, last)
     below = place.astype(int)

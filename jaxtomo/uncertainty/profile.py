@@ -92,9 +92,11 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int, several_m
         start = select(last.converged, last.point, search.best)
         fit = highest_maximum(constrained, solver, start, True, SOLVERS[solver].MAX_ITERATIONS, False, several_maxima)
         ratio = jnp.maximum(2 * (search.statistic - fit.statistic), 0)
-        root, place = jnp.sqrt(ratio), (value - estimate) / length
+        root = jnp.sqrt(ratio)
+        place = (value - estimate) / length
         beyond = ~fit.converged | (root > search.level)
-        inside, outside = jnp.where(beyond, inside, place), jnp.where(beyond, place, outside)
+        inside = jnp.where(beyond, inside, place)
+        outside = jnp.where(beyond, place, outside)
         at_limit = ~beyond & (value == search.limit)
         found = fit.converged & (
             at_limit | (jnp.abs(root - search.level) < accuracy) | (outside - inside < 1e-5 * place)
@@ -111,7 +113,8 @@ def find_end(problem: Problem, search: Search, max_steps: Array | int, several_m
         end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found, fit.iterations)
         return end, jnp.where(following >= 1, search.limit, estimate + following * length), inside, outside, steps + 1
 
-    zero, no = jnp.zeros_like(estimate), jnp.asarray(False)
+    zero = jnp.zeros_like(estimate)
+    no = jnp.asarray(False)
     nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no, jnp.zeros((), jnp.int32))
     first = (nothing, jnp.where(scans, search.limit, search.first), zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
     return lax.while_loop(lambda carry: ~carry[0].found & (carry[4] < max_steps), step, first)[0]
@@ -151,7 +154,8 @@ def profile_interval(
         operator: Hermitian, (d, d).
         state: which of the unknown states it is measured on.
     """
-    counts, size = checked_counts(model, counts), model.space.dimension
+    counts = checked_counts(model, counts)
+    size = model.space.dimension
     operator = jnp.asarray(operator, jnp.result_type(counts, jnp.complex64))
     if operator.shape != (size, size) or not 0 <= state < model.space.count:
         raise InputError(
@@ -164,7 +168,8 @@ def profile_interval(
 
 @partial(jax.jit, static_argnames="state")
 def _interval(problem: Problem, operator: Array, level: Array, state: int) -> ProfileInterval:
-    model, counts = problem.model, problem.counts
+    model = problem.model
+    counts = problem.counts
     solver = choose_solver(model, "auto")
     weak = model.needs_search(counts)
     best = highest_maximum(problem, solver, model.start(counts), False, SOLVERS[solver].MAX_ITERATIONS, True, weak)
@@ -173,7 +178,8 @@ def _interval(problem: Problem, operator: Array, level: Array, state: int) -> Pr
         level = jnp.sqrt(level**2 + 2 * problem.tolerance.sum()) + _accuracy(problem.tolerance.max(), level)
     extremes = jnp.linalg.eigvalsh(operator)[jnp.array([0, -1])]
     limits = jnp.array(reachable(extremes, counts.sum(), problem.tolerance[0], float(jnp.finfo(counts.dtype).eps)))
-    placed, estimate = jnp.zeros_like(best.states).at[state].set(operator), inner(operator, best.states[state])
+    placed = jnp.zeros_like(best.states).at[state].set(operator)
+    estimate = inner(operator, best.states[state])
 
     def end(limit: Array, extreme: Array) -> tuple[Array, Array]:
         there = (limit - estimate) * (extreme - limit) <= 0  # The estimate itself is at this end of the range.

@@ -79,8 +79,11 @@ class Quantity:
         return self.basis.blocks() if self.by_blocks else as_matrices(self.basis)
 
     def _block_solver(self, basis: Any, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
-        pairs, ions = zip(states.astype(complex), operators, strict=True), self.basis.ions
-        return np.array([block_bounds.bounds(basis, split(state, ions), split(own, ions)) for state, own in pairs])
+        pairs = zip(states.astype(complex), operators, strict=True)
+        ions = self.basis.ions
+        return np.array(
+            [block_bounds.bounds(basis, split(state, ions), split(operator, ions)) for state, operator in pairs]
+        )
 
     @property
     def has_profile(self) -> bool:
@@ -213,15 +216,18 @@ class GhzFidelity(Quantity):
         if self.coherence_is_measured:
             return super()._solve_bounds(states, solver)
         # Each bound is the largest, over the phase, of that bound at a fixed phase. Zoom in on it.
-        own, count = states[:, self.index], len(states)
-        best, width = np.zeros((count, 2, 1)), np.pi
+        chosen = states[:, self.index]
+        count = len(states)
+        best = np.zeros((count, 2, 1))
+        width = np.pi
         for _ in range(3):
             phases = best + width * np.linspace(-1, 1, _PHASES, endpoint=False)
-            operators = self.at_phase(phases).reshape(-1, *own.shape[1:])
-            found = solver(self.constraints, own.repeat(2 * _PHASES, 0), operators).reshape(count, 2, _PHASES, 2)
+            operators = self.at_phase(phases).reshape(-1, *chosen.shape[1:])
+            found = solver(self.constraints, chosen.repeat(2 * _PHASES, 0), operators).reshape(count, 2, _PHASES, 2)
             found = np.einsum("nepe->nep", found)
-            best, width = np.take_along_axis(phases, found.argmax(-1)[..., None], -1), 2 * width / _PHASES
-        return np.maximum(found.max(-1), solver(self.constraints, own, self.at_phase(np.zeros(count), 0)))
+            best = np.take_along_axis(phases, found.argmax(-1)[..., None], -1)
+            width = 2 * width / _PHASES
+        return np.maximum(found.max(-1), solver(self.constraints, chosen, self.at_phase(np.zeros(count), 0)))
 
 
 class Nonlinear(Quantity):
@@ -243,8 +249,9 @@ class Nonlinear(Quantity):
     def values(self, states: np.ndarray) -> np.ndarray:
         if isinstance(self.basis, BlockSpan):  # It depends on more than the blocks.
             return np.full(len(states), np.nan)
-        own, finite = np.nan_to_num(states[:, self.index]), np.isfinite(states[:, self.index]).all((1, 2))
-        return np.where(finite, self._of(own), np.nan)
+        chosen = np.nan_to_num(states[:, self.index])
+        finite = np.isfinite(states[:, self.index]).all((1, 2))
+        return np.where(finite, self._of(chosen), np.nan)
 
     def _of(self, states: np.ndarray) -> np.ndarray:
         kind = self.observable.kind

@@ -20,8 +20,10 @@ DOUBT = (
 
 def model_check(problem: Problem, found: Completion, replicates: Replicates | None) -> tuple[dict[str, Any], list[str]]:
     """Tests the equations' residuals, and then the states' entries against their range and their known values."""
-    table, states = problem.table, len(problem.table.states)
-    statistic, p_value = float((found.residuals**2).sum()), None
+    table = problem.table
+    states = len(problem.table.states)
+    statistic = float((found.residuals**2).sum())
+    p_value = None
     solved = statistic < 1e-16 * len(found.residuals)
     failed = not solved and statistic > _EXCESS * float(found.expected)
     spread = np.full((states, states), 1e-5 + 100 * problem.noise.entry if table.exact else np.inf)
@@ -29,14 +31,16 @@ def model_check(problem: Problem, found: Completion, replicates: Replicates | No
         good = np.isfinite(replicates.vectors).all((1, 2))
         p_value = 1.0 if solved else float((1 + (replicates.misfits[good] >= statistic).sum()) / (1 + good.sum()))
         if good.sum() >= 1 / LEVEL:
-            failed, vectors = p_value <= LEVEL, replicates.vectors[good]
+            failed = p_value <= LEVEL
+            vectors = replicates.vectors[good]
             deviations = np.array([np.einsum("rwi,ri->rw", vectors, vectors[:, w]).std(0) for w in range(states)])
             spread = 1e-6 + NormalDist().inv_cdf(1 - 0.1 * LEVEL / states**2) * deviations
 
-    lower, upper = (own[:states, :states] for own in quantum_range(table, problem.ranks, problem.dimension))
+    lower, upper = (limits[:states, :states] for limits in quantum_range(table, problem.ranks, problem.dimension))
     rows, columns, values = problem.known.within(0, states)
     lower[rows, columns] = upper[rows, columns] = values
-    block, residual = found.gram[:states, :states], (statistic / len(found.residuals)) ** 0.5
+    block = found.gram[:states, :states]
+    residual = (statistic / len(found.residuals)) ** 0.5
     excess = np.maximum(lower - block, block - upper) - spread
     reasons = []
     if failed:

@@ -53,7 +53,9 @@ class Choices:
 
     def __post_init__(self) -> None:
         shared = Options(replicates=self.replicates, confidence=self.confidence, seed=self.seed)
-        self.replicates, self.confidence, self.seed = shared.replicates, shared.confidence, shared.seed
+        self.replicates = shared.replicates
+        self.confidence = shared.confidence
+        self.seed = shared.seed
         limits = {"dimension": (2, MAX_DIMENSION), "shots": (1, MAX_SHOTS), "outcomes": (1, MAX_GRAM_LABELS)}
         for name, (lowest, highest) in (limits | {"bounds": (0, MAX_GRAM_LABELS**2)}).items():
             if (value := getattr(self, name)) is not None:
@@ -127,12 +129,15 @@ def gram(
                 raise InputError(f"start is {start!r}. Give the numbers of states and measurements, such as (5, 5).")
             first, second = (whole_number("start", count, 1, MAX_GRAM_LABELS) for count in start)
             additions = whole_number("additions", additions, 0, MAX_GRAM_LABELS)
-            found = grow(lambda *n: estimate(source(*n)), lambda own: own.entries["unique"], (first, second), additions)
+            found = grow(
+                lambda *n: estimate(source(*n)), lambda attempt: attempt.entries["unique"], (first, second), additions
+            )
         else:
             found = estimate(source)
         arrays = _conclude(found, choices, Schedule(progress, {"bounds": 1, "bootstrap": 1}))
 
-    problem, table = found.problem, found.problem.table
+    problem = found.problem
+    table = found.problem.table
     document = {
         "format": FORMAT,
         "kind": "gram",
@@ -161,7 +166,8 @@ def gram(
 
 def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
     """From the known entries among the effects or, if those fix less, among the states."""
-    matrix, states = problem.table.matrix, len(problem.table.states)
+    matrix = problem.table.matrix
+    states = len(problem.table.states)
     sides = [(problem.known.within(states, sum(matrix.shape)), False), (problem.known.within(0, states), True)]
     tries = []
     for used, transposed in [side for side in sides if len(side[0].values)] or sides[:1]:
@@ -171,7 +177,7 @@ def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
         tries.append((int((found.weights > 0).sum()), found, used, transposed))
         if found.unique:
             break
-    fixed, found, used, transposed = max(tries, key=lambda own: (bool(own[1].unique), own[0]))
+    fixed, found, used, transposed = max(tries, key=lambda attempt: (bool(attempt[1].unique), attempt[0]))
     entries = {
         "converged": True,
         "unique": bool(found.unique),
@@ -189,7 +195,9 @@ def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
 
 def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
     """The paper's estimate. It is unique if the equations fix the matrix of rank d², and the SDP found that rank."""
-    problem, table, entries = estimate.problem, estimate.problem.table, estimate.entries
+    problem = estimate.problem
+    table = estimate.problem.table
+    entries = estimate.entries
     if len(table.labels) > _LARGEST_SDP:
         raise InputError(f"{table.name} has over {_LARGEST_SDP:,} states and effects. Use the method linear.")
     if slack is None and table.exact:
@@ -201,7 +209,8 @@ def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
     found = least_trace(table.matrix, problem.known, norm, problem.rank, slack)
     # Within the slack, a tail as small as the table's own noise says nothing.
     limit = max(RANK_THRESHOLD, slack)
-    solved, passed = found.status == "optimal", found.tail <= limit
+    solved = found.status == "optimal"
+    passed = found.tail <= limit
     entries["rank_test"] = {"tail": found.tail, "threshold": limit, "passed": passed, "slack": slack}
     entries |= {"gram": found.gram, "converged": entries["converged"] and solved}
     entries["unique"] = entries["unique"] and solved and passed
@@ -219,7 +228,10 @@ def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
 
 def _conclude(estimate: _Estimate, choices: Choices, progress: Progress) -> dict[str, np.ndarray]:
     """Add to the entries all that follows from the Gram matrix, and return the replicates."""
-    problem, table, entries, warnings = estimate.problem, estimate.problem.table, estimate.entries, estimate.warnings
+    problem = estimate.problem
+    table = estimate.problem.table
+    entries = estimate.entries
+    warnings = estimate.warnings
     if entries.get("needed"):
         warnings.append(f"The Gram matrix is not determined. {entries['needed']['text']}")
     if entries["equations"]["rank"] != problem.unknowns:
@@ -254,7 +266,8 @@ def _conclude(estimate: _Estimate, choices: Choices, progress: Progress) -> dict
 
 
 def _bound(estimate: _Estimate, choices: Choices) -> None:
-    problem, entries = estimate.problem, estimate.entries
+    problem = estimate.problem
+    entries = estimate.entries
     found = entry_bounds(problem.table, problem.ranks, problem.known, problem.dimension, problem.spans, choices.bounds)
     entries["bounds"] = {name: getattr(found, name) for name in ("lower", "upper", "solved", "left", "slack")}
     if choices.method == "linear":
@@ -269,9 +282,12 @@ def _bound(estimate: _Estimate, choices: Choices) -> None:
 def _state_entries(problem: Problem, gram: np.ndarray, vectors: np.ndarray | None, level: float) -> dict[str, Any]:
     """Purities, overlaps and fidelity bounds, each cut to the range that it can have."""
     names = problem.table.states
-    block, floor = gram[: len(names), : len(names)], np.eye(len(names)) / problem.dimension
-    overlaps, diagonal = np.clip(block, floor, 1), np.diag(block)
-    ends, bound_ends = None, None
+    block = gram[: len(names), : len(names)]
+    floor = np.eye(len(names)) / problem.dimension
+    overlaps = np.clip(block, floor, 1)
+    diagonal = np.diag(block)
+    ends = None
+    bound_ends = None
     if vectors is not None:
         ends, bound_ends = state_intervals(block, vectors, level)
         ends = np.clip(ends, floor[..., None], 1)

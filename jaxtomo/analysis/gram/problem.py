@@ -45,7 +45,8 @@ def pose(
 ) -> Problem:
     """A measurement that ``ranks`` leaves out is projective and not degenerate."""
     table = _pinned(table, known)
-    values, noise = np.linalg.svd(table.matrix, compute_uv=False), table.noise()
+    values = np.linalg.svd(table.matrix, compute_uv=False)
+    noise = table.noise()
     noise = noise._replace(edge=threshold or max(noise.edge, 2e-8 * values[0]))
     rank = max(int((values > noise.edge).sum()), 1)
     least = _smallest_dimension(rank)
@@ -56,11 +57,11 @@ def pose(
             f"{found}, which rules out dimension {dimension}: that allows {dimension**2} at most. "
             f"Use a dimension of {least} or more. {remedy}"
         )
-    own = [ranks.get(name, (1,) * len(outcomes)) for name, outcomes in table.outcomes.items()]
-    dimension = dimension or max(2, least, *(sum(projectors or ()) for projectors in own))
+    by_measurement = [ranks.get(name, (1,) * len(outcomes)) for name, outcomes in table.outcomes.items()]
+    dimension = dimension or max(2, least, *(sum(projectors or ()) for projectors in by_measurement))
     if dimension > MAX_DIMENSION:
         raise InputError(f"{found} and needs dimension {dimension}, above the limit of {MAX_DIMENSION}. {remedy}")
-    for name, projectors in zip(table.outcomes, own, strict=True):
+    for name, projectors in zip(table.outcomes, by_measurement, strict=True):
         if projectors is not None and sum(projectors) != dimension:
             if table.exact and least > sum(projectors) and rank >= min(len(table.states), len(table.sizes)):
                 raise InputError(f"{found}, too high for these measurements. {remedy} Otherwise check --ranks.")
@@ -70,7 +71,7 @@ def pose(
                 f"cannot have {has}, unless --ranks gives its projectors' ranks or `free`. Check the dimension, and "
                 f"list outcomes never seen with the count 0.{f' {remedy}' if least > sum(projectors) else ''}"
             )
-    entries = projective_entries(own, table.sizes, len(table.states))
+    entries = projective_entries(by_measurement, table.sizes, len(table.states))
     for pair, value in known.items():
         if entries.setdefault(pair, value) != value:
             first, second = (quoted(table.labels[index]) for index in pair)
@@ -78,12 +79,13 @@ def pose(
                 f"the known entry ({first}, {second}) is {value:g}, but projectors have {entries[pair]:g}. "
                 "Correct it, or set that measurement's ranks to `free`."
             )
-    return Problem(table, noise, values, rank, dimension, own, Entries.of(entries))
+    return Problem(table, noise, values, rank, dimension, by_measurement, Entries.of(entries))
 
 
 def _pinned(table: GramTable, known: dict[tuple[int, int], float]) -> GramTable:
     """Known probabilities replace their frequencies, and the other outcomes share the rest."""
-    states, places = len(table.states), np.argwhere(table.present)
+    states = len(table.states)
+    places = np.argwhere(table.present)
     pinned = np.full(table.frequencies.shape, np.nan)
     for (row, column), value in known.items():
         if row < states <= column:
@@ -91,7 +93,8 @@ def _pinned(table: GramTable, known: dict[tuple[int, int], float]) -> GramTable:
     free = np.isnan(pinned)
     if free.all():
         return table
-    rest, weights = 1 - np.nansum(pinned, 2), (table.frequencies + 1e-100) * (free & table.present)
+    rest = 1 - np.nansum(pinned, 2)
+    weights = (table.frequencies + 1e-100) * (free & table.present)
     if (wrong := (rest < -1e-9) | ((rest > 1e-9) & ~weights.any(2))).any():
         state, measurement = np.argwhere(wrong)[0]
         raise InputError(
@@ -104,16 +107,20 @@ def _pinned(table: GramTable, known: dict[tuple[int, int], float]) -> GramTable:
 
 def needed(problem: Problem, fixed: int) -> dict[str, Any]:
     """The fewest states and non-degenerate projective measurements to add, when ``fixed`` equations are independent."""
-    table, dimension, full = problem.table, problem.dimension, problem.dimension**2
+    table = problem.table
+    dimension = problem.dimension
+    full = problem.dimension**2
     each = math.comb(dimension, 2)  # new equations from a basis, once the effects span all matrices
     if problem.spans:
-        states, measurements = 0, math.ceil((problem.unknowns - fixed) / each)
+        states = 0
+        measurements = math.ceil((problem.unknowns - fixed) / each)
         reason = f"The known entries fix {fixed:,} of the {problem.unknowns:,} unknowns"
     else:
         given = len(problem.known.within(len(table.states), len(table.labels)).values)
-        given -= sum(len(own) for own in problem.ranks if own)
+        given -= sum(len(ranks) for ranks in problem.ranks if ranks)
         columns = 1 + sum(table.sizes) - len(table.sizes)
-        states, lacking = max(full - len(table.states), 0), math.ceil(max(full - columns, 0) / (dimension - 1))
+        states = max(full - len(table.states), 0)
+        lacking = math.ceil(max(full - columns, 0) / (dimension - 1))
         if problem.rank < min(len(table.states), columns):  # The table cannot tell which side is degenerate.
             states = full - problem.rank
             lacking = math.ceil(states / (dimension - 1))

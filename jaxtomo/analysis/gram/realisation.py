@@ -13,13 +13,16 @@ _EXACT_SHOTS = 1e8  # the weight of exact probabilities, which sets how closely 
 
 def _start(problem: Problem, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Hermitian states and padded effects, and the measurement that sets the basis."""
-    table, dimension, (rows, columns, values) = problem.table, problem.dimension, problem.known
-    states, (scales, axes) = len(table.states), np.linalg.eigh(gram)
+    table = problem.table
+    dimension = problem.dimension
+    rows, columns, values = problem.known
+    states = len(table.states)
+    scales, axes = np.linalg.eigh(gram)
     vectors = (axes * np.sqrt(np.maximum(scales, 0)))[:, -(dimension**2) :]
     identity = vectors[states:].sum(0) / len(table.sizes)
-    sharp = np.repeat([own is not None for own in problem.ranks], table.sizes)
+    sharp = np.repeat([ranks is not None for ranks in problem.ranks], table.sizes)
     pure = rows[(rows == columns) & (rows < states) & (values == 1)]
-    measurement = next((v for v, own in enumerate(problem.ranks) if own == (1,) * dimension), None)
+    measurement = next((v for v, ranks in enumerate(problem.ranks) if ranks == (1,) * dimension), None)
     operators = hermitian_operators(
         vectors,
         identity,
@@ -34,16 +37,18 @@ def _start(problem: Problem, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 def realise(problem: Problem, gram: np.ndarray, projective: bool) -> tuple[dict[str, Any], list[str]]:
     """The entries of the result. Unless ``projective``, every effect is free to be any positive matrix."""
-    table, dimension = problem.table, problem.dimension
+    table = problem.table
+    dimension = problem.dimension
     states, effects, measurement = _start(problem, gram)
     ranks = np.zeros(table.present.shape, int)
-    for row, own, size in zip(ranks, problem.ranks, table.sizes, strict=True):
-        row[:size] = own if own and projective else dimension
+    for row, given, size in zip(ranks, problem.ranks, table.sizes, strict=True):
+        row[:size] = given if given and projective else dimension
     counts = table.frequencies * (_EXACT_SHOTS if table.exact else table.shots[..., None])
     fit = refine(states, effects, ranks, counts, min(max(problem.noise.entry, 1e-12), 0.01))
     states, effects, phases, sign = gauge_fixed(fit.states, fit.effects, measurement)
 
-    projective, seen = projective and all(problem.ranks), counts > 0
+    projective = projective and all(problem.ranks)
+    seen = counts > 0
     error = float(np.abs(fit.probabilities - table.frequencies).max())
     # A state has at least the parameters of a pure one, so the degrees of freedom are at most these.
     freedom = max(len(states) * (sum(table.sizes) - len(table.sizes) - 2 * (dimension - 1)), 1)

@@ -71,40 +71,47 @@ def design(
         experiments: how many to simulate for each candidate.
     """
     scenario, name = _with_observable(as_experiment(scenario), observable)
-    experiments, seed = whole_number("experiments", experiments, 100, 10**6), whole_number("seed", seed, 0, 2**63 - 1)
+    experiments = whole_number("experiments", experiments, 100, 10**6)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
     if error is not None and (isinstance(error, bool) or not isinstance(error, Real) or not 1e-9 <= error < np.inf):
         raise InputError(f"error is {error!r}. Give the wanted error bar as a number from 1e-9 up, such as 0.001.")
     report = Schedule(progress, {"optimising pulses": 4} | {f"simulating design {n + 1}": 1 for n in range(6)})
     with jax.enable_x64(True):
         prepared = prepare_scenario(replace(scenario, observables={name: scenario.observables[name]}))
-        given, warnings = prepared.design.shots, list(prepared.warnings)
+        given = prepared.design.shots
+        warnings = list(prepared.warnings)
         total = whole_number("shots", int(given.sum()) if shots is None else shots, max(300, 10 * len(given)), 10**12)
         report("optimising pulses", 0, 1)
         least = max(0.002, min(20 / total, 0.02))
         choices, best = optimal(Choices(prepared, _truth(prepared, warnings), len(given), least))
         report("optimising pulses", 1, 1)
 
-        pool, kept = choices.prepared.experiment, (best > 0) | (np.arange(len(best)) < len(given))
+        pool = choices.prepared.experiment
+        kept = (best > 0) | (np.arange(len(best)) < len(given))
         choices = choices.among(replace(pool, runs=tuple(pool.runs[index] for index in np.flatnonzero(kept))))
-        best, before = best[kept], np.pad(given / given.sum(), (0, int(kept.sum()) - len(given)))
+        best = best[kept]
+        before = np.pad(given / given.sum(), (0, int(kept.sum()) - len(given)))
         model = choices.prepared.model
         expected = total * best[:, None] * np.asarray(model.probabilities(choices.truth))
         engine = Engine.of(model, expected, seed=seed, progress=report)
-        trials, usable = Trials(choices, engine, experiments), choices.admissible(before)
-        margin = min(choices.margin(total * own) for own in ([best, before] if usable else [best]))
+        trials = Trials(choices, engine, experiments)
+        usable = choices.admissible(before)
+        margin = min(choices.margin(total * shares) for shares in ([best, before] if usable else [best]))
         near = margin < SAFE_MARGIN
         if near:
             best = trials.best([best, choices.shares.balanced(before), before] if usable else [best], total)
         after = trials.error(best, total, _CONFIRMATION)
         earlier = trials.error(before, total, _CONFIRMATION) if usable else Error(np.inf, np.inf)
         # Inside the state space the bound is exact, and the simulation only has a veto. Near the boundary it decides.
-        noise, gain = 2 * np.hypot(after.se, earlier.se), choices.sd(best) < choices.sd(before)
+        noise = 2 * np.hypot(after.se, earlier.se)
+        gain = choices.sd(best) < choices.sd(before)
         improved = not usable or (after.rmse < earlier.rmse - noise if near else gain and after.rmse < earlier.rmse)
         if not improved:
-            best, after = before, earlier
+            best = before
+            after = earlier
         figures = [
-            {"cramer_rao": choices.sd(total * own) if seen else None, "rmse": found.rmse, "rmse_se": found.se}
-            for own, found, seen in ((before, earlier, usable), (best, after, True))
+            {"cramer_rao": choices.sd(total * shares) if seen else None, "rmse": found.rmse, "rmse_se": found.se}
+            for shares, found, seen in ((before, earlier, usable), (best, after, True))
         ]
         needed = None
         if error is not None and near:
@@ -153,10 +160,12 @@ def _with_observable(scenario: Experiment, observable: str | None) -> tuple[Expe
 
 def _truth(prepared: Prepared, warnings: list[str]) -> Point:
     """The true states and readout, as a point of the model."""
-    scenario, model = prepared.experiment, prepared.model
+    scenario = prepared.experiment
+    model = prepared.model
     require_pulsed(scenario, model, "a design")
-    truth, states = truth_of(scenario), true_states(scenario)
-    if any(own.state.space != scenario.space for own in truth.states.values()):
+    truth = truth_of(scenario)
+    states = true_states(scenario)
+    if any(true.state.space != scenario.space for true in truth.states.values()):
         raise InputError(f"{scenario.source}: a design needs a model that holds the true states. Set levels = 3.")
     if states.size > _MOST_COORDINATES:
         raise InputError(
@@ -175,8 +184,9 @@ def _truth(prepared: Prepared, warnings: list[str]) -> Point:
 
 def _designed(scenario: Experiment, pool: Prepared, shots: np.ndarray) -> Experiment:
     """Bins that were to be learnt become the edges that the design assumed: its references may be too few for that."""
-    runs = [replace(run, shots=int(own)) for run, own in zip(pool.experiment.runs, shots, strict=True) if own]
-    order, readout = [run.state for run in scenario.runs], scenario.readout
+    runs = [replace(run, shots=int(count)) for run, count in zip(pool.experiment.runs, shots, strict=True) if count]
+    order = [run.state for run in scenario.runs]
+    readout = scenario.readout
     if readout.transition is None:
         readout = replace(readout, bins=None, edges=pool.edges)
     runs.sort(key=lambda run: order.index(run.state))
@@ -184,13 +194,15 @@ def _designed(scenario: Experiment, pool: Prepared, shots: np.ndarray) -> Experi
 
 
 def _lost(scenario: Experiment, choices: Choices, before: np.ndarray, after: np.ndarray) -> list[str]:
-    old, new = (quantities_of(scenario, replace(choices.prepared.design, shots=own).bases()) for own in (before, after))
+    old, new = (
+        quantities_of(scenario, replace(choices.prepared.design, shots=shares).bases()) for shares in (before, after)
+    )
     lost = dict.fromkeys(a.name for a, b in zip(old, new, strict=True) if a.identifiable and not b.identifiable)
     return [f"The designed runs no longer identify {', '.join(lost)}. Add runs, if that matters."] if lost else []
 
 
 def _runs(scenario: Experiment, shots: Sequence[int] | np.ndarray) -> list[dict[str, Any]]:
     return [
-        {"state": run.state, "setting": run.setting.text, "shots": own}
-        for run, own in zip(scenario.runs, shots, strict=True)
+        {"state": run.state, "setting": run.setting.text, "shots": count}
+        for run, count in zip(scenario.runs, shots, strict=True)
     ]

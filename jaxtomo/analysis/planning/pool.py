@@ -26,15 +26,17 @@ def pool_of(scenario: Experiment) -> Experiment:
     pool = replace(scenario, runs=(*runs, *(run for run in runs if run.setting.pulses)))
     if not scenario.space.qubits:
         return pool
-    sites, rng, spares = scenario.space.sites, np.random.default_rng(0), []
-    addressed = any(own.site is not None for run in runs for own in run.setting.pulses or ())
+    sites = scenario.space.sites
+    rng = np.random.default_rng(0)
+    spares = []
+    addressed = any(pulse.site is not None for run in runs for pulse in run.setting.pulses or ())
     for state in dict.fromkeys(run.state for run in runs):
         count = min(2 * 3**sites if addressed else (sites + 1) * (sites + 2), _MOST_SPARES)
         count = max(count, 8 if state in scenario.known else 24)
         for index in range(count):
             if addressed:
                 angles = np.arccos(rng.uniform(-1, 1, sites)), rng.uniform(0, 2 * np.pi, sites), range(sites)
-                pulses = [Pulse("R", *own) for own in zip(*angles, strict=True)]
+                pulses = [Pulse("R", *pair) for pair in zip(*angles, strict=True)]
             else:  # A Fibonacci spiral.
                 pulses = [Pulse("R", math.acos(1 - (2 * index + 1) / count), index * math.pi * (3 - 5**0.5), None)]
             spares.append((state, " ".join(map(str, pulses))))
@@ -51,13 +53,14 @@ def _spelt(steps: int, grid: int) -> str:
 def _text(run: Run, angles: np.ndarray, grid: int, shortest: bool) -> str:
     words = []
     for pulse, both in zip(run.setting.pulses or (), angles, strict=False):
-        theta, phi = (round(own * grid / math.pi) for own in both)
+        theta, phi = (round(angle * grid / math.pi) for angle in both)
         if pulse.gate == "Rz":
             theta %= 2 * grid
         elif shortest:
             theta = (theta + grid - 1) % (2 * grid) - grid + 1
         if theta < 0:
-            theta, phi = -theta, phi + grid
+            theta = -theta
+            phi = phi + grid
         inside = _spelt(theta, grid) + (f", {_spelt(phi % (2 * grid), grid)}" if pulse.gate == "R" else "")
         words += [f"{pulse.gate}({inside})" + ("" if pulse.site is None else f"@{pulse.site}")] if theta else []
     return " ".join(words)
@@ -66,11 +69,13 @@ def _text(run: Run, angles: np.ndarray, grid: int, shortest: bool) -> str:
 def rounded(pool: Experiment, angles: np.ndarray, fixed: int, grid: int) -> Experiment:
     """With these angles, rounded to a grid, in all runs but the first ``fixed``."""
     # Where the pulse area is fitted, a long pulse is not the same as the short one that does the same rotation.
-    shortest, povm, runs = pool.systematics.get("pulse_area", 0) is not None, underlying_povm(pool), []
-    for run, own in zip(pool.runs[fixed:], angles[fixed:], strict=True):
-        setting = parse_pulses(_text(run, own, grid, shortest), pool.space)
+    shortest = pool.systematics.get("pulse_area", 0) is not None
+    povm = underlying_povm(pool)
+    runs = []
+    for run, run_angles in zip(pool.runs[fixed:], angles[fixed:], strict=True):
+        setting = parse_pulses(_text(run, run_angles, grid, shortest), pool.space)
         if run.state in pool.known:  # Leave out a phase that makes no difference.
-            plain = parse_pulses(_text(run, own * [1, 0], grid, shortest), pool.space)
+            plain = parse_pulses(_text(run, run_angles * [1, 0], grid, shortest), pool.space)
             seen = (populations(povm, one.unitary(), pool.known[run.state].density()) for one in (setting, plain))
             setting = plain if np.allclose(next(seen), next(seen), 0, 1e-12) else setting
         runs.append(replace(run, setting=setting))

@@ -67,7 +67,8 @@ class Choices:
 
     def admissible(self, shares: np.ndarray) -> bool:
         """Whether ``analyze`` would take these runs, and find the observable identifiable."""
-        experiment, design = self.prepared.experiment, replace(self.prepared.design, shots=shares)
+        experiment = self.prepared.experiment
+        design = replace(self.prepared.design, shots=shares)
         if not (shares[design.probes] @ design.owners).all():
             return False
         if experiment.readout.noise == "free":
@@ -78,7 +79,7 @@ class Choices:
                 return False
         elif experiment.readout.noise not in ("none", "fixed") and (~design.probes & (shares == 0))[: self.given].any():
             return False
-        return all(own.identifiable for own in self.quantities(shares)) and self.sd(shares) < np.inf
+        return all(quantity.identifiable for quantity in self.quantities(shares)) and self.sd(shares) < np.inf
 
     @cached_property
     def _poor_references(self) -> bool:
@@ -91,12 +92,14 @@ class Choices:
         return float(np.sqrt(np.mean(np.asarray(spread)))) if np.asarray(determined).all() else np.inf
 
     def margin(self, shots: np.ndarray) -> float:
-        scores, states = jnp.asarray(self.scores * np.sqrt(shots)[:, None, None]), self.truth.states
+        scores = jnp.asarray(self.scores * np.sqrt(shots)[:, None, None])
+        states = self.truth.states
         return min(float(boundary_margin(scores, states, index)) for index in range(len(states)))
 
     def merged(self, shares: np.ndarray) -> np.ndarray:
         """With each share moved to the first run that has the same statistics."""
-        flat, merged = self.scores.reshape(len(shares), -1), np.zeros_like(shares)
+        flat = self.scores.reshape(len(shares), -1)
+        merged = np.zeros_like(shares)
         names = np.array([run.state for run in self.prepared.experiment.runs])
         for run in np.flatnonzero(shares):
             same = np.isclose(flat, flat[run], 1e-8, 1e-8).all(1) & (names == names[run])
@@ -111,7 +114,8 @@ def optimal(start: Choices) -> tuple[Choices, np.ndarray]:
     """The best runs and their shares. ``start`` holds the scenario's runs, which stay the first of the result's."""
     scenario = start.prepared.experiment
     pool = start.among(pool_of(scenario))
-    runs, name = pool.prepared.experiment.runs, next(iter(scenario.observables))
+    runs = pool.prepared.experiment.runs
+    name = next(iter(scenario.observables))
     if not pool.admissible(np.ones(len(runs))):
         raise InputError(
             f"{scenario.source}: no pulses of the kind that its runs use make '{name}' identifiable. "
@@ -124,11 +128,12 @@ def optimal(start: Choices) -> tuple[Choices, np.ndarray]:
         )
     if len(runs) == start.given:
         return pool, pool.shares.pruned(pool.admissible)
-    model, movable = adjustable_model(pool.prepared.experiment, pool.prepared.model), np.arange(len(runs)) >= pool.given
+    model = adjustable_model(pool.prepared.experiment, pool.prepared.model)
+    movable = np.arange(len(runs)) >= pool.given
     angles = np.asarray(optimised_angles(model, pool.truth, pool.gradients, movable, pool.free, pool.states))
     options = [pool.among(rounded(pool.prepared.experiment, angles, pool.given, grid)) for grid in GRIDS]
-    options = [own for own in options if own.admissible(np.ones(len(runs)))] or [pool]
-    found = [(own, own.shares.pruned(own.admissible)) for own in options]
-    spreads = np.array([own.sd(shares) ** 2 for own, shares in found])
+    options = [option for option in options if option.admissible(np.ones(len(runs)))] or [pool]
+    found = [(option, option.shares.pruned(option.admissible)) for option in options]
+    spreads = np.array([option.sd(shares) ** 2 for option, shares in found])
     choices, shares = found[int(np.argmax(spreads <= _ROUNDING_LOSS * spreads.min()))]
     return choices, choices.merged(shares)

@@ -31,19 +31,26 @@ class Trials:
 
     def error(self, shares: np.ndarray, total: int, repeats: int = 1) -> Error:
         """From experiments that no other call sees."""
-        truth, engine, count = self.choices.truth, self.engine, repeats * self.experiments
+        truth = self.choices.truth
+        engine = self.engine
+        count = repeats * self.experiments
         probabilities = np.maximum(np.asarray(engine.model.probabilities(truth)), 0)
-        expected, quantities = whole_shots(shares, total)[:, None] * probabilities, self.choices.quantities(shares)
-        self.done, squares = self.done + 1, []
+        expected = whole_shots(shares, total)[:, None] * probabilities
+        quantities = self.choices.quantities(shares)
+        self.done = self.done + 1
+        squares = []
         for first in range(0, count, engine.wave):
             engine.progress(f"simulating design {self.done}", first, count)
             numbers = np.arange(first, min(first + engine.wave, count))
             counts, chances, *start = (
-                np.broadcast_to(own, (len(numbers), *own.shape)) for own in (expected, probabilities, *truth)
+                np.broadcast_to(array, (len(numbers), *array.shape)) for array in (expected, probabilities, *truth)
             )
             drawn = engine.draw(identities(Stream.INNER, np.array(self.done), numbers), counts, chances)
             fits = engine.fit(drawn, Point(*start))  # type: ignore[arg-type]
-            errors = [own.values(fits["states"]) - own.values(np.asarray(truth.states)[None]) for own in quantities]
+            errors = [
+                quantity.values(fits["states"]) - quantity.values(np.asarray(truth.states)[None])
+                for quantity in quantities
+            ]
             squares.append(np.mean(np.square(errors), 0)[fits["converged"]])
         engine.progress(f"simulating design {self.done}", count, count)
         if len(good := np.concatenate(squares)) < (1 - _MOST_FAILED) * count:
@@ -56,7 +63,7 @@ class Trials:
         probes = self.choices.prepared.design.probes
         designs = [*seeds, *((seeds[-1] + other) / 2 for other in seeds[:-1])]
         if not probes.all():
-            designs += [own * np.where(probes, 1, factor) for own in designs for factor in (0.4, 0.15)]
+            designs += [shares * np.where(probes, 1, factor) for shares in designs for factor in (0.4, 0.15)]
         winner = self._winner(designs, total)
         varied = [run for run in np.argsort(-winner)[:_MOST_VARIED] if winner[run]]
         changed = [winner * np.where(np.arange(len(winner)) == run, f, 1) for run in varied for f in (0.4, 2)]
@@ -64,9 +71,9 @@ class Trials:
 
     def _winner(self, designs: list[np.ndarray], total: int) -> np.ndarray:
         """The three that look best are tried again, as the best of many noisy figures is mostly luck."""
-        designs = [(own > 0) * np.maximum(own / own.sum(), self.choices.least) for own in designs]
-        order = np.argsort([self.error(own, total).rmse for own in designs])[:3]
-        winner = min((designs[index] for index in order), key=lambda own: self.error(own, total, 2).rmse)
+        designs = [(shares > 0) * np.maximum(shares / shares.sum(), self.choices.least) for shares in designs]
+        order = np.argsort([self.error(shares, total).rmse for shares in designs])[:3]
+        winner = min((designs[index] for index in order), key=lambda shares: self.error(shares, total, 2).rmse)
         return winner / winner.sum()
 
     def shots_for(self, shares: np.ndarray, total: int, rmse: float, wanted: float) -> int | None:

@@ -18,9 +18,11 @@ _NOISES = {"none": "taken as perfect", "fixed": "calibrated, and held fixed"}
 def opened(experiment: Experiment, content: str, command: str) -> Findings:
     """The findings that need no model."""
     if experiment.is_scenario:
-        content, command = f"a scenario for {content}, with no data", "simulate"
+        content = f"a scenario for {content}, with no data"
+        command = "simulate"
     found = Findings(experiment.source, content, command, warnings=list(experiment.warnings))
-    runs, shots = Counter(run.state for run in experiment.runs), Counter[str]()
+    runs = Counter(run.state for run in experiment.runs)
+    shots = Counter[str]()
     for run in experiment.runs:
         shots[run.state] += run.shots
     found.states = [
@@ -59,7 +61,8 @@ def _readout(experiment: Experiment) -> str:
     if experiment.is_direct:
         kinds = sorted({type(run.detector).__name__.lower() for run in experiment.runs})
         return f"each run's own measurement ({', '.join(kinds)})"
-    groups, noise = detector_groups(experiment), experiment.readout.noise
+    groups = detector_groups(experiment)
+    noise = experiment.readout.noise
     detectors = counted(experiment.detectors if groups is None else len(groups), "detector")
     outcomes = counted(math.prod(outcome_shape(experiment)), "underlying outcome")
     bright = ", |0> is bright" if experiment.space.bright == 0 else ""
@@ -69,10 +72,10 @@ def _readout(experiment: Experiment) -> str:
 def add_prepared(found: Findings, prepared: Prepared) -> None:
     """The bins, and the warnings that an analysis would start with."""
     found.warnings = list(dict.fromkeys([*found.warnings, *prepared.warnings]))
-    if prepared.experiment.is_direct or all(own == tuple(range(len(own))) for own in prepared.edges):
+    if prepared.experiment.is_direct or all(cuts == tuple(range(len(cuts))) for cuts in prepared.edges):
         return
-    edges = " and ".join(f"[{listed([f'{edge:g}' for edge in own], 8)}]" for own in prepared.edges[:3])
-    bins = math.prod(len(own) + 1 for own in prepared.edges)
+    edges = " and ".join(f"[{listed([f'{edge:g}' for edge in cuts], 8)}]" for cuts in prepared.edges[:3])
+    bins = math.prod(len(cuts) + 1 for cuts in prepared.edges)
     found.read["bins"] = f"{bins:,}, with edges {edges}" + " …" * (len(prepared.edges) > 3)
     if prepared.training_shots > 0:
         found.read["bins"] += f", learnt from {counted(prepared.training_shots, 'reference shot')}"

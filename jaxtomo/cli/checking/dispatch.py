@@ -48,7 +48,8 @@ def _check(file: Path, flags: dict[str, Any]) -> tuple[Findings, tuple[str, ...]
         return check_process(experiment), (*_OF_READOUT, "target", "efficiency", "bit_order")
     if flags["efficiency"] is not None:
         flags = flags | {"efficiency": _share(flags["efficiency"])}
-    experiment, taken = io.override(experiment, **{name: flags[name] for name in _OF_STATES}), (*_OF_STATES, "config")
+    experiment = io.override(experiment, **{name: flags[name] for name in _OF_STATES})
+    taken = (*_OF_STATES, "config")
     if experiment.has_unknown_detector:
         return check_detector(experiment), (*taken, "bit_order")
     return check_states(experiment, flags["representation"] or "auto"), (*taken, "representation", "bit_order")
@@ -74,7 +75,7 @@ def _check_other(file: Path, flags: dict[str, Any], refusal: InputError) -> tupl
         return check_study(file), ()
     is_gram = any(flags[name] is not None for name in _OF_GRAM)
     with suppress(InputError):
-        is_gram = is_gram or next(own for own in FORMATS if own.matches(source)).name == "Gram table"
+        is_gram = is_gram or next(candidate for candidate in FORMATS if candidate.matches(source)).name == "Gram table"
     if is_gram:
         return check_gram(file, flags), _OF_GRAM
     with suppress(InputError):  # A bare matrix has no header to tell it by.

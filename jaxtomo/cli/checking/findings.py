@@ -45,8 +45,13 @@ class Findings:
 
     def add_observables(self, quantities: Iterable[Quantity]) -> None:
         self.observables += [
-            {"name": own.name, "state": own.state, "identifiable": own.identifiable, "bounded": own.bounded}
-            for own in quantities
+            {
+                "name": quantity.name,
+                "state": quantity.state,
+                "identifiable": quantity.identifiable,
+                "bounded": quantity.bounded,
+            }
+            for quantity in quantities
         ]
 
     def to_json(self) -> str:
@@ -55,16 +60,16 @@ class Findings:
 
     def __str__(self) -> str:
         states = [
-            [own["name"], "known" if own["known"] else "unknown", f"{own['runs']:,}", f"{own['shots']:,}"]
-            for own in self.states
+            [state["name"], "known" if state["known"] else "unknown", f"{state['runs']:,}", f"{state['shots']:,}"]
+            for state in self.states
         ]
-        observables = [[own["state"], own["name"], _outlook(own)] for own in self.observables]
+        observables = [[entry["state"], entry["name"], _outlook(entry)] for entry in self.observables]
         parts: list[list[Block]] = [
             _topics(f"Read {self.source}: {self.content}", self.read),
             _table(["state", "", "runs", "shots"], states),
             _topics("What the design can determine", self.determines),
             _table(["state", "observable", "the data give"], observables),
-            ["Missing", *(f"  - {own}" for own in self.missing)] if self.missing else [],
+            ["Missing", *(f"  - {item}" for item in self.missing)] if self.missing else [],
             [] if self.missing or self.problem else ["Nothing is missing."],
             [] if self.problem else [f"It is ready for `jaxtomo {self.command}`."],
         ]

@@ -18,7 +18,8 @@ from jaxtomo.report.text import UNDETERMINED
 
 def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: bool = False) -> Findings:
     """``flags`` are those of ``jaxtomo gram`` that describe the table. ``guessed``: it may not be one at all."""
-    choices, inputs = Choices(flags["dimension"], flags["shots"], flags["outcomes"], flags["threshold"]), Inputs(Path())
+    choices = Choices(flags["dimension"], flags["shots"], flags["outcomes"], flags["threshold"])
+    inputs = Inputs(Path())
     table = read_gram_table(file, inputs, choices.shots, choices.outcomes, flags["before"], flags["after"])
     found = Findings(table.name, "Gram-matrix tomography", "gram")
     if guessed:
@@ -31,14 +32,17 @@ def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: boo
     found.read["states"] = f"{len(table.states):,}: {listed(table.states)}"
     found.read["measurements"] = f"{len(table.sizes):,}: {listed(list(table.outcomes))}"
     found.read["effects"] = f"{sum(table.sizes):,}"
-    fewest, most = np.min(table.shots), np.max(table.shots)
+    fewest = np.min(table.shots)
+    most = np.max(table.shots)
     shots = f"{fewest:,.0f}" + f" to {most:,.0f}" * bool(most > fewest)
     found.read["shots"] = "none: the frequencies count as exact" if table.exact else f"{shots} for each pair"
     with found.attempt():
         prior = read_ranks(flags["ranks"], table), read_known(flags["known"], table, inputs)
         problem = pose(table, choices.dimension, *prior, choices.threshold)
-        estimate, full = linear_estimate(problem, inputs), problem.dimension**2
-        found.representation, found.span = "gram", {"rank": problem.rank, "of": full}
+        estimate = linear_estimate(problem, inputs)
+        full = problem.dimension**2
+        found.representation = "gram"
+        found.span = {"rank": problem.rank, "of": full}
         found.determines = {
             "representation": f"a {len(table.labels):,} × {len(table.labels):,} Gram matrix",
             "dimension": str(problem.dimension),

@@ -20,8 +20,9 @@ _INPUTS = {"0": (1, 0), "1": (0, 1), "+": (0.5**0.5, 0.5**0.5), "R": (0.5**0.5, 
 
 
 def check_process(experiment: ProcessExperiment) -> Findings:
-    found, inputs = contents.opened(experiment, "process tomography", "process"), experiment.input_space
-    found.states = [own for own in found.states if own["known"]]
+    found = contents.opened(experiment, "process tomography", "process")
+    inputs = experiment.input_space
+    found.states = [state for state in found.states if state["known"]]
     found.read["inputs"] = f"{counted(len(experiment.prepared), 'state')} of {contents.system(inputs)}"
     found.read["target"] = experiment.target.text if experiment.target else "none"
     if experiment.target is None and inputs.dimension == experiment.space.dimension:
@@ -30,8 +31,11 @@ def check_process(experiment: ProcessExperiment) -> Findings:
     with found.attempt():
         prepared = prepare_process(experiment)
         contents.add_prepared(found, prepared)
-        (basis,), full, size = measured(prepared), prepared.channel.full_rank, prepared.model.space.dimension
-        found.representation, found.span = "choi", {"rank": len(basis), "of": full}
+        (basis,) = measured(prepared)
+        full = prepared.channel.full_rank
+        size = prepared.model.space.dimension
+        found.representation = "choi"
+        found.span = {"rank": len(basis), "of": full}
         found.determines["representation"] = f"a {size} × {size} Choi matrix" + ", with loss" * experiment.lossy
         found.determines["span"] = f"the measurements see {len(basis):,} of {full:,} dimensions"
         found.add_observables(channel_quantities(prepared, basis))
@@ -41,14 +45,15 @@ def check_process(experiment: ProcessExperiment) -> Findings:
 
 
 def _inputs(found: Findings, prepared: PreparedProcess) -> list[str]:
-    channel, space = prepared.channel, prepared.experiment.input_space
+    channel = prepared.channel
+    space = prepared.experiment.input_space
     basis = extend_basis(channel.states[:0], channel.states[np.unique(channel.state_of[channel.used])])
     if not (lacking := space.dimension**2 - len(basis)):
         return []
     wanted = f"{counted(lacking, 'more input')}, linearly independent of the others"
     if space.qubits:
         labels = map("".join, product(_INPUTS, repeat=space.sites))
-        kets = {label: reduce(np.kron, (np.array(_INPUTS[own], complex) for own in label)) for label in labels}
+        kets = {label: reduce(np.kron, (np.array(_INPUTS[letter], complex) for letter in label)) for label in labels}
         candidates = {label: np.outer(ket, ket.conj())[None] for label, ket in kets.items()}
         chosen = chosen_from(candidates, basis, generic_operator(space.dimension)) or []
         wanted = "runs with prepare = " + quoted_list(chosen)
@@ -58,15 +63,17 @@ def _inputs(found: Findings, prepared: PreparedProcess) -> list[str]:
 
 def _settings(found: Findings, prepared: PreparedProcess) -> list[str]:
     """For the inputs whose output is not measured in full, with those that lack the same runs together."""
-    channel, experiment, size = prepared.channel, prepared.experiment, prepared.experiment.space.dimension
+    channel = prepared.channel
+    experiment = prepared.experiment
+    size = prepared.experiment.space.dimension
     groups: dict[tuple[int, ...], list[str]] = {}
     for index, state in enumerate(experiment.prepared.values()):
         settings = np.unique(channel.setting_of[channel.used & (channel.state_of == index)])
         groups.setdefault(tuple(settings.tolist()), []).append(state.text)
     said: list[str] = []
-    for own, inputs in groups.items():
+    for chosen, inputs in groups.items():
         names = [f'"{text}"' for text in inputs]
-        basis = spanning_basis(channel.effects[list(own), :, :size, :size].reshape(-1, size, size))
+        basis = spanning_basis(channel.effects[list(chosen), :, :size, :size].reshape(-1, size, size))
         if len(basis) < size**2 and len(said) < 4:
             addition = runs_to_add(experiment, basis, None)
             said.append(f"For the whole output of {listed(names, 4)}, add {addition.text}.")

@@ -24,11 +24,14 @@ _MOST_ADVICE = 4  # states, and observables
 
 
 def check_states(experiment: Experiment, representation: str) -> Findings:
-    found, bases, ideal = contents.opened(experiment, "state tomography", "analyze"), list[Basis](), list[Basis]()
+    found = contents.opened(experiment, "state tomography", "analyze")
+    bases = list[Basis]()
+    ideal = list[Basis]()
     with found.attempt():
         for part in _parts(experiment, representation):
             prepared = _prepared(found, part, representation)
-            bases, ideal = bases + measured(prepared), ideal + prepared.bases
+            bases = bases + measured(prepared)
+            ideal = ideal + prepared.bases
     if len(bases) < len(experiment.unknown):
         with found.attempt():  # What the pulses see does not depend on whether the readout can be found.
             perfect = replace(experiment, readout=replace(experiment.readout, noise="none", transition=None))
@@ -80,15 +83,21 @@ def _full_rank(basis: Basis) -> int:
 
 
 def _describe_span(found: Findings, bases: dict[str, Basis]) -> None:
-    first, ranks = next(iter(bases.values())), {name: len(basis) for name, basis in bases.items()}
-    full, least, size = _full_rank(first), min(ranks.values()), first.shape[-1]
+    first = next(iter(bases.values()))
+    ranks = {name: len(basis) for name, basis in bases.items()}
+    full = _full_rank(first)
+    least = min(ranks.values())
+    size = first.shape[-1]
     seen = f"the measurements see {'at least ' * (len(set(ranks.values())) > 1)}{least:,} of {full:,} dimensions"
     if isinstance(first, BlockSpan):
-        found.representation, found.span = "blocks", {"of": 4**first.ions, "of_blocks": full}
+        found.representation = "blocks"
+        found.span = {"of": 4**first.ions, "of_blocks": full}
         held = f"spin blocks: {first.ions // 2 + 1} of them, the largest {first.ions + 1} × {first.ions + 1}"
         seen += " of the blocks"
     else:
-        found.representation, found.span, held = "dense", {"of": full}, f"dense: {size:,} × {size:,} density matrices"
+        found.representation = "dense"
+        found.span = {"of": full}
+        held = f"dense: {size:,} × {size:,} density matrices"
     found.span |= {"rank": least, "ranks": ranks}
     found.determines |= {"representation": held, "span": seen}
 
@@ -102,13 +111,15 @@ def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantit
         if addition.runs:
             found.additions.append({"observable": name, "runs": [{"state": state} | run for run in addition.runs]})
 
-    for own in [own for own in quantities if not own.identifiable][:_MOST_ADVICE]:
-        subject = f"{own.name} of {own.state}"
-        if isinstance(own, Linear | GhzFidelity):
-            operator = own.matrix if isinstance(own, Linear) else own.at_phase(np.array(1.0))
-            addition = runs_to_add(runs_on(own.state), own.basis, operator, any_phase=own.observable.kind == "ghz_free")
-            add(f"For a value of {subject}", own.state, own.name, addition)
-        elif isinstance(own.basis, BlockSpan):
+    for quantity in [quantity for quantity in quantities if not quantity.identifiable][:_MOST_ADVICE]:
+        subject = f"{quantity.name} of {quantity.state}"
+        if isinstance(quantity, Linear | GhzFidelity):
+            operator = quantity.matrix if isinstance(quantity, Linear) else quantity.at_phase(np.array(1.0))
+            addition = runs_to_add(
+                runs_on(quantity.state), quantity.basis, operator, any_phase=quantity.observable.kind == "ghz_free"
+            )
+            add(f"For a value of {subject}", quantity.state, quantity.name, addition)
+        elif isinstance(quantity.basis, BlockSpan):
             found.missing.append(f"{subject} depends on more than the spin blocks, so no global pulses give it.")
         else:
             found.missing.append(f"{subject} needs the whole state.")
@@ -124,8 +135,10 @@ def check_detector(experiment: Experiment) -> Findings:
     found = contents.opened(experiment, "detector tomography", "analyze")
     with found.attempt():
         states, counts = detector.probes_and_counts(experiment)
-        rank, size = len(extend_basis(states[:0], states[counts.sum(1) > 0])), experiment.space.dimension
-        found.representation, found.span = "dense", {"rank": rank, "of": size**2}
+        rank = len(extend_basis(states[:0], states[counts.sum(1) > 0]))
+        size = experiment.space.dimension
+        found.representation = "dense"
+        found.span = {"rank": rank, "of": size**2}
         found.determines["representation"] = f"dense: {counted(counts.shape[1], 'effect')} of {size} × {size}"
         found.determines["span"] = f"the known states see {rank:,} of each effect's {size**2:,} dimensions"
         if rank < size**2:

@@ -15,9 +15,10 @@ _WORDS = {"blocks": "spin blocks", "choi": "Choi matrices", "dense": "dense dens
 
 def check_study(file: str | os.PathLike[str]) -> Findings:
     plan = read_plan(file)
-    cells, found = plan.cells, Findings(plan.source, "a study", "study", warnings=list(plan.warnings))
+    cells = plan.cells
+    found = Findings(plan.source, "a study", "study", warnings=list(plan.warnings))
     tasks = [task for cell in cells for task in cell.tasks]
-    methods = dict.fromkeys(method for task in tasks for own in task.methods for method in own)
+    methods = dict.fromkeys(method for task in tasks for methods in task.methods for method in methods)
     found.read["other files"] = listed(sorted(path.name for path in plan.inputs if path.name != plan.source)) or "none"
     for key in plan.keys:
         found.read[f"sweep of {key}"] = listed(list(dict.fromkeys(str(cell.labels[key])[:40] for cell in cells)))
@@ -28,10 +29,14 @@ def check_study(file: str | os.PathLike[str]) -> Findings:
     }
     held = Counter(_REPRESENTATIONS.get(type(cell.model.space), "dense") for cell in cells)
     found.representation = next(iter(held)) if len(held) == 1 else "mixed"
-    found.determines["representation"] = ", ".join(f"{_WORDS[own]} in {counted(n, 'cell')}" for own, n in held.items())
+    found.determines["representation"] = ", ".join(
+        f"{_WORDS[representation]} in {counted(n, 'cell')}" for representation, n in held.items()
+    )
     keys = ("name", "state", "identifiable", "bounded")
-    outlooks = Counter(tuple(getattr(own, key) for key in keys) for cell in cells for own in cell.quantities)
-    found.observables = [dict(zip(keys, own, strict=True)) | {"cells": count} for own, count in outlooks.items()]
-    if open_names := list(dict.fromkeys(own["name"] for own in found.observables if not own["identifiable"])):
+    outlooks = Counter(tuple(getattr(quantity, key) for key in keys) for cell in cells for quantity in cell.quantities)
+    found.observables = [
+        dict(zip(keys, outlook, strict=True)) | {"cells": count} for outlook, count in outlooks.items()
+    ]
+    if open_names := list(dict.fromkeys(entry["name"] for entry in found.observables if not entry["identifiable"])):
         found.missing.append(f"Runs that fix {listed(open_names)}. Check the scenario itself to see which.")
     return found

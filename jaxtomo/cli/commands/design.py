@@ -31,11 +31,11 @@ def command(
     given = keywords(locals(), "scenario")
 
     def work(progress: Progress) -> "jaxtomo.Result":
-        from jaxtomo.io.protection import check_own
+        from jaxtomo.io.protection import check_replaceable
 
         loaded = jaxtomo.load(scenario)
         if out is not None:
-            check_own(out / _WRITTEN, {_WRITTEN: None})
+            check_replaceable(out / _WRITTEN, {_WRITTEN: None})
         return jaxtomo.design(loaded, progress=progress, **given)
 
     run(work, json, out, scenario=_WRITTEN)

@@ -36,10 +36,11 @@ def _write_data(experiment: "jaxtomo.Experiment", folder: Path) -> Path:
     """The files are there to be edited, so none that was is replaced."""
     from jaxtomo import io
     from jaxtomo.io.atomic import together
-    from jaxtomo.io.protection import check_own
+    from jaxtomo.io.protection import check_replaceable
 
-    copy, content = folder / "scenario.toml", SCENARIO.read_bytes()
-    check_own(copy, {copy.name: content})
+    copy = folder / "scenario.toml"
+    content = SCENARIO.read_bytes()
+    check_replaceable(copy, {copy.name: content})
     with together():
         io.write_atomically(copy, content)
         return io.write_experiment(experiment, folder)

@@ -28,7 +28,8 @@ def command(
         path = io.write_experiment(experiment, out)
     for warning in loaded.warnings:
         tell(f"warning: {warning}")
-    runs, shots = len(experiment.runs), sum(run.shots for run in experiment.runs)
+    runs = len(experiment.runs)
+    shots = sum(run.shots for run in experiment.runs)
     if json:
         written = {"format": 1, "experiment": str(path), "runs": runs, "shots": int(shots), "seed": seed}
         print(dumps(written | {"representation": representation}))

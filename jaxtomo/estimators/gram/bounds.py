@@ -32,7 +32,7 @@ class Bounds(NamedTuple):
 def quantum_range(table: GramTable, ranks: list[Ranks], dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """The entries' limits in any model: Tr(P Q) is at most the smaller trace, and a purity at least 1/d."""
     states = len(table.states)
-    traces = [rank for own, size in zip(ranks, table.sizes, strict=True) for rank in own or [dimension] * size]
+    traces = [rank for given, size in zip(ranks, table.sizes, strict=True) for rank in given or [dimension] * size]
     largest = np.array([1.0] * states + traces)
     lower = np.zeros((len(largest),) * 2)
     lower[range(states), range(states)] = 1 / dimension
@@ -41,11 +41,14 @@ def quantum_range(table: GramTable, ranks: list[Ranks], dimension: int) -> tuple
 
 def _effect_frame(sizes: list[int]) -> np.ndarray:
     """The effects in terms of the identity and all but the last effect of each measurement."""
-    frame, row, column = np.zeros((sum(sizes), 1 + sum(sizes) - len(sizes))), 0, 1
+    frame = np.zeros((sum(sizes), 1 + sum(sizes) - len(sizes)))
+    row = 0
+    column = 1
     for size in sizes:
         frame[row : row + size, column : column + size - 1] = np.vstack([np.eye(size - 1), -np.ones(size - 1)])
         frame[row + size - 1, 0] = 1
-        row, column = row + size, column + size - 1
+        row = row + size
+        column = column + size - 1
     return frame
 
 
@@ -53,25 +56,32 @@ def entry_bounds(
     table: GramTable, ranks: list[Ranks], known: Entries, dimension: int, spans: bool, most: int | None = None
 ) -> Bounds:
     """Bound up to ``most`` open entries, purities first. ``spans`` says that the table has rank d²."""
-    matrix, states = table.matrix, len(table.states)
+    matrix = table.matrix
+    states = len(table.states)
     if spans:
         u, values, v = np.linalg.svd(matrix, full_matrices=False)
         roots = np.sqrt(values[: dimension**2])
-        left, right, cross = u[:, : len(roots)] * roots, v[: len(roots)].T * roots, np.eye(len(roots))
+        left = u[:, : len(roots)] * roots
+        right = v[: len(roots)].T * roots
+        cross = np.eye(len(roots))
     else:
-        left, right = np.eye(states), _effect_frame(table.sizes)
+        left = np.eye(states)
+        right = _effect_frame(table.sizes)
         cross = np.linalg.lstsq(right, matrix.T)[0].T
     frame = np.block([[left, np.zeros((states, right.shape[1]))], [np.zeros((len(right), left.shape[1])), right]])
 
     lower, upper = quantum_range(table, ranks, dimension)
     gram = np.full(lower.shape, np.nan)
-    gram[:states, states:], gram[states:, :states] = matrix, matrix.T
+    gram[:states, states:] = matrix
+    gram[states:, :states] = matrix.T
     gram[known.rows, known.columns] = gram[known.columns, known.rows] = known.values
     given = np.isfinite(gram)
     lower[given] = upper[given] = gram[given]
     rows, columns = np.nonzero(np.triu(~given))
     order = np.lexsort((rows != columns, rows >= states))
-    rows, columns, side = rows[order], columns[order], frame.shape[1]
+    rows = rows[order]
+    columns = columns[order]
+    side = frame.shape[1]
     if side > LARGEST_INTERIOR_POINT or not len(rows):
         return Bounds(gram, lower, upper, 0, len(rows), np.nan)
     if package := missing_package("CLARABEL"):
@@ -80,14 +90,15 @@ def entry_bounds(
 
     import cvxpy as cp
 
-    inner, violation = cp.Variable((side, side), PSD=True), cp.Variable(nonneg=True)
+    inner = cp.Variable((side, side), PSD=True)
+    violation = cp.Variable(nonneg=True)
     first, second = np.triu_indices(side)
     flat = cp.multiply(inner[first, second], np.where(first == second, 1, 2**0.5))
     identity = frame[states : states + table.sizes[0]].sum(0, keepdims=True)
     limited = np.concatenate([known.rows, rows[:_MOST_INEQUALITIES]])
     partners = np.concatenate([known.columns, columns[:_MOST_INEQUALITIES]])
     entries = np.vstack([equations(frame[limited], frame[partners]), equations(identity, identity)]) @ flat
-    floor, ceiling = (np.append(own[limited, partners], dimension) for own in (lower, upper))
+    floor, ceiling = (np.append(limits[limited, partners], dimension) for limits in (lower, upper))
 
     def constraints(slack: cp.Expression) -> list[cp.Constraint]:
         return [entries >= floor - slack, entries <= ceiling + slack, inner[: len(cross), len(cross) :] == cross]
@@ -101,7 +112,8 @@ def entry_bounds(
     slack = max(float(np.asarray(violation.value)), 0) + max(3 * table.noise().entry, _LEAST_SLACK)
     gram = np.where(given, gram, frame @ np.asarray(inner.value) @ frame.T)
 
-    direction, width = cp.Parameter((side, side)), cp.Parameter()
+    direction = cp.Parameter((side, side))
+    width = cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(direction, inner))), constraints(width))
 
     def least(objective: np.ndarray) -> float:
@@ -115,7 +127,8 @@ def entry_bounds(
 
     if most is None:  # some ten seconds' worth
         most = min(500, int(4e6 / (len(first) * (len(first) + len(floor)))))
-    solved, found = 0, []
+    solved = 0
+    found = []
     for row, column in zip(rows[:most], columns[:most], strict=True):
         objective = np.outer(frame[row], frame[column])
         ends = [least(objective), -least(-objective)]

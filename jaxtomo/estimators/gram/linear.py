@@ -71,12 +71,16 @@ def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
     A NumPy table is solved in NumPy, since for one table compiling takes a hundred times as long as solving.
     """
     xp = table.__array_namespace__()
-    eps, count = xp.finfo(table.dtype).eps, table.shape[1]
+    eps = xp.finfo(table.dtype).eps
+    count = table.shape[1]
     padded = xp.pad(table, [(0, max(rank - size, 0)) for size in table.shape])
     _, values, transposed = xp.linalg.svd(padded, full_matrices=False)
-    values, right = values[:rank], transposed[:rank, :count].T
+    values = values[:rank]
+    right = transposed[:rank, :count].T
     spans = values[-1] > xp.maximum(noise.edge, xp.sqrt(eps) * values[0])
-    left, first, second = table @ right, right[known.rows], right[known.columns]
+    left = table @ right
+    first = right[known.rows]
+    second = right[known.columns]
 
     design = equations(first, second)
     strengths, directions = xp.linalg.eigh(design.T @ design)
@@ -91,7 +95,8 @@ def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
 
     fixed = strengths > xp.maximum(1e3 * eps * strengths[-1], _SIGNIFICANCE * disturbance(directions.T))
     weights = xp.where(fixed, 1 / xp.where(fixed, strengths, 1), 0)
-    solution, targets = xp.zeros_like(strengths), known.values.astype(table.dtype)
+    solution = xp.zeros_like(strengths)
+    targets = known.values.astype(table.dtype)
     for _ in range(3):  # Refinement wins back the digits that normal equations lose.
         solution += directions @ (weights * ((targets - design @ solution) @ design @ directions))
 
@@ -124,10 +129,12 @@ def linear_gram(table: Any, ranks: Sequence[int] | None = None) -> LinearGram:
     table = jnp.asarray(table)
     if table.ndim != 3 or not table.size:
         raise InputError(f"table has the shape {table.shape}. Give (states, measurements, outcomes).")
-    own = (1,) * table.shape[2] if ranks is None else tuple(map(int, ranks))
-    if len(own) != table.shape[2] or min(own) < 1:
-        raise InputError(f"ranks is {own}. Give a positive whole number for each of the {table.shape[2]} outcomes.")
-    return _linear_gram(table if jnp.issubdtype(table.dtype, jnp.floating) else table.astype(float), own)
+    effect_ranks = (1,) * table.shape[2] if ranks is None else tuple(map(int, ranks))
+    if len(effect_ranks) != table.shape[2] or min(effect_ranks) < 1:
+        raise InputError(
+            f"ranks is {effect_ranks}. Give a positive whole number for each of the {table.shape[2]} outcomes."
+        )
+    return _linear_gram(table if jnp.issubdtype(table.dtype, jnp.floating) else table.astype(float), effect_ranks)
 
 
 @partial(jax.jit, static_argnames="ranks")
@@ -135,7 +142,8 @@ def linear_gram(table: Any, ranks: Sequence[int] | None = None) -> LinearGram:
 def _linear_gram(table: Array, ranks: tuple[int, ...]) -> LinearGram:
     states, measurements, outcomes = table.shape
     totals = table.sum(2)
-    frequencies, shots = table / totals[..., None], jnp.where(totals.max() > 1.5, totals, jnp.inf)
+    frequencies = table / totals[..., None]
+    shots = jnp.where(totals.max() > 1.5, totals, jnp.inf)
     noise = shot_noise(frequencies, shots, np.ones((measurements, outcomes), bool))
     noise = noise._replace(entry=jnp.maximum(noise.entry, 10 * jnp.finfo(table.dtype).eps))
     known = Entries.of(projective_entries([ranks] * measurements, [outcomes] * measurements))

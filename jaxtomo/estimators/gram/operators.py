@@ -15,7 +15,7 @@ from jaxtomo.models.span import as_operators, as_vectors
 
 def _product(vectors: np.ndarray, projectors: np.ndarray, orthogonal: np.ndarray) -> np.ndarray:
     """T with (a∘b)[c] = a · T[c] b, given the indices of ``projectors`` and of ``orthogonal`` pairs (n, 2)."""
-    first, second = (np.concatenate([projectors, own]) for own in orthogonal.T)
+    first, second = (np.concatenate([projectors, extra]) for extra in orthogonal.T)
     design = equations(vectors[first], vectors[second])
     normal = design.T @ design
     normal[np.diag_indices_from(normal)] += 1e-13 * normal.max() + 1e-100
@@ -25,7 +25,8 @@ def _product(vectors: np.ndarray, projectors: np.ndarray, orthogonal: np.ndarray
 
 def _spectral_projectors(product: np.ndarray, identity: np.ndarray, element: np.ndarray, dimension: int) -> np.ndarray:
     """The powers of a generic element span its d projectors, which are the eigenvectors of multiplying by it."""
-    multiply, powers = product @ element, identity[:, None]
+    multiply = product @ element
+    powers = identity[:, None]
     for _ in range(dimension - 1):
         powers = np.linalg.qr(np.column_stack([powers, multiply @ powers[:, -1]])).Q
     found = (powers @ np.linalg.eigh(powers.T @ (multiply + multiply.T) @ powers).eigenvectors).T
@@ -41,8 +42,10 @@ def _rotation(product: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         corner = np.outer(units[j], units[k])
         return [corner + corner.T, 1j * (corner.T - corner)]
 
-    sources, images = list(diagonal), [np.diag(unit) for unit in units]
-    x, y = {}, {}
+    sources = list(diagonal)
+    images = [np.diag(unit) for unit in units]
+    x = {}
+    y = {}
     for k in range(1, dimension):
         # Both |0><0| and |k><k| halve just two directions: the Pauli matrices X and Y between levels 0 and k.
         both = (product @ diagonal[0]) @ (product @ diagonal[k])
@@ -67,7 +70,7 @@ def hermitian_operators(
     """
     dimension = round(vectors.shape[1] ** 0.5)
     if dimension == 2:  # Every rotation that keeps the identity will do.
-        frames = [np.linalg.svd(own[None]).Vh for own in (identity, as_vectors(np.eye(2)))]
+        frames = [np.linalg.svd(vector[None]).Vh for vector in (identity, as_vectors(np.eye(2)))]
         sign = np.sign((frames[0][0] @ identity) * (frames[1][0] @ as_vectors(np.eye(2))))
         return as_operators(sign * vectors @ frames[0].T @ frames[1], 2)
     product = _product(vectors, projectors, orthogonal)
@@ -75,8 +78,8 @@ def hermitian_operators(
         return as_operators(vectors @ _rotation(product, vectors[basis]), dimension)
     # An element with close eigenvalues gives poor projectors, so take the most positive result of several.
     candidates = (
-        as_operators(vectors @ _rotation(product, _spectral_projectors(product, identity, own, dimension)), dimension)
-        for own in np.random.default_rng(0).normal(size=(8, dimension**2))
+        as_operators(vectors @ _rotation(product, _spectral_projectors(product, identity, start, dimension)), dimension)
+        for start in np.random.default_rng(0).normal(size=(8, dimension**2))
     )
     return min(candidates, key=lambda found: (np.minimum(np.linalg.eigvalsh(found), 0) ** 2).sum())
 
@@ -87,8 +90,8 @@ def gauge_fixed(states: np.ndarray, effects: np.ndarray, measurement: int) -> tu
     The basis diagonalises Σ k E_k of ``measurement``, in rising order. The first state with no small entry in its
     first row has that row real and positive. The first state with a sizeable Im ρ[1, 0] has that positive.
     """
-    own = effects[measurement]
-    values, basis = np.linalg.eigh(np.tensordot(np.arange(len(own)), own, 1))
+    povm = effects[measurement]
+    values, basis = np.linalg.eigh(np.tensordot(np.arange(len(povm)), povm, 1))
     # Within a degenerate projector, a fixed mixture of the states chooses the basis.
     mixture = basis.conj().T @ np.tensordot(0.5 ** np.arange(1, len(states) + 1), states, 1) @ basis
     levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-6)
@@ -100,7 +103,8 @@ def gauge_fixed(states: np.ndarray, effects: np.ndarray, measurement: int) -> tu
     rows = (basis.conj().T @ states @ basis)[:, 0]
     phases = first_sizeable(np.abs(rows[:, 1:]).min(1))
     basis = basis * np.exp(-1j * np.angle(rows[phases]))
-    states, effects = basis.conj().T @ states @ basis, basis.conj().T @ effects @ basis
+    states = basis.conj().T @ states @ basis
+    effects = basis.conj().T @ effects @ basis
     sign = first_sizeable(np.abs(states[:, 1, 0].imag))
     return (
         (states, effects, phases, sign)

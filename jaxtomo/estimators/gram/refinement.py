@@ -15,7 +15,8 @@ from jaxtomo.algebra.hermitian import cholesky, dagger, to_real, trace
 from jaxtomo.models.sampling import Multinomial
 
 _MOST_STEPS = 5000
-_WINDOW, _LEAST_GAIN = 25, 0.01  # stop when so many steps gain less log-likelihood than this
+_WINDOW = 25
+_LEAST_GAIN = 0.01  # stop when so many steps gain less log-likelihood than this
 
 
 class Refined(NamedTuple):
@@ -31,9 +32,11 @@ def _model(flat: Array, scales: tuple[Array, Array]) -> tuple[Array, Array, Arra
     numbers = jax.lax.complex(*flat.reshape(2, -1))
     factors = numbers[: scales[0].size].reshape(scales[0].shape) * scales[0]
     roots = numbers[scales[0].size :].reshape(scales[1].shape) * scales[1]
-    states, effects = factors @ dagger(factors), dagger(roots) @ roots
+    states = factors @ dagger(factors)
+    effects = dagger(roots) @ roots
     inverse = cholesky(effects.sum(1))[1][:, None]
-    states, effects = states / trace(states)[:, None, None], inverse @ effects @ dagger(inverse)
+    states = states / trace(states)[:, None, None]
+    effects = inverse @ effects @ dagger(inverse)
     return states, effects, jnp.einsum("wi,vki->wvk", to_real(states), to_real(effects))
 
 
@@ -53,7 +56,8 @@ def refine(states: np.ndarray, effects: np.ndarray, ranks: np.ndarray, counts: n
     """``ranks`` (measurements, outcomes) limits each effect's rank: d leaves it free, and 0 marks padding."""
     from scipy.optimize import OptimizeResult, minimize
 
-    factors, roots = _roots(states, floor), np.swapaxes(_roots(effects, floor), -1, -2).conj()[:, :, : ranks.max()]
+    factors = _roots(states, floor)
+    roots = np.swapaxes(_roots(effects, floor), -1, -2).conj()[:, :, : ranks.max()]
     # In these units the curvature is about 1 in every direction.
     units = counts.sum((1, 2))[:, None, None] ** -0.5, counts.sum((0, 2))[:, None, None, None] ** -0.5
     kept = np.arange(ranks.max())[:, None] < ranks[..., None, None]

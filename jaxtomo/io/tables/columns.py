@@ -126,7 +126,7 @@ class NumberColumn:
 
     def labels(self) -> Labels:
         distinct, codes = np.unique(self.values, return_inverse=True)
-        return Labels.of(("" if own != own else number_text(own) for own in distinct.tolist()), codes)
+        return Labels.of(("" if value != value else number_text(value) for value in distinct.tolist()), codes)
 
 
 Column = TextColumn | NumberColumn

@@ -18,7 +18,8 @@ from jaxtomo.io.tables.plain import blocks, plain_columns
 from jaxtomo.io.tables.table import Table
 from jaxtomo.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_LINE_LENGTH
 
-_HEAD_ROWS, _HEAD_LENGTH = 300, 2**18  # The header is looked for within both.
+_HEAD_ROWS = 300
+_HEAD_LENGTH = 2**18  # The header is looked for within both.
 
 # A spreadsheet's error is a value that has gone wrong, not a remark. And "" alone is how one missing value is saved.
 _REMARK = rf'"?(?:(?!{SPREADSHEET_ERROR})#|%|//|```|sep=."?[,;\t]*$)'
@@ -57,7 +58,8 @@ def read_delimited(text: str, name: str, delimiter: str | None = None, noun: str
         lines = np.arange(len(plain[0]), dtype=np.int32) + (line + bool(header))
     else:
         body.read(text, first.start())
-        columns, lines = body.columns(), np.concatenate(body.lines)
+        columns = body.columns()
+        lines = np.concatenate(body.lines)
     notes = [(f"{place} {line}", "the table starts here. What is above is taken for a title.")] if titles else []
     if body.remarks:
         notes.append(
@@ -73,9 +75,12 @@ def read_delimited(text: str, name: str, delimiter: str | None = None, noun: str
 
 def _first_lines(text: str, place: str) -> Iterator[tuple[int, re.Match[str]]]:
     """The rows at the start, each with its line number."""
-    line, position, length = 1, 0, 0
+    line = 1
+    position = 0
+    length = 0
     for index, match in enumerate(_ROW.finditer(text)):
-        line, position = line + text.count("\n", position, match.start()), match.start()
+        line = line + text.count("\n", position, match.start())
+        position = match.start()
         _check_length(match.end() - position, f"{place} {line}")
         yield line, match
         if (length := length + len(match[0])) > _HEAD_LENGTH and index > 4:
@@ -147,7 +152,8 @@ class _Body:
             for index in np.flatnonzero(~kept):
                 if not self.remarks and self._could_be_row(rows[index]):
                     self.remarks.append(int(numbers[(codes == index).argmax()]))
-            rows, numbers = list(compress(rows, kept)), numbers[kept[codes]]
+            rows = list(compress(rows, kept))
+            numbers = numbers[kept[codes]]
             codes = (np.cumsum(kept, dtype=np.int32) - 1)[codes[kept[codes]]]
         if rows:
             self.blocks.append(list(map("\n".join, self._cut(rows, codes, numbers))))
@@ -171,11 +177,13 @@ class _Body:
             cells, widths = split(rows, self.delimiter)
         except QuoteError as wrong:
             raise error(wrong.args[0], "the quotes do not enclose a cell. Close them on the same line.") from None
-        width, found = self.width, widths[0]
+        width = self.width
+        found = widths[0]
         is_even = found >= width and widths.count(found) == len(widths)
         if is_even and not any("".join(cells[column::found]).strip() for column in range(width, found)):
             return [cells[column::found] for column in range(width)]
-        kept, start = [], 0
+        kept = []
+        start = 0
         for index, found in enumerate(widths):
             if found < width or "".join(cells[start + width : start + found]).strip():
                 raise error(

@@ -63,14 +63,17 @@ def find_layout(rows: Sequence[Row], place: str, spaced: bool) -> Layout:
 
 def _known_header(rows: Sequence[Row], spaced: bool) -> int | None:
     """The row with the most names of columns, if it is wide enough for the data."""
-    narrowest, widths = min(row.filled for row in rows[-5:]), {len(row.cells) for row in rows[-5:]}
-    best, found = (0, 0.0), None
+    narrowest = min(row.filled for row in rows[-5:])
+    widths = {len(row.cells) for row in rows[-5:]}
+    best = (0, 0.0)
+    found = None
     for index, row in enumerate(rows):
         if not row.filled or row.numbers or not (known := known_among(row.cells)):
             continue
         fits = len(row.cells) in widths if spaced else row.filled >= narrowest and (known > 1 or not row.has_values)
         if (fits or known == row.filled > 1) and (score := (known, known / row.filled)) > best:
-            best, found = score, index
+            best = score
+            found = index
     return found
 
 
@@ -84,7 +87,8 @@ def _start_of_numbers(rows: Sequence[Row]) -> tuple[int, bool]:
     start = next((index for index, is_data in enumerate(data) if is_data), 0)
     if start == 0 or not rows[0].filled:
         return 0, bool(rows[0].filled) and not rows[0].has_values
-    first, above = rows[start], rows[start - 1]
+    first = rows[start]
+    above = rows[start - 1]
     is_close = above.line + 1 == first.line or above.filled > 1
     if is_close and not above.has_values and first.filled <= above.filled <= len(first.cells):
         return start - 1, True

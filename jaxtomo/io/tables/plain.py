@@ -37,4 +37,4 @@ def plain_columns(text: str, position: int, delimiter: str, width: int) -> list[
         if numbers.shape != (len(lines), width):
             return None
         parts.append(numbers.astype(np.min_scalar_type(numbers.max())))
-    return [np.concatenate([own[:, column] for own in parts]) for column in range(width)] if parts else None
+    return [np.concatenate([part[:, column] for part in parts]) for column in range(width)] if parts else None

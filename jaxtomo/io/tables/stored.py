@@ -25,8 +25,8 @@ def stored_table(arrays: Arrays, file: str, part: str | None) -> Table:
     if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > MAX_COLUMNS):
         raise InputError(f"{name} has shape {array.shape}. Give a table, with one shot or one count a row.")
     columns = list(array.T) if array.ndim == 2 else [array]
-    if array.dtype.kind in "SUO" and array.size and known_among(first := [_text(own[0]) for own in columns]):
-        return _table(name, first, [own[1:] for own in columns])
+    if array.dtype.kind in "SUO" and array.size and known_among(first := [_text(column[0]) for column in columns]):
+        return _table(name, first, [column[1:] for column in columns])
     return _table(name, None, columns)
 
 
@@ -47,7 +47,7 @@ def _columns(arrays: Arrays, part: str | None) -> dict[str, str]:
         group, _, key = path.rpartition("/")
         groups.setdefault(group.strip("/"), {})[key] = path
     if part is not None:
-        groups = {group: own for group, own in groups.items() if group == part.strip("/")}
+        groups = {group: members for group, members in groups.items() if group == part.strip("/")}
     # An array called `shots` or `counts` says too little by itself.
     # Links may give one group several names.
     found = {
@@ -60,7 +60,8 @@ def _columns(arrays: Arrays, part: str | None) -> dict[str, str]:
 
 def _from_group(loaders: Arrays, name: str) -> Table:
     """Arrays with other names are never loaded, as they may be anything."""
-    named, entries = {}, 0
+    named = {}
+    entries = 0
     for key in filter(lambda key: is_known(column_name(key)), loaders):
         named[key] = array = loaders[key]()
         if (entries := entries + array.size) > MAX_ENTRIES:
@@ -75,7 +76,7 @@ def _from_group(loaders: Arrays, name: str) -> Table:
 
 def _from_named(named: Mapping[str, np.ndarray], name: str) -> Table:
     """A single value stands for every row, and a matrix ``photons`` has one column a detector."""
-    rows = max(len(own) if own.ndim == 2 and len(own) > 1 else own.size for own in named.values())
+    rows = max(len(array) if array.ndim == 2 and len(array) > 1 else array.size for array in named.values())
     columns = {}
     for key, array in named.items():
         if array.size == 1 and column_name(key) not in COUNTS and array.dtype.kind in "SUO":
@@ -83,7 +84,7 @@ def _from_named(named: Mapping[str, np.ndarray], name: str) -> Table:
         elif array.size == rows == max(array.shape, default=1):
             columns[key] = array.ravel()
         elif array.ndim == 2 and len(array) == rows and array.shape[1] <= MAX_QUBITS:
-            columns |= {f"{key}{index}": own for index, own in enumerate(array.T)}
+            columns |= {f"{key}{index}": column for index, column in enumerate(array.T)}
         else:
             raise InputError(
                 f"{name}: {quoted(key)} has shape {array.shape}, but another column has {rows} rows. "
@@ -93,7 +94,7 @@ def _from_named(named: Mapping[str, np.ndarray], name: str) -> Table:
 
 
 def _table(name: str, header: list[str] | None, arrays: list[np.ndarray]) -> Table:
-    columns = [_column(own, name) for own in arrays]
+    columns = [_column(array, name) for array in arrays]
     names = None if header is None else tuple(map(column_name, header))
     return Table(name, names, columns, np.arange(len(arrays[0]) if arrays else 0), noun="index")
 

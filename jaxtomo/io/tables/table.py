@@ -64,9 +64,11 @@ class Table:
 
     def with_columns(self, changes: Mapping[str, Column | None]) -> "Table":
         """With these columns replaced, added, or for None removed."""
-        kept = [(name, own) for name, own in zip(self.header or (), self.columns, strict=True) if name not in changes]
-        kept += [(name, own) for name, own in changes.items() if own is not None]
-        return replace(self, header=tuple(name for name, _ in kept), columns=[own for _, own in kept])
+        kept = [
+            (name, column) for name, column in zip(self.header or (), self.columns, strict=True) if name not in changes
+        ]
+        kept += [(name, column) for name, column in changes.items() if column is not None]
+        return replace(self, header=tuple(name for name, _ in kept), columns=[column for _, column in kept])
 
     def labels(self, name: str, default: str = "") -> Labels:
         """A column as text. Without that column, every row has the ``default``."""
@@ -87,7 +89,8 @@ class Table:
         if (finite := np.isfinite(numbers)).all():
             return numbers
         row = int(finite.argmin())
-        cell, remedy = self.columns[column].cell(row), "Correct or remove the row."
+        cell = self.columns[column].cell(row)
+        remedy = "Correct or remove the row."
         if re.fullmatch(r"-?[0-9]{1,3}([ ,.'’][0-9]{3})+([.,][0-9]+)?", cell):
             remedy = f"{_UNGROUP}."
         elif row == 0 and self.header and re.fullmatch(r"[^0-9#]+", cell):
@@ -117,31 +120,31 @@ class Table:
 
     def refuse_thousands(self, column: int) -> None:
         """Among whole numbers, 2.000 may be two or two thousand. It is two if all are written like it."""
-        own = self.columns[column]
-        for mark in filter(own.has, ".,"):
-            grouped = own.find(_GROUPED.format(mark))
-            if not grouped or own.find(_DECIMAL.format(mark)):
+        cells = self.columns[column]
+        for mark in filter(cells.has, ".,"):
+            grouped = cells.find(_GROUPED.format(mark))
+            if not grouped or cells.find(_DECIMAL.format(mark)):
                 continue
-            if own.find("[0-9]+") or own.find(rf"[0-9]+[{mark}](?!000)[0-9]{{3}}"):
+            if cells.find("[0-9]+") or cells.find(rf"[0-9]+[{mark}](?!000)[0-9]{{3}}"):
                 raise self._ambiguous(column, grouped, "Give whole numbers of shots, without thousands separators.")
 
     def _point(self, column: int) -> str:
         """The decimal mark of a column. A comma is one in a file with semicolons, or where some cell proves it."""
-        own = self.columns[column]
-        if own.has(",") and not own.has("."):
+        cells = self.columns[column]
+        if cells.has(",") and not cells.has("."):
             if self.delimiter == ";" or self._has_decimal_commas:
                 return ","
-            if grouped := own.find(_GROUPED.format(",")):
+            if grouped := cells.find(_GROUPED.format(",")):
                 raise self._ambiguous(column, grouped, f"{_UNGROUP}, and with decimal points.")
-        elif own.has(".") and self._has_decimal_commas:
-            grouped = own.find(_GROUPED.format("."))
-            if grouped and not own.find(_DECIMAL.format(".")):
+        elif cells.has(".") and self._has_decimal_commas:
+            grouped = cells.find(_GROUPED.format("."))
+            if grouped and not cells.find(_DECIMAL.format(".")):
                 raise self._ambiguous(column, grouped, f"{_UNGROUP}, and with one decimal mark throughout.")
         return "."
 
     @cached_property
     def _has_decimal_commas(self) -> bool:
-        return any(own.has(",") and own.find(_DECIMAL.format(",")) for own in self.columns)
+        return any(column.has(",") and column.find(_DECIMAL.format(",")) for column in self.columns)
 
     def _ambiguous(self, column: int, cell: str, remedy: str) -> InputError:
         row = self.columns[column].labels().first(cell.__eq__) or 0

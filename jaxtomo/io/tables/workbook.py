@@ -69,14 +69,15 @@ def _chosen(sheets: dict[str, Any], file: str, name: str | None) -> tuple[str, l
 
 def _likeness(sheet: Any) -> int:
     """3 for a sheet with a header, 2 for one with numbers, 1 for one with text, and 0 for an empty one."""
-    rows = [[own for own in row if own is not None] for row in islice(sheet.values, _GLANCE)]
+    rows = [[cell for cell in row if cell is not None] for row in islice(sheet.values, _GLANCE)]
     if any(row and known_among(map(str, row)) >= min(len(row), 2) for row in rows):
         return 3
-    return 2 if any(isinstance(own, int | float) for row in rows for own in row) else int(any(rows))
+    return 2 if any(isinstance(cell, int | float) for row in rows for cell in row) else int(any(rows))
 
 
 def _rows(sheet: Any, name: str) -> list[list[str]]:
-    rows, width = [], 1
+    rows = []
+    width = 1
     for values in sheet.values:
         row = list(map(_cell, values))
         while row and not row[-1]:
@@ -99,7 +100,8 @@ def _fill_merged(rows: list[list[str]], markup: bytes) -> None:
     from openpyxl.utils import column_index_from_string
 
     for letters, top, bottom in _MERGED.findall(markup):
-        column, merged = column_index_from_string(letters.decode()) - 1, rows[int(top) - 1 : int(bottom)]
+        column = column_index_from_string(letters.decode()) - 1
+        merged = rows[int(top) - 1 : int(bottom)]
         label = merged[0][column] if merged and column < len(merged[0]) else ""
         for row in merged[1:] if label and not label.isdecimal() else ():
             if row:

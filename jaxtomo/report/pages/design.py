@@ -10,9 +10,11 @@ TITLE = "Experiment design"
 def _errors(document: Document) -> Table:
     rows = []
     for key in ("input", "designed"):
-        own = document[key]
-        simulated = "–" if own["rmse"] is None else f"{own['rmse']:#.3g} ± {own['rmse_se']:.1g}"
-        rows.append([key, str(len(own["runs"])), text.number(own["cramer_rao"], "#.3g", "not identifiable"), simulated])
+        figures = document[key]
+        simulated = "–" if figures["rmse"] is None else f"{figures['rmse']:#.3g} ± {figures['rmse_se']:.1g}"
+        rows.append(
+            [key, str(len(figures["runs"])), text.number(figures["cramer_rao"], "#.3g", "not identifiable"), simulated]
+        )
     return Table(["", "runs", "Cramér–Rao sd", "simulated RMSE"], rows, [3 if document["criterion"] == "rmse" else 2])
 
 
@@ -22,7 +24,8 @@ def _runs(entry: Document) -> Table:
 
 
 def _verdict(document: Document) -> list[str]:
-    criterion, notes = document["criterion"], []
+    criterion = document["criterion"]
+    notes = []
     if criterion == "rmse":
         notes.append(
             f"The state is {document['margin']:.2g} sd from the boundary, where the Cramér–Rao bound misleads, "

@@ -11,7 +11,8 @@ from jaxtomo.report.sections import provenance
 from jaxtomo.uncertainty.posterior.peak import Peak
 
 TITLE = "Quantum error bars"
-_TRACES, _TRACE_DRAWS = 4, 300
+_TRACES = 4
+_TRACE_DRAWS = 300
 _MEANINGS = Table(
     ["", "what it says", "what it rests on"],
     [
@@ -36,12 +37,16 @@ _MEANINGS = Table(
 
 
 def _subject(document: Document) -> str:
-    name, target = document["merit"]["name"], document["merit"]["target"]
+    name = document["merit"]["name"]
+    target = document["merit"]["target"]
     return f"{name} of {document['state']}" + (f" ({target})" if target not in (None, name) else "")
 
 
 def _rows(document: Document) -> list[list[str]]:
-    bars, fit, region, sd = document["error_bars"], document["fit"], document["confidence_region"], document["sd"]
+    bars = document["error_bars"]
+    fit = document["fit"]
+    region = document["confidence_region"]
+    sd = document["sd"]
     places = min(max(1 - math.floor(math.log10(sd)), 0), 14) if sd else 4
     level = text.percent(document["confidence"])
 
@@ -89,16 +94,20 @@ def overview(document: Document) -> list[Block]:
 
 
 def _histogram(document: Document) -> Section:
-    name, fit, bars = document["merit"]["name"], document["fit"], document["error_bars"]
+    name = document["merit"]["name"]
+    fit = document["fit"]
+    bars = document["error_bars"]
     edges, density, error = (np.array(document["histogram"][key], float) for key in ("edges", "density", "error"))
-    centres, seen = 0.5 * (edges[1:] + edges[:-1]), density[density > 0]
+    centres = 0.5 * (edges[1:] + edges[:-1])
+    seen = density[density > 0]
     limits = (seen.min() / 3, 2 * seen.max()) if len(seen) else (0.1, 1)
     plots = [Plot("Linear scale", name, "density"), Plot("Log scale", name, "density", y_log=True, y_limits=limits)]
     for plot in plots:
         plot.points(centres, density, error=error, label="samples", color=BLUE, size=4)
     if not fit:
         return Section("Histogram", [Figure(plots)])
-    peak, grid = Peak(fit["a2"], fit["m"], fit["x0"], fit["height"]), np.linspace(edges[0], edges[-1], 401)
+    peak = Peak(fit["a2"], fit["m"], fit["x0"], fit["height"])
+    grid = np.linspace(edges[0], edges[-1], 401)
 
     def model(at: np.ndarray) -> np.ndarray:
         return np.exp(peak.log_density(fit["s"] * (at - fit["h"])))
@@ -130,14 +139,16 @@ def _histogram(document: Document) -> Section:
 
 
 def _chains(document: Document, arrays: Arrays) -> Section:
-    chains, name = document["chains"], document["merit"]["name"]
+    chains = document["chains"]
+    name = document["merit"]["name"]
     binning = Plot("Binning analysis", "draws in a block", "error of the mean", x_log=True)
     binning.points(chains["binning"]["block_lengths"], chains["binning"]["errors"], joined=True).horizontal(0)
     plots = [binning]
     if (values := arrays.get("values")) is not None:
-        traces, stride = Plot(f"The first {_TRACES} chains", "draw", name), -(-values.shape[1] // _TRACE_DRAWS)
-        for own, color in zip(values[:_TRACES], PALETTE, strict=False):
-            traces.line(np.arange(len(own))[::stride], own[::stride], color=color)
+        traces = Plot(f"The first {_TRACES} chains", "draw", name)
+        stride = -(-values.shape[1] // _TRACE_DRAWS)
+        for chain, color in zip(values[:_TRACES], PALETTE, strict=False):
+            traces.line(np.arange(len(chain))[::stride], chain[::stride], color=color)
         means = Plot("Mean and sd of each chain", "chain", name, x_whole=True).horizontal(document["mean"], color=GREY)
         plots = [traces, means.points(np.arange(len(values)), values.mean(1), error=values.std(1), size=4), binning]
     tuning = (

@@ -11,12 +11,16 @@ from jaxtomo.report.sections import provenance
 from jaxtomo.report.text import UNDETERMINED, counted, decimals, interval, number, percent
 
 TITLE = "Gram-matrix tomography"
-_TERMINAL_ROWS, _PAIRS, _MATRICES = 12, 300, 12
+_TERMINAL_ROWS = 12
+_PAIRS = 300
+_MATRICES = 12
 _OPEN = 5e-3  # the width of the bounds above which an entry is drawn as open
 
 
 def _verdict(document: Document) -> list[str]:
-    size, spectrum, equations = document["size"], document["spectrum"], document["equations"]
+    size = document["size"]
+    spectrum = document["spectrum"]
+    equations = document["equations"]
     lines = [
         f"{counted(size['states'], 'state')}, {counted(size['measurements'], 'measurement')}. "
         f"The table has rank {spectrum['rank']}. Dimension {document['dimension']}.",
@@ -47,7 +51,7 @@ def _cells(estimate: float | None, ends: list[float] | None) -> list[str]:
 
 def _purities(document: Document) -> Table | None:
     if document["purities"]:
-        rows = [[own["state"], *_cells(own["estimate"], own["interval"])] for own in document["purities"]]
+        rows = [[entry["state"], *_cells(entry["estimate"], entry["interval"])] for entry in document["purities"]]
         return Table(["state", "purity", f"{percent(document['confidence'])} interval"], rows, [1])
     if not (bounds := document["bounds"]):
         return None
@@ -66,7 +70,9 @@ def overview(document: Document) -> list[Block]:
 
 
 def _matrix(document: Document) -> Section:
-    gram, labels, bounds = np.array(document["gram"], float), document["labels"], document["bounds"]
+    gram = np.array(document["gram"], float)
+    labels = document["labels"]
+    bounds = document["bounds"]
     widths = np.array(bounds["upper"], float) - np.array(bounds["lower"], float) if bounds else None
     marked = None if widths is None else widths > _OPEN
     plots = [HeatMap(gram, "Tr(A B)", rows=labels, columns=labels, marked=marked, form=".2f", size=520)]
@@ -80,8 +86,10 @@ def _matrix(document: Document) -> Section:
 
 
 def _spectrum(document: Document) -> Section:
-    spectrum, full = document["spectrum"], document["dimension"] ** 2
-    values, rank = np.maximum(spectrum["singular_values"][: 3 * full + 8], 1e-17), spectrum["rank"]
+    spectrum = document["spectrum"]
+    full = document["dimension"] ** 2
+    values = np.maximum(spectrum["singular_values"][: 3 * full + 8], 1e-17)
+    rank = spectrum["rank"]
     places = np.arange(1, len(values) + 1)
     plot = Plot("Singular values of the table", "index", "singular value", y_log=True, x_whole=True)
     plot.points(places[:rank], values[:rank], label="signal", color=BLUE)
@@ -98,8 +106,9 @@ def _states(document: Document) -> Section | None:
         return None
     blocks: list[Block] = [table if len(table.rows) <= _TERMINAL_ROWS else Folded("Every purity", [table])]
     if purities := document["purities"]:
-        names, estimates = [own["state"] for own in purities], np.array([own["estimate"] for own in purities])
-        ends = np.array([own["interval"] or [None, None] for own in purities], float).T
+        names = [entry["state"] for entry in purities]
+        estimates = np.array([entry["estimate"] for entry in purities])
+        ends = np.array([entry["interval"] or [None, None] for entry in purities], float).T
         plot = Plot("Purities", "state", "Tr ρ²", x_names=names if len(names) <= _TERMINAL_ROWS else None, x_whole=True)
         plot.points(np.arange(len(names)), estimates, error=np.maximum([estimates - ends[0], ends[1] - estimates], 0))
         upper = HeatMap(
@@ -109,8 +118,8 @@ def _states(document: Document) -> Section | None:
         rows = []
         for a, b in islice(combinations(range(len(names)), 2), _PAIRS):
             rows.append([names[a], names[b]])
-            for own in (document["overlaps"], document["fidelity_bounds"]):
-                rows[-1] += _cells(own["estimate"][a][b], own["interval"] and own["interval"][a][b])
+            for matrices in (document["overlaps"], document["fidelity_bounds"]):
+                rows[-1] += _cells(matrices["estimate"][a][b], matrices["interval"] and matrices["interval"][a][b])
         title = "Pairs of states" if len(rows) < _PAIRS else f"The first {_PAIRS} pairs of states (all: result.json)"
         blocks.append(
             Folded(title, [Table(["", "", "overlap", "interval", "fidelity bound", "interval"], rows, [2, 4])])

@@ -22,7 +22,9 @@ def _notes(document: Document) -> list[str]:
     if any(entry["method"] == "basic" for entry in document["observables"]):
         notes.append("note: basic intervals may cover too seldom for a nearly unitary channel")
     if errors := document["errors"]:
-        notes.append("leading errors: " + ", ".join(f"{own['pauli']} {own['probability']:z.2g}" for own in errors[:3]))
+        notes.append(
+            "leading errors: " + ", ".join(f"{error['pauli']} {error['probability']:z.2g}" for error in errors[:3])
+        )
     if advice := document.get("next_input"):
         distances = {"distance to the target": advice["distance_to_target"], "last change": advice["change"]}
         known = "".join(f", {name} {value:.2g}" for name, value in distances.items() if value is not None)
@@ -41,7 +43,8 @@ def _channel(document: Document, arrays: Arrays) -> Section:
     choi = Figure(complex_maps(document["choi"], "Choi matrix"))
     if document["ptm"] is None:
         return Section("Channel", [*_notes(document), choi])
-    ptm, measured = np.array(document["ptm"], float), arrays.get("measured_ptm")
+    ptm = np.array(document["ptm"], float)
+    measured = arrays.get("measured_ptm")
     rows, columns = (pauli_labels(size.bit_length() // 2) for size in ptm.shape)
 
     def plot(values: np.ndarray, title: str, limit: float | None) -> HeatMap:
@@ -63,15 +66,15 @@ def _errors(document: Document) -> Section | None:
     if not (errors := document["errors"]):
         return None
     plot = Plot(
-        "Pauli error probabilities", "error", "probability", x_names=[own["pauli"] for own in errors], height=230
+        "Pauli error probabilities", "error", "probability", x_names=[error["pauli"] for error in errors], height=230
     )
     rows = [
         [
-            own["pauli"],
-            text.number(own["probability"], ".5f"),
-            *(text.number(own[key], "+.4f") for key in ("angle", "shift")),
+            error["pauli"],
+            text.number(error["probability"], ".5f"),
+            *(text.number(error[key], "+.4f") for key in ("angle", "shift")),
         ]
-        for own in errors
+        for error in errors
     ]
     return Section(
         "Leading errors",
@@ -81,7 +84,7 @@ def _errors(document: Document) -> Section | None:
             "calibration can remove. The shift is the <P> that a fully mixed input acquires, as under damping. "
             "These figures have no intervals, and the smallest may be shot noise.",
             Table(["error", "probability", "angle (rad)", "shift"], rows, [1]),
-            Figure([plot.bars([own["probability"] for own in errors])]),
+            Figure([plot.bars([error["probability"] for error in errors])]),
         ],
     )
 

@@ -9,7 +9,9 @@ from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Section, Tabl
 from jaxtomo.report.plots import PALETTE, Plot
 
 TITLE = "Study report"
-_MOST_PANELS, _OPEN_PANELS, _OPEN_ROWS = 48, 4, 60
+_MOST_PANELS = 48
+_OPEN_PANELS = 4
+_OPEN_ROWS = 60
 _NAMES = ("state", "observable", "estimator", "method")
 _SHOWN = ("bias", "sd", "rmse", "coverage", "width")
 # For each column: its name for people, and what it means.
@@ -42,7 +44,8 @@ def _short(keys: Sequence[str]) -> dict[str, str]:
 
 
 def _with_error(row: Document, name: str) -> str:
-    value, error = row[name], row[f"{name}_se"]
+    value = row[name]
+    error = row[f"{name}_se"]
     if value is None or not error:
         return text.number(value)
     places = text.decimals((-error, error))
@@ -85,14 +88,16 @@ def overview(document: Document) -> list[Block]:
 
 def _plot(title: str, name: str, across: str, values: list[Any], series: dict[str, list[Document]]) -> Plot:
     """Evenly spaced unless the values suit a linear or a log axis: 0, 0.001, 0.01 and 0.1 suit neither."""
-    numeric = len(values) > 1 and all(isinstance(own, int | float) and not isinstance(own, bool) for own in values)
+    numeric = len(values) > 1 and all(
+        isinstance(value, int | float) and not isinstance(value, bool) for value in values
+    )
     values = sorted(values) if numeric else values
     log = numeric and values[0] > 0 and values[-1] > 8 * values[0]
     scaled = log or (numeric and min(b - a for a, b in pairwise(values)) > (values[-1] - values[0]) / (3 * len(values)))
-    names = None if scaled else [str(own) for own in values]
+    names = None if scaled else [str(value) for value in values]
     plot = Plot(title, _short([across])[across], _FIGURES[name][0], x_log=log, x_names=names)
-    for index, (label, own) in enumerate(series.items()):
-        rows = sorted(own, key=lambda row: values.index(row.get(across, "")))
+    for index, (label, members) in enumerate(series.items()):
+        rows = sorted(members, key=lambda row: values.index(row.get(across, "")))
         shift = 0.3 * (index + 0.5) / len(series) - 0.15
         x = [row[across] if scaled else values.index(row.get(across, "")) + shift for row in rows]
         y, errors = ([row[column] for row in rows] for column in (name, f"{name}_se"))
@@ -104,22 +109,24 @@ def _plot(title: str, name: str, across: str, values: list[Any], series: dict[st
 
 def plots(document: Document) -> Iterator[tuple[str, list[Plot]]]:
     """For each figure, a panel for every observable and every value of the keys that are not on the x axis."""
-    rows, keys = document["rows"], document["sweep"]
+    rows = document["rows"]
+    keys = document["sweep"]
     values = {key: list(dict.fromkeys(row[key] for row in rows)) for key in keys}
     across = max(reversed(keys), key=lambda key: len(values[key]), default="")
-    others, short = [key for key in keys if key != across and len(values[key]) > 1], _short(keys)
+    others = [key for key in keys if key != across and len(values[key]) > 1]
+    short = _short(keys)
     for name in _FIGURES:
         subject = {"hs_error": ["state"], "rejection": []}.get(name, ["observable", "state"])
         by = ["estimator", "method"] if name in ("coverage", "width") else ["estimator"]
         panels = []
-        for own in list(_groups((row for row in rows if row[name] is not None), [*subject, *others]).values())[
+        for group in list(_groups((row for row in rows if row[name] is not None), [*subject, *others]).values())[
             :_MOST_PANELS
         ]:
-            title = [" of ".join(own[0][key] for key in subject) or "model check"]
-            title += [f"{short[key]} = {own[0][key]}" for key in others]
+            title = [" of ".join(group[0][key] for key in subject) or "model check"]
+            title += [f"{short[key]} = {group[0][key]}" for key in others]
             series = {
                 ", ".join(label): [same[0] for same in _groups(line, keys).values()]
-                for label, line in _groups(own, by).items()
+                for label, line in _groups(group, by).items()
             }
             panels.append(_plot(", ".join(title), name, across, values.get(across, [""]), series))
         if panels:

@@ -18,7 +18,8 @@ def round_ticks(low: float, high: float, count: float, whole: bool = False) -> T
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= 0.85 * rough)
     values = [index * step for index in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
-    largest, last = max(abs(low), abs(high)), math.floor(math.log10(step) + 1e-9)
+    largest = max(abs(low), abs(high))
+    last = math.floor(math.log10(step) + 1e-9)
     if 1e-3 <= largest < 1e6:
         return [(value, f"{value:z.{max(-last, 0)}f}".replace("-", "−")) for value in values]
     form = f".{max(math.floor(math.log10(largest)) - last, 0)}e"
@@ -32,11 +33,13 @@ def _log_ticks(low: float, high: float, count: float) -> Ticks:
     if high - low < 0.8:
         return round_ticks(10**low, 10**high, count)
     factors = (1, 2, 5) if 3 * (high - low) <= count + 1 or high - low < 1.7 else (1,)
-    stride, plain = max(math.ceil((high - low) / (count + 1)), 1), low > -4 and high < 5
+    stride = max(math.ceil((high - low) / (count + 1)), 1)
+    plain = low > -4 and high < 5
     ticks = []
     for power in range(math.floor(low), math.ceil(high) + 1):
         for factor in factors if power % stride == 0 else ():
-            value, raised = factor * 10.0**power, "10" + str(power).translate(_SUPERSCRIPTS)
+            value = factor * 10.0**power
+            raised = "10" + str(power).translate(_SUPERSCRIPTS)
             if low - 1e-9 <= math.log10(value) <= high + 1e-9:
                 ticks.append((value, f"{value:g}" if plain else raised if factor == 1 else f"{factor}×{raised}"))
     return ticks
@@ -48,10 +51,16 @@ class Axis:
     def __init__(
         self, label: str, log: bool, limits: Sequence[float] | None, names: Sequence[str] | None, whole: bool = False
     ) -> None:
-        self.label, self.log, self.limits, self.names, self.whole = label, log, limits, names, whole
-        self.low, self.high = math.inf, -math.inf
+        self.label = label
+        self.log = log
+        self.limits = limits
+        self.names = names
+        self.whole = whole
+        self.low = math.inf
+        self.high = -math.inf
         self.grounded = False  # Bars stand on the lower end.
-        self.start, self.stop = 0.0, 1.0  # in pixels
+        self.start = 0.0
+        self.stop = 1.0  # in pixels
 
     def scaled(self, values: ArrayLike) -> np.ndarray:
         """On a log axis, what is not positive lies infinitely low."""
@@ -61,7 +70,8 @@ class Axis:
     def hold(self, values: ArrayLike) -> None:
         scaled = self.scaled(values)
         if (finite := scaled[np.isfinite(scaled)]).size:
-            self.low, self.high = min(self.low, finite.min()), max(self.high, finite.max())
+            self.low = min(self.low, finite.min())
+            self.high = max(self.high, finite.max())
 
     def ends(self) -> tuple[float, float]:
         if self.names:
@@ -83,7 +93,8 @@ class Axis:
         return self.start + (self.stop - self.start) * np.clip((self.scaled(values) - low) / (high - low), 0, 1)
 
     def shows(self, values: ArrayLike) -> np.ndarray:
-        (low, high), scaled = self.ends(), self.scaled(values)
+        low, high = self.ends()
+        scaled = self.scaled(values)
         return (scaled >= low) & (scaled <= high)
 
     def ticks(self, spacing: float) -> Ticks:

@@ -57,8 +57,11 @@ class Plot(Drawing):
         width: int = 470,
         height: int = 270,
     ) -> None:
-        self.title, self.width, self.height = title, width, height
-        self.x, self.y = Axis(x, x_log, x_limits, x_names, x_whole), Axis(y, y_log, y_limits, None)
+        self.title = title
+        self.width = width
+        self.height = height
+        self.x = Axis(x, x_log, x_limits, x_names, x_whole)
+        self.y = Axis(y, y_log, y_limits, None)
         self._layers: list[Callable[[], Markup]] = []
         self._legend: dict[str, tuple[str, Markup]] = {}
 
@@ -73,14 +76,17 @@ class Plot(Drawing):
     def line(
         self, x: Values, y: Values, *, label: str | None = None, color: str | None = None, dashed: bool = False
     ) -> Self:
-        xs, ys = _floats(x), _floats(y)
+        xs = _floats(x)
+        ys = _floats(y)
         self.x.hold(xs)
         self.y.hold(ys)
-        own = self._color(label, color, lambda own: _stroke("M0 0h14", own, 1.6, dashed))
+        chosen = self._color(label, color, lambda ink: _stroke("M0 0h14", ink, 1.6, dashed))
 
         def layer() -> Markup:
             placed = np.isfinite(self.x.scaled(xs)) & np.isfinite(self.y.scaled(ys))
-            return _stroke(_polyline(np.where(placed, self.x.pixels(xs), np.nan), self.y.pixels(ys)), own, 1.6, dashed)
+            return _stroke(
+                _polyline(np.where(placed, self.x.pixels(xs), np.nan), self.y.pixels(ys)), chosen, 1.6, dashed
+            )
 
         self._layers.append(layer)
         return self
@@ -97,24 +103,26 @@ class Plot(Drawing):
         size: float = 6,
     ) -> Self:
         """``error`` is the half length of each bar, or (2, points): its lengths below and above."""
-        xs, ys = _floats(x), _floats(y)
+        xs = _floats(x)
+        ys = _floats(y)
         below, above = np.broadcast_to(np.nan if error is None else _floats(error), (2, len(ys)))
         self.x.hold(xs)
         self.y.hold([ys, ys - below, ys + above])
-        own = self._color(label, color, lambda own: _dots("M7 0h0", own, 6))
+        chosen = self._color(label, color, lambda ink: _dots("M7 0h0", ink, 6))
         if joined:
-            self.line(xs, ys, color=own)
+            self.line(xs, ys, color=chosen)
 
         def layer() -> Markup:
             shown = self.x.shows(xs) & self.y.shows(ys)
-            at, (middle, low, high) = self.x.pixels(xs[shown]), self.y.pixels([ys, ys - below, ys + above])[:, shown]
+            at = self.x.pixels(xs[shown])
+            middle, low, high = self.y.pixels([ys, ys - below, ys + above])[:, shown]
             bars = "".join(
                 f"M{a - 2.5:.1f} {b:.1f}h5m-2.5 0V{c:.1f}m-2.5 0h5"
                 for a, b, c in zip(at, low, high, strict=True)
                 if np.isfinite(b + c)
             )
             dots = "".join(dict.fromkeys(f"M{a:.1f} {b:.1f}h0" for a, b in zip(at, middle, strict=True)))
-            return (_stroke(bars, own, 1.1) if bars else Markup()) + _dots(dots, own, size)
+            return (_stroke(bars, chosen, 1.1) if bars else Markup()) + _dots(dots, chosen, size)
 
         self._layers.append(layer)
         return self
@@ -139,8 +147,8 @@ class Plot(Drawing):
     def _filled(self, xs: np.ndarray, ys: np.ndarray, label: str | None, color: str | None, opacity: float) -> Self:
         self.x.hold(xs)
         self.y.hold(ys)
-        own = self._color(label, color, lambda own: _area("M0 -5h14v10h-14z", own, opacity))
-        self._layers.append(lambda: _area(_polyline(self.x.pixels(xs), self.y.pixels(ys)), own, opacity))
+        chosen = self._color(label, color, lambda ink: _area("M0 -5h14v10h-14z", ink, opacity))
+        self._layers.append(lambda: _area(_polyline(self.x.pixels(xs), self.y.pixels(ys)), chosen, opacity))
         return self
 
     def vertical(self, at: Any, *, label: str | None = None, color: str = GREY, dashed: bool = True) -> Self:
@@ -151,9 +159,10 @@ class Plot(Drawing):
         return self._rules(self.y, "M{1} {0:.1f}H{2}", at, label, color, dashed)
 
     def _rules(self, axis: Axis, form: str, at: Any, label: str | None, color: str, dashed: bool) -> Self:
-        values, other = _floats(at).ravel(), self.y if axis is self.x else self.x
+        values = _floats(at).ravel()
+        other = self.y if axis is self.x else self.x
         axis.hold(values)
-        self._color(label, color, lambda own: _stroke("M0 0h14", own, 1.3, dashed))
+        self._color(label, color, lambda ink: _stroke("M0 0h14", ink, 1.3, dashed))
 
         def layer() -> Markup:
             places = axis.pixels(values[axis.shows(values)])
@@ -164,20 +173,25 @@ class Plot(Drawing):
 
     def _draw_legend(self) -> tuple[float, list[Markup]]:
         """Under the title, where it hides no data. Also returns the height at which it ends."""
-        x, y, parts = 6.0, 30.0, []
+        x = 6.0
+        y = 30.0
+        parts = []
         for label, (_, symbol) in self._legend.items():
             label = shortened(label, self.width - 36)
             room = 28 + CHARACTER * len(label)
             if x > 6 and x + room > self.width:
-                x, y = 6, y + 15
+                x = 6
+                y = y + 15
             parts.append(element("g", symbol, text(18, 4, label, "start"), transform=f"translate({x:.0f} {y:.0f})"))
             x += room
         return (y + 14 if parts else 26), parts
 
     def _draw_axes(self) -> Iterator[Markup]:
-        x, y = self.x, self.y
+        x = self.x
+        y = self.y
         y_ticks = y.ticks(26 if y.log else 38)
-        x.start, x.stop = round(26 + CHARACTER * max([4, *(len(name) for _, name in y_ticks)])), self.width - 16
+        x.start = round(26 + CHARACTER * max([4, *(len(name) for _, name in y_ticks)]))
+        x.stop = self.width - 16
         for value, name in y_ticks:
             place = float(y.pixels(value))
             yield _stroke(f"M{x.start} {place:.1f}H{x.stop}", GRID, 1)
@@ -193,5 +207,6 @@ class Plot(Drawing):
     def draw(self) -> tuple[float, float, list[Markup]]:
         top, legend = self._draw_legend()
         height = self.height + max(top - 44, 0)
-        self.y.start, self.y.stop = height - 38, top
+        self.y.start = height - 38
+        self.y.stop = top
         return self.width, height, [*legend, *self._draw_axes(), *(layer() for layer in self._layers)]

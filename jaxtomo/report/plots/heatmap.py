@@ -16,7 +16,7 @@ from jaxtomo.report.plots.svg import CHARACTER, GREY, INK, Drawing, element, sho
 
 _STOPS = np.array([(150, 48, 0), (236, 146, 84), (255, 255, 255), (98, 168, 214), (4, 66, 124)])  # from −1 to 1
 _STEPS = 50  # shades on each side of zero
-_SHADES = np.array([np.interp(np.linspace(0, 4, 2 * _STEPS + 1), range(5), own) for own in _STOPS.T]).T
+_SHADES = np.array([np.interp(np.linspace(0, 4, 2 * _STEPS + 1), range(5), channel) for channel in _STOPS.T]).T
 _COLORS = np.vstack([_SHADES, 0.78 * _SHADES, [(150, 150, 150)]]).round().astype(np.uint8)  # plain, marked, missing
 _LARGEST_HATCHED = 16
 
@@ -61,13 +61,16 @@ class HeatMap(Drawing):
         values = np.array(self.values, float, ndmin=2)
         marked = np.zeros(values.shape, bool) if self.marked is None else np.asarray(self.marked, bool)
         if self.extent is not None:
-            values, marked = values[::-1], marked[::-1]
+            values = values[::-1]
+            marked = marked[::-1]
         finite = np.isfinite(values)
         limit = self.limit or float(np.abs(values[finite]).max(initial=0)) or 1.0
         shades = np.rint(_STEPS * (1 + np.clip(np.where(finite, values, 0) / limit, -1, 1))).astype(int)
-        width, height = float(min(self.size, 66 * values.shape[1])), float(min(self.size, 50 * values.shape[0]))
+        width = float(min(self.size, 66 * values.shape[1]))
+        height = float(min(self.size, 50 * values.shape[0]))
         across, down = self._ticks(values.shape, width, height)
-        left, top = 12 + 16 * bool(self.y) + CHARACTER * max(len(name) for _, name in down), 28.0
+        left = 12 + 16 * bool(self.y) + CHARACTER * max(len(name) for _, name in down)
+        top = 28.0
         longest = CHARACTER * max(len(name) for _, name in across)
         turned = self.extent is None and longest + 4 > width / len(across)
         bottom = top + height + (longest + 10 if turned else 20)
@@ -79,7 +82,8 @@ class HeatMap(Drawing):
             cells = self._cells(values, marked, shades, width / values.shape[1], height / values.shape[0])
             parts.append(element("g", *cells, transform=f"translate({left:.1f} {top})"))
         for share, name in across:
-            x, y = left + share * width, top + height
+            x = left + share * width
+            y = top + height
             parts.append(
                 text(x + 4, y + 5, name, "end", True, fill=GREY) if turned else text(x, y + 15, name, fill=GREY)
             )
@@ -119,7 +123,9 @@ class HeatMap(Drawing):
         names = {(i, j): format(values[i, j], f"z{self.form}") for i, j in np.argwhere(np.isfinite(values))}
         if CHARACTER * max(map(len, names.values()), default=0) + 2 <= w and h >= 14:
             for (i, j), name in names.items():
-                x, y, room = (j + 0.5) * w, (i + 0.5) * h, CHARACTER * len(name) + 2
+                x = (j + 0.5) * w
+                y = (i + 0.5) * h
+                room = CHARACTER * len(name) + 2
                 if marked[i, j]:  # Clears the hatching behind the number.
                     shade = f"#{_COLORS[shades[i, j]].tobytes().hex()}"
                     yield element("rect", x=x - room / 2, y=y - 7, width=room, height=14, fill=shade)
@@ -143,8 +149,11 @@ def complex_maps(
 ) -> list[HeatMap]:
     """The ``real`` and ``imag`` parts of a square matrix, on one colour scale. ``marked`` has an entry for each."""
     parts = np.array([matrix["real"], matrix["imag"]], float)
-    limit, marks = limit or float(np.abs(np.nan_to_num(parts)).max()), (None, None) if marked is None else marked
+    limit = limit or float(np.abs(np.nan_to_num(parts)).max())
+    marks = (None, None) if marked is None else marked
     return [
-        HeatMap(part, f"{name}: {title} part", axis, axis, rows=labels, columns=labels, limit=limit, marked=own)
-        for part, title, own in zip(parts, ("real", "imaginary"), marks, strict=True)
+        HeatMap(
+            part, f"{name}: {title} part", axis, axis, rows=labels, columns=labels, limit=limit, marked=marked_entries
+        )
+        for part, title, marked_entries in zip(parts, ("real", "imaginary"), marks, strict=True)
     ]

@@ -11,9 +11,13 @@ from jaxtomo.io.atomic import write_atomically
 from jaxtomo.report.text import printable
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
-BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+GREEN = "#009e73"
 PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
-INK, GREY, GRID = "#1f2933", "#66727f", "#e6e9ed"
+INK = "#1f2933"
+GREY = "#66727f"
+GRID = "#e6e9ed"
 CHARACTER = 7.0  # The width allowed for one character of a label.
 
 
@@ -28,7 +32,8 @@ def element(name: str, *children: str, **attributes: object) -> Markup:
 
 
 def shortened(content: str, room: float) -> str:
-    content, length = printable(content), max(int(room / CHARACTER), 2)
+    content = printable(content)
+    length = max(int(room / CHARACTER), 2)
     return content if len(content) <= length else content[: length - 1] + "…"
 
 

@@ -7,7 +7,8 @@ from jaxtomo.report.blocks import Arrays, Document, Figure, Section, folded_afte
 from jaxtomo.report.plots import BLUE, GREEN, INK, ORANGE, Plot
 
 ORDER = 50
-_MOST_PLOTS, _BINS = 60, 40
+_MOST_PLOTS = 60
+_BINS = 40
 
 
 def add_distribution(plot: Plot, values: np.ndarray, label: str, color: str = BLUE) -> None:

@@ -16,7 +16,8 @@ def _described(entry: Document) -> str:
 
 
 def _ownership(document: Document) -> list[str]:
-    name, quoted = document["estimator"]["name"], {own["method"] for own in document["observables"]} - {None}
+    name = document["estimator"]["name"]
+    quoted = {entry["method"] for entry in document["observables"]} - {None}
     said = [f"states, estimates, bounds and bias are the {name} estimator's; the gap and the model check are ML's"]
     for method in sorted(quoted):
         owner = (
@@ -30,17 +31,18 @@ def lines(document: Document) -> list[str]:
     if not (entry := document.get("estimator")):
         return []
     shown = [f"estimator: {_described(entry)}{'' if entry['converged'] else ', NOT CONVERGED'}"]
-    for own in document["observables"]:
-        if (basic := own["intervals"].get("basic")) and own["method"] != "basic":
+    for observable in document["observables"]:
+        if (basic := observable["intervals"].get("basic")) and observable["method"] != "basic":
             ends = text.interval(basic, text.decimals(basic), document.get("side", "both"))
-            shown.append(f"  {own['name']} of {own['state']}: basic bootstrap of {entry['name']} {ends}")
+            shown.append(f"  {observable['name']} of {observable['state']}: basic bootstrap of {entry['name']} {ends}")
     return [*shown, *(f"  {line}" for line in _ownership(document))]
 
 
 def section(document: Document, arrays: Arrays) -> Section | None:
     if not (entry := document.get("estimator")):
         return None
-    name, states = entry["name"], entry["states"]
+    name = entry["name"]
+    states = entry["states"]
     keys = [key for key in next(iter(states.values())) if key not in ("positive", "history")]
     blocks: list[Block] = [
         f"The states, estimates, bounds, bias and sd are those of {_described(entry)}"
@@ -51,13 +53,16 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         "maximum-likelihood fit.",
         Table(
             ["state", *(key.replace("_", " ") for key in keys)],
-            [[state, *(text.number(own[key], ".4g") for key in keys)] for state, own in states.items()],
+            [[state, *(text.number(figures[key], ".4g") for key in keys)] for state, figures in states.items()],
         ),
     ]
     rows = [
-        [f"{own['name']} of {own['state']}", *(text.number(own.get(key), ".5f") for key in ("estimate", "ml_estimate"))]
-        for own in document["observables"]
-        if own["identifiable"]
+        [
+            f"{entry['name']} of {entry['state']}",
+            *(text.number(entry.get(key), ".5f") for key in ("estimate", "ml_estimate")),
+        ]
+        for entry in document["observables"]
+        if entry["identifiable"]
     ]
     if rows:
         blocks.append(Table(["observable", name, "maximum likelihood"], rows))

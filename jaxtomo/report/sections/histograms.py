@@ -8,7 +8,11 @@ from jaxtomo.report.blocks import Arrays, Block, Document, Figure, Section, fold
 from jaxtomo.report.plots import INK, ORANGE, Plot
 
 ORDER = 20
-_MOST_RUNS, _OPEN_RUNS, _MOST_DETECTORS, _MOST_DETECTORS_A_RUN, _MOST_BINS = 24, 3, 16, 2, 1024
+_MOST_RUNS = 24
+_OPEN_RUNS = 3
+_MOST_DETECTORS = 16
+_MOST_DETECTORS_A_RUN = 2
+_MOST_BINS = 1024
 
 
 def run_name(index: int, run: Document) -> str:
@@ -17,14 +21,17 @@ def run_name(index: int, run: Document) -> str:
 
 def bin_names(document: Document, count: int) -> list[str]:
     """Each detector's bin, numbered from 0."""
-    sizes = [len(own) + 1 for own in (document.get("readout") or {}).get("edges") or ()]
+    sizes = [len(cuts) + 1 for cuts in (document.get("readout") or {}).get("edges") or ()]
     if np.prod(sizes, dtype=float) != count or not sizes:
         return list(map(str, range(count)))
-    return [("" if max(sizes) <= 10 else ",").join(map(str, own)) for own in itertools.product(*map(range, sizes))]
+    return [
+        ("" if max(sizes) <= 10 else ",").join(map(str, digits)) for digits in itertools.product(*map(range, sizes))
+    ]
 
 
 def _raw(document: Document, arrays: Arrays, detector: int, runs: slice, title: str, **size: int) -> Plot:
-    fine, heights = arrays[f"histogram_edges_{detector}"], arrays[f"histograms_{detector}"][runs].sum(0)
+    fine = arrays[f"histogram_edges_{detector}"]
+    heights = arrays[f"histograms_{detector}"][runs].sum(0)
     whole = bool((fine % 1 == 0.5).all())
     plot = Plot(title, "photons" if whole else "signal", "shots", y_log=True, x_whole=whole, **size)  # type: ignore[arg-type]
     plot.histogram(fine, heights, label="recorded")
@@ -36,7 +43,8 @@ def _raw(document: Document, arrays: Arrays, detector: int, runs: slice, title: 
 
 
 def _binned(document: Document, run: Document, **size: int) -> Plot:
-    counts, expected = np.array(run["counts"], float)[:_MOST_BINS], np.array(run["expected"], float)[:_MOST_BINS]
+    counts = np.array(run["counts"], float)[:_MOST_BINS]
+    expected = np.array(run["expected"], float)[:_MOST_BINS]
     names = bin_names(document, len(run["counts"]))[:_MOST_BINS]
     title = "Binned" if len(names) == len(run["counts"]) else f"The first {_MOST_BINS} bins"
     limits = (0.5, 2 * np.nanmax([1, *counts, *expected]))
@@ -69,24 +77,28 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         return None
     count = len((document.get("readout") or {}).get("edges") or ())
     # A detector that only ever gives two values has no histogram worth showing.
-    detectors = [own for own in range(count) if len(arrays.get(f"histogram_edges_{own}", ())) > 3]
+    detectors = [detector for detector in range(count) if len(arrays.get(f"histogram_edges_{detector}", ())) > 3]
     blocks: list[Block] = []
     if detectors:
         size = {"width": 720 if len(detectors) == 1 else 480, "height": 250}
         plots = [
-            _raw(document, arrays, own, slice(None), f"Detector {own}, all runs together", **size)
-            for own in detectors[:_MOST_DETECTORS]
+            _raw(document, arrays, detector, slice(None), f"Detector {detector}, all runs together", **size)
+            for detector in detectors[:_MOST_DETECTORS]
         ]
         blocks.append(Figure(plots, "Every shot as it was recorded. Stray values are put in the outermost bars."))
-    shown, figures = detectors[:_MOST_DETECTORS_A_RUN], []
+    shown = detectors[:_MOST_DETECTORS_A_RUN]
+    figures = []
     size = {"width": 960 // max(len(shown) + 1, 2), "height": 200}
     for index in _chosen(document):
-        plots = [_raw(document, arrays, own, slice(index, index + 1), f"Detector {own}", **size) for own in shown]
+        plots = [
+            _raw(document, arrays, detector, slice(index, index + 1), f"Detector {detector}", **size)
+            for detector in shown
+        ]
         plots.append(_binned(document, runs[index], **size))
         plots[0].title = run_name(index, runs[index]) + (" (detector 0)" if shown[1:] and not shown[0] else "")
         figures.append(plots)
     if not shown:
-        figures = [[plot for own in figures[i : i + 2] for plot in own] for i in range(0, len(figures), 2)]
+        figures = [[plot for row in figures[i : i + 2] for plot in row] for i in range(0, len(figures), 2)]
     training = (document.get("readout") or {}).get("training_shots")
     blocks.append(
         "The model predicts the count in each bin, shown with its standard deviation."

@@ -17,9 +17,9 @@ def _cutoff(mode: Document) -> str:
 
 
 def _statistics(document: Document, name: str) -> str:
-    own = document["mode"]["photons"][name]
+    statistics = document["mode"]["photons"][name]
     figures = {"mean photon number": "mean", "variance": "variance", "g²(0)": "g2", "W(0, 0)": "wigner_at_origin"}
-    return ", ".join(f"{label} {text.number(own[key], '.3f')}" for label, key in figures.items())
+    return ", ".join(f"{label} {text.number(statistics[key], '.3f')}" for label, key in figures.items())
 
 
 def lines(document: Document) -> list[str]:

@@ -41,15 +41,16 @@ def _residual_plot(runs: list[Document]) -> Plot | None:
         return None
     title = "Residual of each bin"
     if values.size > _MOST_POINTS:
-        title, values = "Lowest and highest residual of each run", np.column_stack([values.min(1), values.max(1)])
+        title = "Lowest and highest residual of each run"
+        values = np.column_stack([values.min(1), values.max(1)])
     plot = Plot(title, "run", "standard deviations", x_whole=True, width=480, height=250)
     plot.band([0.5, len(runs) + 0.5], [-2, -2], [2, 2], color="#9aa5b1").horizontal(0, dashed=False)
     numbers = np.arange(1, len(runs) + 1)[:, None] + np.linspace(-0.3, 0.3, values.shape[1] + 2)[1:-1]
     known = np.array([bool(run.get("known")) for run in runs])
-    for own, label, color in ((known, "known states", ORANGE), (~known, "unknown states", BLUE)):
-        if own.any():
+    for chosen, label, color in ((known, "known states", ORANGE), (~known, "unknown states", BLUE)):
+        if chosen.any():
             size = 4.5 if values.size < 400 else 2.5
-            plot.points(numbers[own].ravel(), values[own].ravel(), label=label, color=color, size=size)
+            plot.points(numbers[chosen].ravel(), values[chosen].ravel(), label=label, color=color, size=size)
     return plot
 
 
@@ -61,7 +62,8 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         f"{text.number(check['statistic'], '.2f', 'not available')}. The p-value is the share of replicates that fit "
         "at least as badly. The test cannot see an error that the states or the readout can absorb."
     ]
-    plots, runs = [], document.get("runs") or []
+    plots = []
+    runs = document.get("runs") or []
     if "statistic" in arrays:
         plots.append(Plot("If the model were true", "L(fit) − L(frequencies)", "replicates", width=480, height=250))
         add_distribution(plots[0], arrays["statistic"], "replicates")

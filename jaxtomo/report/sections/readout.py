@@ -49,6 +49,6 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         rows = [[name, _listed(value, ".4g"), _MEANINGS.get(name, "")] for name, value in parameters.items()]
         blocks.append(Table(["parameter", "value", "meaning"], rows))
     if edges := readout.get("edges"):
-        rows = [[str(index), _listed(own, ".6g")] for index, own in enumerate(edges)]
+        rows = [[str(index), _listed(cuts, ".6g")] for index, cuts in enumerate(edges)]
         blocks.append(Table(["detector", "bin edges (a bin includes its upper edge)"], rows))
     return Section("Readout", blocks) if blocks else None

@@ -20,10 +20,12 @@ _METHODS = {
 
 def _decimals(entry: Document, side: str) -> int:
     """As many as the statistical error warrants, which is how far the interval reaches beyond the bounds."""
-    ends, bounds = entry.get("interval"), entry.get("bounds")
+    ends = entry.get("interval")
+    bounds = entry.get("bounds")
     if not ends or not bounds or None in bounds:
         return text.decimals(ends)
-    below, above = bounds[0] - ends[0], ends[1] - bounds[1]
+    below = bounds[0] - ends[0]
+    above = ends[1] - bounds[1]
     reach = {"lower": below, "upper": above}.get(side, min(max(below, above), ends[1] - ends[0]))
     return min(text.decimals([-reach, reach]), text.decimals(ends) + 2)
 
@@ -39,7 +41,8 @@ def _value(entry: Document, places: int) -> str:
 
 def _table(document: Document) -> Table:
     """Without the columns that would be empty."""
-    side, rows = document.get("side", "both"), []
+    side = document.get("side", "both")
+    rows = []
     interval = f"{text.percent(document.get('confidence', 0.95))} interval"
     for entry in document["observables"]:
         places = _decimals(entry, side)
@@ -99,8 +102,11 @@ def lines(document: Document) -> list[Block]:
 
 
 def _comparison(document: Document) -> list[Block]:
-    side, entries = document.get("side", "both"), document["observables"]
-    methods = list(dict.fromkeys(name for own in entries for name, ends in own.get("intervals", {}).items() if ends))
+    side = document.get("side", "both")
+    entries = document["observables"]
+    methods = list(
+        dict.fromkeys(name for entry in entries for name, ends in entry.get("intervals", {}).items() if ends)
+    )
     if not methods:
         return []
     rows = [

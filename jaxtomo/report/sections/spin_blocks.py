@@ -30,22 +30,22 @@ def _heat_maps(name: str, block: Document, system: Document) -> Figure:
 
 def _state(document: Document, name: str) -> list[Block]:
     blocks = document["blocks"][name]
-    if any(own["weight"] is None for own in blocks):
+    if any(block["weight"] is None for block in blocks):
         return [f"The fit gave no estimate of {name}."]
-    rising = sorted(blocks, key=lambda own: own["j"])
-    spins = [str(Fraction(own["j"])) for own in rising]
+    rising = sorted(blocks, key=lambda block: block["j"])
+    spins = [str(Fraction(block["j"])) for block in rising]
     plot = Plot(f"{name}: weight of each spin", "total spin j", "weight", x_names=spins, height=230)
-    plot.bars([own["weight"] for own in rising])
+    plot.bars([block["weight"] for block in rising])
     caption = (
         "The pulses determine every block. The weights of small spins are the least certain."
         if _determined(document, name)
         else "The pulses do not determine the blocks, and others may fit equally well. Quote only the observables."
     )
-    heaviest = sorted(blocks, key=lambda own: -own["weight"])
+    heaviest = sorted(blocks, key=lambda block: -block["weight"])
     maps = [_heat_maps(name, block, document["system"]) for block in heaviest[:_SHOWN] if block["weight"] > 1e-6]
-    rows = [[str(Fraction(own["j"])), f"{own['multiplicity']:,}", f"{own['weight']:z.5f}"] for own in blocks]
+    rows = [[str(Fraction(block["j"])), f"{block['multiplicity']:,}", f"{block['weight']:z.5f}"] for block in blocks]
     return [
-        Figure([plot, *(own for figure in maps[:1] for own in figure.plots)], caption),
+        Figure([plot, *(plot for figure in maps[:1] for plot in figure.plots)], caption),
         *([Folded("The next heaviest blocks", maps[1:])] if maps[1:] else []),
         Folded("All weights", [Table(["j", "multiplicity", "weight"], rows)]),
     ]
@@ -58,4 +58,6 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         "One detector and global pulses see only the part of a state that is the same for every order of the ions. "
         "It has one block for each total spin j, and GHZ and Dicke states lie in the largest."
     )
-    return Section("Spin blocks", [meaning, *(own for name in document["blocks"] for own in _state(document, name))])
+    return Section(
+        "Spin blocks", [meaning, *(block for name in document["blocks"] for block in _state(document, name))]
+    )

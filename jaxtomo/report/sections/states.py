@@ -18,8 +18,10 @@ def _figure(document: Document, name: str, measured: np.ndarray | None) -> Block
     parts = np.array([document["states"][name][part] for part in ("real", "imag")], float)
     if not np.isfinite(parts).all():
         return f"The fit gave no estimate of {name}."
-    dimension, span = parts.shape[-1], document.get("span") or {}
-    kets, rank = _kets(document.get("system"), dimension), span.get("ranks", {}).get(name, span.get("rank"))
+    dimension = parts.shape[-1]
+    span = document.get("span") or {}
+    kets = _kets(document.get("system"), dimension)
+    rank = span.get("ranks", {}).get(name, span.get("rank"))
     plots = complex_maps(document["states"][name], name, labels=kets, marked=None if measured is None else ~measured)
     if rank is None:
         return Figure(plots)

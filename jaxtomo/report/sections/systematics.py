@@ -17,16 +17,19 @@ _EXPLANATION = (
 def _calibration(name: str, entry: Document) -> str:
     if entry["fitted"]:
         places = text.decimals([0, 2 * (entry["sd"] or 0)])
-        value, sd = text.number(entry["value"], f"+.{places}f"), text.number(entry["sd"], f".{places}f")
+        value = text.number(entry["value"], f"+.{places}f")
+        sd = text.number(entry["sd"], f".{places}f")
         return f"self-calibration: {name} = {value} ± {sd} (sd), allowed for in the intervals"
     spread = text.UNDETERMINED if entry["sd"] is None else f"poorly determined (sd {entry['sd']:.2g})"
     return f"self-calibration: {name} is {spread}, and held at 0"
 
 
 def _table(document: Document) -> Table:
-    rows, intervals = [], {(own["name"], own["state"]): own["interval"] for own in document["observables"]}
+    rows = []
+    intervals = {(entry["name"], entry["state"]): entry["interval"] for entry in document["observables"]}
     for entry in document["systematics"]["budget"]:
-        label, ends = f"{entry['name']} of {entry['state']}", intervals[entry["name"], entry["state"]]
+        label = f"{entry['name']} of {entry['state']}"
+        ends = intervals[entry["name"], entry["state"]]
         places = text.decimals(ends) + 1
         for line in entry["lines"]:
             size = f"{'+' if line['minus'] is None else '±'}{line['size']:.2g}" + " (fitted)" * line["fitted"]
@@ -43,7 +46,7 @@ def _table(document: Document) -> Table:
 def _blocks(document: Document) -> list[Block]:
     if not (entry := document.get("systematics")):
         return []
-    blocks: list[Block] = [_calibration(name, own) for name, own in entry["calibration"].items()]
+    blocks: list[Block] = [_calibration(name, error) for name, error in entry["calibration"].items()]
     return [*blocks, _table(document)] if entry["budget"] else blocks
 
 

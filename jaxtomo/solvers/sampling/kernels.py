@@ -106,11 +106,13 @@ def _walk(posterior: Posterior, tuning: Tuning, chain: Chain) -> tuple[Callable,
 
     def draw(here: dict[str, Array], step: Array, index: Array) -> tuple[dict[str, Array], Array]:
         def move(count: Array, carry: tuple[dict[str, Array], Array]) -> tuple[dict[str, Array], Array]:
-            here, chances = carry[0], []
+            here = carry[0]
+            chances = []
             uniforms = _uniforms(chain.seed, index * tuning.moves + count, size + 2)
             noise = _normals(uniforms[2:], step.dtype)
             for part in range(1 + (cut < size)):
-                entries, logarithms = here["position"][:cut], here["position"][cut:]
+                entries = here["position"][:cut]
+                logarithms = here["position"][cut:]
                 if part == 0:
                     there = visit(entries + step[0] * noise[:cut], logarithms)
                 else:

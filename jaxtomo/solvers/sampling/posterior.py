@@ -87,7 +87,7 @@ class Posterior:
     def cost(self) -> float:
         """The multiplications in one evaluation, roughly."""
         # A readout of photon counts evaluates a generating function, with complex exponentials, at many points.
-        points = sum(len(own) for own in getattr(self.model.readout, "weights", ()))
+        points = sum(len(weights) for weights in getattr(self.model.readout, "weights", ()))
         plain = self.model.measurement.cost + 8 * self.model.space.cost
         return plain + 20 * (self.counts.size + self.size) + 300 * points
 
@@ -127,13 +127,16 @@ class Posterior:
         A matrix holds Re L below its diagonal, Im L above it, and ln L_jj on it. Arithmetic is real, which XLA
         vectorises.
         """
-        size, real_type = matrices.shape[-1], matrices.dtype
-        below, powers = np.tri(size, k=-1, dtype=real_type), 2 * np.arange(size, 0, -1, dtype=real_type)
+        size = matrices.shape[-1]
+        real_type = matrices.dtype
+        below = np.tri(size, k=-1, dtype=real_type)
+        powers = 2 * np.arange(size, 0, -1, dtype=real_type)
         free = (np.arange(size) > (0 if self.inputs == 1 else -1)).astype(real_type)
         logarithms = diagonal(matrices)
         real = matrices * below + jnp.exp(logarithms * free)[:, None, :] * identity_like(matrices)
         factors = self.frame @ jnp.concatenate([real, matrices.mT * below], 1)
-        real, imaginary = factors[:, :size], factors[:, size:]
+        real = factors[:, :size]
+        imaginary = factors[:, size:]
         both = jnp.concatenate([real + imaginary, imaginary - real], 2) @ jnp.concatenate([real, imaginary], 2).mT
         # A coordinate that is held fixed keeps its place, as a standard normal number.
         measure = (free * powers * logarithms - 0.5 * (1 - free) * logarithms**2).sum()
@@ -149,10 +152,12 @@ class Posterior:
 
         So any density of Y leaves J as it is. One as narrow as that of J keeps the coordinates nearly linear.
         """
-        marginal, size = input_marginal(matrices, self.inputs), matrices.shape[-1]
+        marginal = input_marginal(matrices, self.inputs)
+        size = matrices.shape[-1]
         lower, inverse = cholesky(marginal)
         volume = 2 * (size**2 / self.inputs - self.inputs) * jnp.log(diagonal(lower)).sum()
-        excess, precision = marginal - identity_like(marginal), size**2 + self.power * self.counts.sum() / size
+        excess = marginal - identity_like(marginal)
+        precision = size**2 + self.power * self.counts.sum() / size
         channels = on_input(inverse, dagger(on_input(inverse, matrices))) / self.inputs
         return channels, -volume - 0.5 * precision * inner(excess, excess).sum()
 

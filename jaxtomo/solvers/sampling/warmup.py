@@ -45,17 +45,23 @@ def position_size(posterior: Posterior, sampler: str) -> int:
 
 def start(posterior: Posterior, sampler: str, noise: Any, seeds: Any) -> tuple[Chain, Tuning]:
     """Chains near the prior, from standard normal ``noise`` (chains, ``position_size``)."""
-    xp, real_type = noise.__array_namespace__(), noise.dtype
-    (count, size, _), anchor = posterior.state_shape, posterior.anchor.ravel()
+    xp = noise.__array_namespace__()
+    real_type = noise.dtype
+    count, size, _ = posterior.state_shape
+    anchor = posterior.anchor.ravel()
     cut = noise.shape[1] - anchor.size
-    entries, spread, step = noise[:, :cut], xp.full(anchor.size, 0.1), [0.5 / size, 0.5]
+    entries = noise[:, :cut]
+    spread = xp.full(anchor.size, 0.1)
+    step = [0.5 / size, 0.5]
     if sampler == "gradient":
         # |L_jk|² is about 1, and L_jj² about d − j, in units of L_00² or of the trace of a channel's input.
         unit = size if posterior.inputs == 1 else size**2 / posterior.inputs
         shares = xp.arange(size, 0, -1)
         widths = xp.where(xp.eye(size) > 0, 0.5 / xp.sqrt(shares), (2 * unit) ** -0.5)
-        centre, widths = (xp.tile(own.ravel(), count) for own in (xp.diag(0.5 * xp.log(shares / unit)), widths))
-        entries, spread, step = centre + widths * entries, xp.concatenate([widths, spread]), [0.2, 0.2]
+        centre, widths = (xp.tile(part.ravel(), count) for part in (xp.diag(0.5 * xp.log(shares / unit)), widths))
+        entries = centre + widths * entries
+        spread = xp.concatenate([widths, spread])
+        step = [0.2, 0.2]
     position = xp.concatenate([entries, anchor + 0.1 * noise[:, cut:]], 1).astype(real_type)
     root = xp.diag(spread) if len(spread) <= _LARGEST_DENSE else spread
     chains = Chain(position, xp.tile(xp.asarray(step, real_type), (len(noise), 1)), seeds)
@@ -68,8 +74,10 @@ def continued(chains: Chain, block: Block, seeds: Any) -> Chain:
 
 def retuned(sampler: str, block: Block, tuning: Tuning, seeds: Any, most_moves: Any) -> tuple[Chain, Tuning, Any]:
     """The chains and their tuning after a block of warm-up, and the moves that would cross the whole posterior."""
-    xp, real_type = block["height"].__array_namespace__(), block["height"].dtype
-    heights, size = block["height"][:, -1], block["position"].shape[-1]
+    xp = block["height"].__array_namespace__()
+    real_type = block["height"].dtype
+    heights = block["height"][:, -1]
+    size = block["position"].shape[-1]
     # A chain that was left far behind starts again from a typical one.
     typical = xp.argsort(xp.nan_to_num(heights, nan=-xp.inf))[len(heights) // 2]
     kept = xp.where(heights > heights[typical] - 15 - 6 * size**0.5, xp.arange(len(heights)), typical)
@@ -85,11 +93,12 @@ def retuned(sampler: str, block: Block, tuning: Tuning, seeds: Any, most_moves: 
             whitened = positions / root
         else:
             lower = _covariance_root(gradients)
-            root, whitened = xp.linalg.inv(lower).T, positions @ lower
+            root = xp.linalg.inv(lower).T
+            whitened = positions @ lower
         wanted = 1.3 * xp.sqrt((whitened**2).mean(0).max()) / step[0]
     else:
-        own = positions[:, size - len(tuning.root) :]
-        root = own.std(0) if tuning.root.ndim == 1 else _covariance_root(own)
+        dense_part = positions[:, size - len(tuning.root) :]
+        root = dense_part.std(0) if tuning.root.ndim == 1 else _covariance_root(dense_part)
         wanted = xp.maximum(1 / step[0], 4)
     wanted = xp.ceil(xp.clip(xp.nan_to_num(wanted), 2, 2**20)).astype("int32")
     chains = Chain(late["position"][:, -1], xp.tile(step, (len(heights), 1)), seeds)
@@ -98,5 +107,6 @@ def retuned(sampler: str, block: Block, tuning: Tuning, seeds: Any, most_moves: 
 
 def _covariance_root(rows: Any) -> Any:
     """The Cholesky factor of the second moments, with their diagonal raised by about their noise."""
-    xp, moments = rows.__array_namespace__(), rows.T @ rows / len(rows)
+    xp = rows.__array_namespace__()
+    moments = rows.T @ rows / len(rows)
     return xp.linalg.cholesky(moments + xp.diag(xp.diag(moments) * (0.5 * rows.shape[1] / len(rows)) + 1e-30))

@@ -43,7 +43,10 @@ class _Ensemble:
     """The chains, their tuning, and the draws since that last changed."""
 
     def __init__(self, posterior: Posterior, sampler: str, count: int, seed: int) -> None:
-        self.posterior, self.sampler, self.count, self.rng = posterior, sampler, count, np.random.default_rng(seed)
+        self.posterior = posterior
+        self.sampler = sampler
+        self.count = count
+        self.rng = np.random.default_rng(seed)
         noise = self.rng.normal(size=(count, warmup.position_size(posterior, sampler)))
         self.chains, self.tuning = warmup.start(posterior, sampler, noise, self._seeds())
         self.wanted_moves = self.blocks = self.steps = 0
@@ -54,13 +57,15 @@ class _Ensemble:
 
     def _advance(self, power: np.ndarray, adapting: bool) -> warmup.Block:
         shared = replace(self.posterior, power=power), self.tuning._replace(adapting=np.asarray(float(adapting)))
-        lanes, chunk = warmup.suits_lanes(self.posterior, self.sampler), 32 if warmup.is_small(self.posterior) else 4
+        lanes = warmup.suits_lanes(self.posterior, self.sampler)
+        chunk = 32 if warmup.is_small(self.posterior) else 4
         self.blocks += 1
         self.steps += self.count * BLOCK * int(self.tuning.moves)
         return run_jobs(chain_kernel, shared, self.chains, chunk, lanes, sampler=self.sampler)
 
     def tune(self, power: np.ndarray, most_moves: int) -> None:
-        block, most = self._advance(power, True), np.int32(most_moves)
+        block = self._advance(power, True)
+        most = np.int32(most_moves)
         self.chains, self.tuning, self.wanted_moves = warmup.retuned(
             self.sampler, block, self.tuning, self._seeds(), most
         )
@@ -102,11 +107,13 @@ def sample(
     wanted = samples or int(np.clip(round(4e8 / posterior.cost, -3), 2000, 100_000))
     budget = max_steps or int(min(1e12 / posterior.cost, 1e8))
     ensemble = _Ensemble(posterior, sampler, chains or (64 if small else 16), seed)
-    most_moves, stages = (16 if small else 6) * (4 if sampler == "walk" else 1), int(warmup.stages(posterior.counts))
+    most_moves = (16 if small else 6) * (4 if sampler == "walk" else 1)
+    stages = int(warmup.stages(posterior.counts))
     for stage in range(stages):
         report("warming up", stage, stages)
         ensemble.tune(warmup.power_at(stage, posterior.counts), most_moves)
-    ensemble.steps, planned = 0, _FIRST_BLOCKS
+    ensemble.steps = 0
+    planned = _FIRST_BLOCKS
     while True:
         moves = int(ensemble.tuning.moves)
         block_steps = ensemble.count * BLOCK * moves

@@ -28,7 +28,7 @@ def _variances(halves: np.ndarray) -> tuple[float, float]:
 
 def r_hat(values: np.ndarray) -> float:
     """Split R-hat of the ranks of the values, or of their distances from the median if that is larger."""
-    pairs = [_variances(_normal_scores(_halves(own))) for own in (values, np.abs(values - np.median(values)))]
+    pairs = [_variances(_normal_scores(_halves(series))) for series in (values, np.abs(values - np.median(values)))]
     return max(float(np.sqrt(total / within)) if within > 0 else np.inf for within, total in pairs)
 
 
@@ -38,7 +38,8 @@ def effective_samples(values: np.ndarray) -> float:
     It never exceeds the number of draws. Anticorrelated draws would help the mean, but not the histogram.
     """
     halves = _halves(values - values.mean())
-    length, (within, total) = halves.shape[1], _variances(halves)
+    length = halves.shape[1]
+    within, total = _variances(halves)
     if not total > 0:
         return 0.0
     spectrum = np.abs(np.fft.rfft(halves - halves.mean(1, keepdims=True), 2 * length)) ** 2
@@ -56,7 +57,8 @@ def block_lengths(values: np.ndarray) -> list[int]:
 
 def binning_analysis(values: np.ndarray) -> dict[str, Any]:
     """The error of the mean from blocks of each length. It levels off once the blocks are independent."""
-    lengths, errors = block_lengths(values), []
+    lengths = block_lengths(values)
+    errors = []
     for length in lengths:
         means = values[:, : values.shape[1] // length * length].reshape(-1, length).mean(1)
         errors.append(float(means.std(ddof=1) * np.sqrt(length / values.size)))
@@ -68,8 +70,9 @@ def histogram(values: np.ndarray, bins: int, ends: tuple[float, float] | None = 
     low, high = np.quantile(values, [2e-5, 1 - 2e-5]) if ends is None else ends
     edges = np.linspace(low, max(high, low + bins * 1e-15 * max(abs(low), 1e-100)), bins + 1)
     # Ten autocorrelation times make blocks independent. Longer ones would only make the errors noisier.
-    needed, lengths = 10 * values.size / max(effective_samples(values), 1), block_lengths(values)
-    length = next((own for own in lengths if own >= needed), lengths[-1])
+    needed = 10 * values.size / max(effective_samples(values), 1)
+    lengths = block_lengths(values)
+    length = next((length for length in lengths if length >= needed), lengths[-1])
     places = np.where(values == edges[-1], bins, np.searchsorted(edges, values, "right"))
     blocks = places[:, : values.shape[1] // length * length].reshape(-1, length)
     cells, counts = np.unique(blocks + (bins + 2) * np.arange(len(blocks))[:, None], return_counts=True)

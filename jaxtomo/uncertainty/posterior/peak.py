@@ -12,7 +12,8 @@ import numpy as np
 _LARGEST_ERROR = 0.25  # relative, of a bin that is fitted
 FEWEST_BINS = 8
 # A fit is poor if the misfit is both significant and, as a share of the density, large.
-_LEVEL, _LARGEST_MISFIT = 1e-3, 0.05
+_LEVEL = 1e-3
+_LARGEST_MISFIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Peak:
 
     def threshold(self, log_tail: float, width: float, outward: bool) -> float:
         """The x in [0, ``width``] that leaves the share exp(``log_tail``) beyond it: above it if ``outward``."""
-        inside, beyond, goal = min(self.x0, width), width if outward else 0.0, self.log_mass(0, width) + log_tail
+        inside = min(self.x0, width)
+        beyond = width if outward else 0.0
+        goal = self.log_mass(0, width) + log_tail
         for _ in range(60):
             middle = 0.5 * (inside + beyond)
             if (self.log_mass(middle, width) if outward else self.log_mass(0, middle)) > goal:
@@ -108,25 +111,31 @@ def fit_peak(edges: np.ndarray, density: np.ndarray, error: np.ndarray) -> PeakF
     used = (error > 0) & (error < _LARGEST_ERROR * density) & (centres > 0)
     if used.sum() < FEWEST_BINS:
         return None
-    x, weights, heights = centres[used], density[used] / error[used], np.log(density[used])
-    centre, scale = float(np.average(x, weights=weights**2)), float(x.std())
+    x = centres[used]
+    weights = density[used] / error[used]
+    heights = np.log(density[used])
+    centre = float(np.average(x, weights=weights**2))
+    scale = float(x.std())
 
     def terms(at: np.ndarray) -> np.ndarray:
         u = (at - centre) / scale
         return np.stack([np.ones_like(u), u, -(u**2), _volume(at, centre) * (centre / scale) ** 2], -1)
 
     within = x[:, None] + np.diff(edges)[used, None] * np.linspace(-7 / 16, 7 / 16, 8)
-    rows, averaging = terms(x), np.zeros_like(x)
+    rows = terms(x)
+    averaging = np.zeros_like(x)
     for _ in range(3):  # A bin holds the model's mean over it, and not its value at the centre.
         found = lsq_linear(
             rows * weights[:, None], (heights - averaging) * weights, ([-np.inf, -np.inf, 0, 0], np.inf), "bvls"
         )
         averaging = np.log(np.exp((terms(within) - rows[:, None]) @ found.x).mean(1))
-    a2, m = float(found.x[2]) / scale**2, float(found.x[3]) * (centre / scale) ** 2
+    a2 = float(found.x[2]) / scale**2
+    m = float(found.x[3]) * (centre / scale) ** 2
     peak = Peak.of(a2, m / centre - 2 * a2 * centre - float(found.x[1]) / scale, m)
     if peak is None:
         return None
-    chi2, degrees = 2 * float(found.cost), len(x) - 4
+    chi2 = 2 * float(found.cost)
+    degrees = len(x) - 4
     misfit = math.sqrt(max(chi2 - degrees, 0) / (weights**2).sum())
     peak = Peak(a2, m, peak.x0, float(terms(np.asarray(peak.x0)) @ found.x))
     return PeakFit(peak, used, chi2, float(chdtrc(degrees, chi2)), misfit)
