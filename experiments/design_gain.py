@@ -16,7 +16,7 @@ import jaxtomo as jt
 from jaxtomo.algebra.operators import pauli_string, rotation
 from jaxtomo.analysis.planning.pipeline import design
 from jaxtomo.io import from_document
-from jaxtomo.models.scenario import true_states, true_transition
+from jaxtomo.models.simulation.scenario import true_states, true_transition
 
 EDGES = (8, 16, 27, 33)
 

@@ -6,9 +6,9 @@ import time
 import jax
 import numpy as np
 
-from jaxtomo.analysis.gram.pipeline import gram
-from jaxtomo.estimators.gram.linear import linear_gram
-from jaxtomo.models.gram_simulation import simulate_gram
+from jaxtomo.gram_tomography.linear import linear_gram
+from jaxtomo.gram_tomography.pipeline import gram
+from jaxtomo.gram_tomography.simulation import simulate_gram
 
 
 def timed(truth, **options):

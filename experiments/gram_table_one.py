@@ -10,8 +10,8 @@ import time
 import jax
 import numpy as np
 
-from jaxtomo.analysis.gram.pipeline import gram
-from jaxtomo.models.gram_simulation import simulate_gram
+from jaxtomo.gram_tomography.pipeline import gram
+from jaxtomo.gram_tomography.simulation import simulate_gram
 
 STARTS = {2: (5, 5), 3: (60, 100), 4: (65, 130)}
 

@@ -22,11 +22,11 @@ import published_loop
 from arithmetic import operations, peak_rate
 
 import jaxtomo as jt
+from jaxtomo.batching.chunks import cores, take
 from jaxtomo.io import override, write_experiment
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.scenario import draw_experiment
-from jaxtomo.solvers import convex
-from jaxtomo.solvers.batching import cores, take
+from jaxtomo.models.simulation.scenario import draw_experiment
+from jaxtomo.solvers.bounds import convex
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, all_bounds, identities
 from jaxtomo.uncertainty.engine import Engine, bounds_kernel, fit_kernel, points
 from jaxtomo.uncertainty.quantities import quantities_of

@@ -32,11 +32,11 @@ import numpy as np
 import jaxtomo as jt
 from jaxtomo import io
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_states
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario, true_states
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
-from jaxtomo.uncertainty.calibration import Profiler
 from jaxtomo.uncertainty.inference import calibration_count
 from jaxtomo.uncertainty.large import engine_for, for_replicates
+from jaxtomo.uncertainty.profiler import Profiler
 from jaxtomo.uncertainty.quantities import quantities_of
 
 COMPLETE = [{"scan": {"pulses": "R(theta, phi)", "points": "complete"}}]

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from process_coverage import draws, scenario
 
+from jaxtomo.batching.chunks import take
 from jaxtomo.models.process import prepare_process
-from jaxtomo.solvers.batching import take
 from jaxtomo.uncertainty.engine import Engine, points
 
 

@@ -25,8 +25,8 @@ import numpy as np
 
 import jaxtomo as jt
 from jaxtomo.io import from_document
-from jaxtomo.models.readout import FixedReadout
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.readouts.fixed import FixedReadout
+from jaxtomo.models.simulation.scenario import draw_experiment
 
 PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]
 

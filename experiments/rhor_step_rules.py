@@ -21,12 +21,12 @@ from scipy import stats
 
 import jaxtomo as jt
 from jaxtomo.algebra.hermitian import inner
+from jaxtomo.core.problem import Problem
 from jaxtomo.estimators.catalogue import estimate
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.report.plots import Plot
 from jaxtomo.report.text import columns
 from jaxtomo.solvers import diluted
-from jaxtomo.solvers.problem import Problem
 
 EPSILONS = (0.1, 0.3, 1, 3, 10, 30, 100, np.inf)
 

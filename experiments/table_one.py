@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxtomo as jt
 from jaxtomo.io import from_document
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.report.text import columns
 
 EXAMPLE = jt.load(Path(jt.__file__).parent / "examples" / "two-ions.toml").document

@@ -29,7 +29,7 @@ from jaxtomo.studies.plan import read_plan
 EXAMPLE = files("jaxtomo") / "examples/two-ions.toml"
 MEANS = ([1, 3, 5], [4, 5, 6])
 REFERENCE_SHOTS = (10, 50, 500)
-NO_SEARCH = "from jaxtomo.models.readout import FreeReadout; FreeReadout.has_rivals = False; "
+NO_SEARCH = "from jaxtomo.models.readouts.free import FreeReadout; FreeReadout.has_rivals = False; "
 
 
 def scenario(means, shots):

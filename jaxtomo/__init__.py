@@ -10,10 +10,10 @@ __version__ = "0.1.0"
 # Names load on first use, so that importing the package, and `jaxtomo --help`, need no JAX.
 _HOMES = {
     "Estimate": "estimators.held",
-    "Experiment": "models.experiment",
+    "Experiment": "description.experiment",
     "Fit": "solvers.loop",
     "InputError": "errors",
-    "Result": "analysis.result",
+    "Result": "results.result",
     "analyze": "analysis.pipeline",
     "bounds": "uncertainty.extremes",
     "convert_channel": "analysis.channel_forms",
@@ -24,8 +24,8 @@ _HOMES = {
     "experiment": "io",
     "fisher": "uncertainty.information",
     "fit": "estimators.likelihood",
-    "gram": "analysis.gram.pipeline",
-    "linear_gram": "estimators.gram.linear",
+    "gram": "gram_tomography.pipeline",
+    "linear_gram": "gram_tomography.linear",
     "load": "io",
     "load_result": "stored",
     "next_input": "analysis.adaptive",
@@ -33,7 +33,7 @@ _HOMES = {
     "process": "analysis.process",
     "profile_interval": "uncertainty.profile",
     "simulate": "analysis.arrays",
-    "simulate_gram": "models.gram_simulation",
+    "simulate_gram": "gram_tomography.simulation",
     "study": "studies.runner",
 }
 __all__ = sorted(_HOMES)
@@ -47,21 +47,21 @@ if TYPE_CHECKING:
     from jaxtomo.analysis.channel_forms import convert_channel as convert_channel
     from jaxtomo.analysis.custom import custom_fit as custom_fit
     from jaxtomo.analysis.errorbars import errorbars as errorbars
-    from jaxtomo.analysis.gram.pipeline import gram as gram
     from jaxtomo.analysis.pipeline import analyze as analyze
     from jaxtomo.analysis.planning.pipeline import design as design
     from jaxtomo.analysis.process import process as process
-    from jaxtomo.analysis.result import Result as Result
+    from jaxtomo.core.fit import Fit as Fit
+    from jaxtomo.description.experiment import Experiment as Experiment
     from jaxtomo.errors import InputError as InputError
     from jaxtomo.estimators.catalogue import estimate as estimate
-    from jaxtomo.estimators.gram.linear import linear_gram as linear_gram
     from jaxtomo.estimators.held import Estimate as Estimate
     from jaxtomo.estimators.likelihood import fit as fit
+    from jaxtomo.gram_tomography.linear import linear_gram as linear_gram
+    from jaxtomo.gram_tomography.pipeline import gram as gram
+    from jaxtomo.gram_tomography.simulation import simulate_gram as simulate_gram
     from jaxtomo.io import experiment as experiment
     from jaxtomo.io import load as load
-    from jaxtomo.models.experiment import Experiment as Experiment
-    from jaxtomo.models.gram_simulation import simulate_gram as simulate_gram
-    from jaxtomo.solvers.loop import Fit as Fit
+    from jaxtomo.results.result import Result as Result
     from jaxtomo.stored import load_result as load_result
     from jaxtomo.studies.runner import study as study
     from jaxtomo.uncertainty.extremes import bounds as bounds

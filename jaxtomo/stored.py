@@ -5,12 +5,12 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxtomo.analysis.result import ARRAYS, DOCUMENT, FORMAT, Result, jsonable, read_arrays
 from jaxtomo.errors import InputError
 from jaxtomo.io import load
 from jaxtomo.io.versions import check_format
 from jaxtomo.io.writing import SCENARIO
 from jaxtomo.report.rendering import page, summary
+from jaxtomo.results.result import ARRAYS, DOCUMENT, FORMAT, Result, jsonable, read_arrays
 from jaxtomo.studies.folder import ESTIMATES, MARKER
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from examples import BELL, paper_scenario
 
 import jaxtomo as jt
 from jaxtomo.io import write_experiment
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.simulation.scenario import draw_experiment
 
 KETS = {"0": [1, 0], "1": [0, 1], "+": [1, 1], "-": [1, -1], "R": [1, 1j], "L": [1, -1j]}
 EIGENSTATES = {"X": "+-", "Y": "RL", "Z": "01"}

@@ -17,7 +17,7 @@ from examples import (
 )
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import draw_experiment, true_states
+from jaxtomo.models.simulation.scenario import draw_experiment, true_states
 from jaxtomo.solvers import newton
 
 QUICK = {"replicates": 200, "interval": "basic"}

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxtomo.errors import InputError
-from jaxtomo.models.binning import (
+from jaxtomo.description.binning import (
     bin_counts,
     choose_edges,
     choose_edges_from_transition,
     mutual_information,
     split_training,
 )
+from jaxtomo.errors import InputError
 
 TWO_IONS = np.array([[0, 0, 1], [0.25, 0.5, 0.25], [1, 0, 0], [0.25, 0.5, 0.25]])
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from examples import BELL, SECOND_BRIGHT, expectation, paper_scenario, random_state
 
-from jaxtomo.models.scenario import prepare_scenario
-from jaxtomo.solvers import convex
+from jaxtomo.models.simulation.scenario import prepare_scenario
+from jaxtomo.solvers.bounds import convex
 from jaxtomo.uncertainty.engine import Engine, points
 
 

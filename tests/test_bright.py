@@ -11,13 +11,13 @@ import pytest
 
 import jaxtomo as jt
 from jaxtomo import io
+from jaxtomo.description.outcomes import outcome_labels, underlying_povm
 from jaxtomo.models.apparatus import adjustable_model
-from jaxtomo.models.blocks import joined
-from jaxtomo.models.outcomes import outcome_labels, underlying_povm
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.process import draw_process, prepare_any
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_populations, true_states
-from jaxtomo.models.symmetric import operator_blocks, state_blocks
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario, true_populations, true_states
+from jaxtomo.models.spaces.blocks import joined
+from jaxtomo.models.spaces.symmetric import operator_blocks, state_blocks
 from jaxtomo.report.sections import spin_blocks
 
 ANSWERS = Path(__file__).parent / "fixtures" / "answers"

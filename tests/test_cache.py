@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from jaxtomo.solvers.cache_entries import write_entry
+from jaxtomo.batching.cache_entries import write_entry
 
 # Each pass stands for a new start. It prints the traces, the compilations and the answer.
 SCRIPT = """
@@ -15,8 +15,8 @@ from pathlib import Path
 from jaxtomo.cli.cache import configure_jax
 configure_jax()
 import jax, numpy as np
-from jaxtomo.models.sampling import Multinomial
-from jaxtomo.solvers import batching
+from jaxtomo.models.sampling.multinomial import Multinomial
+from jaxtomo.batching import chunks
 from jaxtomo.uncertainty.engine import draw_kernel
 
 events = []
@@ -26,9 +26,9 @@ Multinomial.draw = lambda self, key, exposure, probabilities: events.append("tra
 def start():
     events.clear()
     jax.clear_caches()
-    batching._program.cache_clear()
+    chunks._program.cache_clear()
     jobs = np.zeros((2, 1), np.uint32), np.full((2, 1, 1), 3.0, np.float32), np.ones((2, 1, 2), np.float32)
-    counts = batching.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), jobs, 2, False)["counts"]
+    counts = chunks.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), jobs, 2, False)["counts"]
     print(events.count("trace"), events.count("cache_misses"), counts.sum())
 
 def flipped(content):

@@ -9,11 +9,11 @@ import pytest
 
 import jaxtomo as jt
 from jaxtomo.algebra.hermitian import hermitian_part
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.models.channels import Channels
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.core.problem import Problem
+from jaxtomo.models.spaces.blocks import SpinBlocks
+from jaxtomo.models.spaces.channels import Channels
+from jaxtomo.models.spaces.density import DensityMatrices
 from jaxtomo.solvers.loop import solve
-from jaxtomo.solvers.problem import Problem
 from jaxtomo.solvers.rhor import MAX_ITERATIONS
 from jaxtomo.solvers.scoring import fit_parameters
 

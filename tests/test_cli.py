@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 import jaxtomo
-from jaxtomo.analysis.result import Result
 from jaxtomo.cli import cache
 from jaxtomo.cli.commands import analyze, example
+from jaxtomo.results.result import Result
 from jaxtomo.stored import load_result
 
 FIXTURE = Path(__file__).parent / "fixtures" / "result-format-1"

@@ -10,8 +10,8 @@ from scipy.special import pdtr, xlogy
 
 import jaxtomo as jt
 from jaxtomo.analysis.custom import custom_fit
-from jaxtomo.models.design import Design
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.designs.dense import Design
+from jaxtomo.models.simulation.scenario import draw_experiment
 
 
 def werner(parameters):

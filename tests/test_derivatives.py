@@ -7,10 +7,10 @@ import pytest
 from examples import BELL, SECOND_BRIGHT, one_qubit, paper_document, paper_scenario, scenario
 
 import jaxtomo as jt
-from jaxtomo.models.design import Design
-from jaxtomo.models.preparation import in_precision
+from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.revision import corrected
-from jaxtomo.solvers import convex
+from jaxtomo.solvers.bounds import convex
 from jaxtomo.uncertainty.extremes import bounds
 from jaxtomo.uncertainty.information import fisher
 

@@ -11,7 +11,7 @@ from examples import paper_document, paper_scenario, scenario
 import jaxtomo as jt
 from jaxtomo.analysis.planning.pipeline import design
 from jaxtomo.io.writing import write_scenario
-from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.models.simulation.scenario import prepare_scenario
 
 
 def qubit(observable, bases="XYZ", white_noise=0.5):

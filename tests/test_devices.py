@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from examples import paper_scenario
 
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.scenario import prepare_scenario
-from jaxtomo.solvers.batching import batched
+from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.batching.chunks import batched
+from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.uncertainty import engine
 from jaxtomo.uncertainty.profile import Search
 
@@ -52,23 +52,23 @@ def test_the_hot_path_lowers_for_cuda(real_type):
 
 _SCRIPT = """
 import hashlib, sys, jax, numpy as np
-from jaxtomo.models.sampling import Multinomial
-from jaxtomo.solvers import batching
+from jaxtomo.models.sampling.multinomial import Multinomial
+from jaxtomo.batching import chunks
 from jaxtomo.uncertainty.engine import draw_kernel
 
-used, program = set(), batching._program
+used, program = set(), chunks._program
 def watched(*arguments):
     def call(*leaves):
         results = program(*arguments)(*leaves)
         used.update(results["counts"].devices())
         return results
     return call
-batching._program = watched
+chunks._program = watched
 if sys.argv[2] == "no tracing":
     Multinomial.draw = None
 shared, ones = (Multinomial(), np.zeros(2, np.uint32)), np.ones((100, 2, 3), np.float32)
 jobs = np.arange(200, dtype=np.uint32).reshape(100, 2), 99 * ones[..., :1], ones
-counts = batching.run_jobs(draw_kernel, shared, jobs, int(sys.argv[1]), False)["counts"]
+counts = chunks.run_jobs(draw_kernel, shared, jobs, int(sys.argv[1]), False)["counts"]
 print(len(used), len(np.unique(counts, axis=0)), hashlib.sha256(counts.tobytes()).hexdigest())
 """
 

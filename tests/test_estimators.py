@@ -11,12 +11,12 @@ from scipy import linalg, optimize
 
 import jaxtomo as jt
 from jaxtomo.algebra.operators import PAULIS
+from jaxtomo.core.model import Point
 from jaxtomo.estimators.catalogue import estimate
 from jaxtomo.estimators.entropy import mlme
-from jaxtomo.models.model import Point
-from jaxtomo.models.pauli import PauliMeasurement, strings_seen
-from jaxtomo.models.readout import PerfectReadout
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.models.measurements.pauli import PauliMeasurement, strings_seen
+from jaxtomo.models.readouts.fixed import PerfectReadout
+from jaxtomo.models.spaces.density import DensityMatrices
 
 
 def measured(histogram, dimension=2, **keys):

@@ -16,7 +16,7 @@ from examples import (
 )
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import true_states
+from jaxtomo.models.simulation.scenario import true_states
 
 SOLVERS = ["newton", "rhor", "gradient"]
 

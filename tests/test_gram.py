@@ -8,13 +8,13 @@ import pytest
 from scipy.linalg import sqrtm
 
 from jaxtomo import InputError
-from jaxtomo.analysis.gram.pipeline import gram
-from jaxtomo.analysis.result import complex_array
 from jaxtomo.cli.app import execute
-from jaxtomo.estimators.gram.linear import linear_gram
+from jaxtomo.gram_tomography.linear import linear_gram
+from jaxtomo.gram_tomography.pipeline import gram
+from jaxtomo.gram_tomography.simulation import simulate_gram
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.models.gram_simulation import simulate_gram
+from jaxtomo.results.result import complex_array
 from jaxtomo.stored import load_result
 
 QUICK = {"replicates": 0, "explicit": False, "bounds": 0}

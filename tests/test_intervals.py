@@ -10,7 +10,7 @@ from examples import BELL, SECOND_BRIGHT, one_qubit, paper_document, paper_scena
 from scipy import optimize, special, stats
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_states
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario, true_states
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import Inference

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from examples import paper_scenario, random_state
 
-from jaxtomo.algebra import hermitian, lanes
-from jaxtomo.algebra.lanes import across_lanes
-from jaxtomo.algebra.lapack import without_lapack_batches
-from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.algebra import hermitian
+from jaxtomo.batching import lanes
+from jaxtomo.batching.lanes import across_lanes
+from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.uncertainty import engine
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import jaxtomo as jt
-from jaxtomo.algebra.lapack import without_lapack_batches
+from jaxtomo.batching.chunks import batched
+from jaxtomo.batching.lapack import without_lapack_batches
 from jaxtomo.estimators.catalogue import estimate_kernel
 from jaxtomo.estimators.channels import channel_kernel
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models.process import prepare_process
-from jaxtomo.solvers.batching import batched
 from jaxtomo.studies.estimators import _own_kernel
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU has LAPACK")

@@ -6,10 +6,13 @@ import pytest
 from examples import random_state
 
 import jaxtomo as jt
-from jaxtomo.models import local, local_design, pauli_design
-from jaxtomo.models.design import Design
-from jaxtomo.models.scenario import draw_experiment
-from jaxtomo.models.span import as_matrices, measured_entries, unmeasured_part
+from jaxtomo import policy
+from jaxtomo.models.designs import pauli
+from jaxtomo.models.designs.bases import as_matrices, measured_entries, unmeasured_part
+from jaxtomo.models.designs.dense import Design
+from jaxtomo.models.designs.local import LocalDesign
+from jaxtomo.models.measurements import local
+from jaxtomo.models.simulation.scenario import draw_experiment
 
 
 def parity_scan(qubits, *more):
@@ -24,11 +27,11 @@ def parity_scan(qubits, *more):
 
 
 def test_the_structured_design_is_the_dense_one(monkeypatch):
-    monkeypatch.setattr(local_design, "FEWEST_QUBITS", 1)
+    monkeypatch.setattr(policy, "LOCAL_FROM_QUBITS", 1)
     more = {"state": "|1R0>", "pulses": "R(0.3, 1)@1", "shots": 5}, {"state": "cat", "pulses": "R(1, 2)@0", "shots": 5}
     monkeypatch.setattr(local, "_GROUP", 2)
     built, rng = parity_scan(3, *more), np.random.default_rng(0)
-    structured, dense, states = local_design.LocalDesign.of(built), Design.of(built), random_state(rng, 8)[None]
+    structured, dense, states = LocalDesign.of(built), Design.of(built), random_state(rng, 8)[None]
     ours, theirs = (jax.tree.map(jax.numpy.asarray, design.measurement()) for design in (structured, dense))
     weights, own, other = rng.normal(size=dense.known.shape), structured.bases()[0], dense.bases()[0]
     np.testing.assert_allclose(ours.apply(states), theirs.apply(states), atol=1e-14)
@@ -66,7 +69,7 @@ def test_iq_voltages_are_read_along_the_axis_that_separates_them():
 def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
     drawn = draw_experiment(parity_scan(4))
     dense = jt.fit(*jt.prepare(drawn), 1e-3, solver="newton")
-    monkeypatch.setattr(local_design, "FEWEST_QUBITS", 1)
+    monkeypatch.setattr(policy, "LOCAL_FROM_QUBITS", 1)
     model, counts = jt.prepare(drawn)
     narrow = jt.fit(model, counts, 1e-3)
     assert dense.converged and narrow.converged
@@ -75,7 +78,7 @@ def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
 
 
 def test_a_problem_beyond_the_machines_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(pauli_design, "_memory", lambda: 1e9)
+    monkeypatch.setattr(pauli, "_memory", lambda: 1e9)
     with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this machine has 1 GB.*fewer runs"):
         jt.prepare(parity_scan(10))
 

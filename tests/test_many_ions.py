@@ -9,11 +9,11 @@ from scipy.stats import nbinom, poisson
 
 import jaxtomo as jt
 from jaxtomo import io
-from jaxtomo.models.parametric import PoissonReadout
-from jaxtomo.models.photon_shots import binned_transition
-from jaxtomo.models.photons import bin_weights
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.readouts.photons import bin_weights
+from jaxtomo.models.readouts.poisson import PoissonReadout
+from jaxtomo.models.simulation.photon_shots import binned_transition
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.report.rendering import page
 from jaxtomo.uncertainty.free_readout import free_gain
 

@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 import jaxtomo as jt
 from jaxtomo.analysis.diagnostics import engine_warnings
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.rivals import relabelled, table_separation
-from jaxtomo.models.scenario import prepare_scenario
+from jaxtomo.models.readouts.rivals import relabelled, table_separation
+from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.uncertainty import hull
 from jaxtomo.uncertainty.bootstrap import Stream, identities
 from jaxtomo.uncertainty.engine import Engine, points

@@ -10,9 +10,9 @@ from scipy import linalg, stats
 import jaxtomo as jt
 from jaxtomo import io
 from jaxtomo.algebra import fock, povms
-from jaxtomo.models.detectors import Counter
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.description.detectors import Counter
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.solvers.povm import fit_povm
 
 KETS = {"H": [1, 0], "V": [0, 1], "D": [0.5**0.5] * 2, "R": [0.5**0.5, 0.5**0.5 * 1j]}

@@ -13,9 +13,10 @@ import json, sys
 sys.modules[sys.argv[1]] = None
 import numpy as np
 import jaxtomo as jt
-from jaxtomo.analysis import detector, process
+from jaxtomo.analysis import detector
+from jaxtomo.analysis import process
 from jaxtomo.io.process_document import from_process_document
-from jaxtomo.solvers import convex
+from jaxtomo.solvers.bounds import convex
 
 def unknown_detector():
     seen = {"|0>": 900, "|1>": 200, "|+>": 600}

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxtomo import io
+from jaxtomo.description.outcomes import detector_groups, outcome_labels, underlying_povm
 from jaxtomo.errors import InputError
-from jaxtomo.models.outcomes import detector_groups, outcome_labels, underlying_povm
 from jaxtomo.notation import parse_state
 
 

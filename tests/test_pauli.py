@@ -9,11 +9,11 @@ import pytest
 from examples import expectation, random_state
 
 import jaxtomo as jt
-from jaxtomo.models.design import Design
-from jaxtomo.models.local import local_populations
-from jaxtomo.models.pauli_design import PauliDesign
-from jaxtomo.models.scenario import draw_experiment, true_populations
-from jaxtomo.models.span import as_matrices, measured_entries, unmeasured_part
+from jaxtomo.models.designs.bases import as_matrices, measured_entries, unmeasured_part
+from jaxtomo.models.designs.dense import Design
+from jaxtomo.models.designs.pauli import PauliDesign
+from jaxtomo.models.measurements.local import local_populations
+from jaxtomo.models.simulation.scenario import draw_experiment, true_populations
 from jaxtomo.notation import parse_pulses
 
 ALL = ["".join(basis) for basis in product("XYZ", repeat=4)]

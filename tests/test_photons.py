@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
+from jaxtomo.description.binning import bin_counts
 from jaxtomo.errors import InputError
-from jaxtomo.models.binning import bin_counts
-from jaxtomo.models.photon_shots import binned_transition, draw_photons
-from jaxtomo.models.photons import bin_weights, detector_transition
+from jaxtomo.models.readouts.photons import bin_weights, detector_transition
+from jaxtomo.models.simulation.photon_shots import binned_transition, draw_photons
 
 EDGES = (0, 8, 16.5, 27, 33)
 WEIGHTS = bin_weights(EDGES, 42)

@@ -8,7 +8,7 @@ import pytest
 from examples import BELL, paper_scenario
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.uncertainty.engine import Engine
 
 MILLION = Path(__file__).parent / "fixtures" / "answers" / "million-shots.toml"

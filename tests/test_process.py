@@ -8,15 +8,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from jaxtomo import policy
 from jaxtomo.analysis.adaptive import next_input
 from jaxtomo.analysis.channel_forms import convert_channel
 from jaxtomo.analysis.process import as_process_experiment, process
-from jaxtomo.analysis.result import complex_array
 from jaxtomo.cli.app import execute
 from jaxtomo.errors import InputError
 from jaxtomo.io.process_document import from_process_document
-from jaxtomo.models import channel_design
 from jaxtomo.models.process import draw_process, prepare_process
+from jaxtomo.results.result import complex_array
 from jaxtomo.solvers.diamond import diamond_distance
 from jaxtomo.stored import load_result
 from jaxtomo.uncertainty.channels import channel_quantities
@@ -270,7 +270,7 @@ def test_the_structured_span_agrees_with_the_written_one(monkeypatch, missing):
     design = prepare_process(scenario(2, truth={"process": {"gate": "cz"}})).channel
     design.used[[index for index in range(144) if missing(index)]] = False
     basis = design.basis()
-    monkeypatch.setattr(channel_design, "LARGEST_SPAN", 0)
+    monkeypatch.setattr(policy, "WRITTEN_CHANNEL_UP_TO", 0)
     assert len(design.basis()) == len(basis)
     assert design.basis().contains(basis[-1] + basis[3])
     assert design.basis().contains(choi_of(CNOT[None]) + np.ones((16, 16))) == (len(basis) == 256)

@@ -7,11 +7,11 @@ from examples import random_state
 
 import jaxtomo as jt
 from jaxtomo.io import from_document
-from jaxtomo.models import sparse
-from jaxtomo.models.photon_shots import binned_transition
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.product import ProductReadout, contexts
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.readouts import sparse
+from jaxtomo.models.readouts.product import ProductReadout, contexts
+from jaxtomo.models.simulation.photon_shots import binned_transition
+from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.report.rendering import page
 from jaxtomo.uncertainty import linear
 

@@ -9,7 +9,7 @@ from examples import expectation, paper_scenario, random_state
 from scipy.linalg import null_space
 
 import jaxtomo as jt
-from jaxtomo.models.scenario import draw_experiment
+from jaxtomo.models.simulation.scenario import draw_experiment
 
 SEEDS = range(12)
 KETS = ["00", "01", "10", "11"]

@@ -14,7 +14,7 @@ import pytest
 import jaxtomo as jt
 from jaxtomo import io
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario
 
 ANSWERS = Path(__file__).parent / "fixtures" / "answers"
 SHOTS = 20_000

@@ -9,9 +9,9 @@ import pytest
 import jaxtomo as jt
 from jaxtomo.algebra.space import Space
 from jaxtomo.io.process_document import from_process_document
+from jaxtomo.models.designs.resolution import is_resolved
 from jaxtomo.models.process import prepare_process
-from jaxtomo.models.resolution import is_resolved
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario
 from jaxtomo.notation import parse_pulses
 from jaxtomo.uncertainty.channels import channel_quantities
 from jaxtomo.uncertainty.quantities import quantities_of

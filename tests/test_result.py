@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxtomo.analysis.result import Result
 from jaxtomo.errors import InputError
+from jaxtomo.results.result import Result
 from jaxtomo.stored import load_result
 
 STORED = Path(__file__).parent / "fixtures" / "result-format-1"

@@ -8,11 +8,11 @@ from examples import one_qubit
 from scipy import signal, stats
 
 import jaxtomo as jt
+from jaxtomo.core.model import Point
 from jaxtomo.estimators.catalogue import estimate
-from jaxtomo.models.model import Point
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.readout import FreeReadout
-from jaxtomo.solvers.sampling.posterior import Posterior
+from jaxtomo.models.readouts.free import FreeReadout
+from jaxtomo.solvers.samplers.posterior import Posterior
 from jaxtomo.uncertainty.posterior import diagnostics
 from jaxtomo.uncertainty.posterior.chains import sample
 

@@ -11,15 +11,15 @@ from scipy.stats import binom
 from jaxtomo import InputError, io
 from jaxtomo.algebra import spin
 from jaxtomo.algebra.space import Space
-from jaxtomo.models.block_design import BlockDesign
-from jaxtomo.models.block_noise import noisy_blocks
-from jaxtomo.models.blocks import joined, split
-from jaxtomo.models.design import Design
+from jaxtomo.models.designs.blocks import BlockDesign
+from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.preparation import checked_design
-from jaxtomo.models.scenario import true_populations, true_states
-from jaxtomo.models.symmetric import of_matrix, operator_blocks
+from jaxtomo.models.simulation.block_noise import noisy_blocks
+from jaxtomo.models.simulation.scenario import true_populations, true_states
+from jaxtomo.models.spaces.blocks import joined, split
+from jaxtomo.models.spaces.symmetric import of_matrix, operator_blocks
 from jaxtomo.notation import parse_observable
-from jaxtomo.solvers import block_bounds, convex
+from jaxtomo.solvers.bounds import blockwise, convex
 from jaxtomo.uncertainty.quantities import quantities_of
 
 COMPLETE = [{"scan": {"pulses": "R(theta, phi)", "points": "complete"}}]
@@ -122,7 +122,7 @@ def test_bounds_agree_with_cvxpy_on_dense_matrices(noise):
     own = scenario(4, [{}, {"basis": "XXXX"}], "dicke(2)", **noise)
     observable, dense = parse_observable("dicke(2)", own.space), true_states(own)[0]
     expected = convex.bounds(Design.of(own).bases()[0], dense, observable.matrix()[None])[0]
-    found = block_bounds.bounds(BlockDesign.of(own).bases()[0].blocks(), of_matrix(dense), operator_blocks(observable))
+    found = blockwise.bounds(BlockDesign.of(own).bases()[0].blocks(), of_matrix(dense), operator_blocks(observable))
     assert found == pytest.approx(expected, abs=3e-5)
     assert noise is not NOISE or np.ptp(found) > 0.05
 

@@ -8,8 +8,8 @@ from examples import EDGES, paper_document, scenario
 
 import jaxtomo as jt
 from jaxtomo import io
-from jaxtomo.models.experiment import Shots
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario
+from jaxtomo.description.experiment import Shots
+from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario
 from jaxtomo.report.rendering import page
 
 SCALE = 100  # of the shots, so that rounding expected counts to whole ones changes nothing

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 from jaxtomo import io
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.truth import TrueState
 from jaxtomo.errors import InputError
-from jaxtomo.models.truth import TrueState
 from jaxtomo.notation import parse_observable, parse_state
 
 

@@ -129,12 +129,12 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
         coefficients.append(-sum(coefficients[k - j] * sums[j - 2] for j in range(2, k + 1)) / k)
 
     def climb(root: Array, _: None) -> tuple[Array, None]:
-        value = slope = half_bend = jnp.zeros_like(root)
+        value = slope = half_curvature = jnp.zeros_like(root)
         for coefficient in coefficients:
-            half_bend = half_bend * root + slope
+            half_curvature = half_curvature * root + slope
             slope = slope * root + value
             value = value * root + coefficient
-        spread = jnp.maximum((size - 1) * ((size - 1) * slope**2 - 2 * size * value * half_bend), 0)
+        spread = jnp.maximum((size - 1) * ((size - 1) * slope**2 - 2 * size * value * half_curvature), 0)
         step = size * jnp.abs(value) / (jnp.abs(slope) + jnp.sqrt(spread))
         return root + 0.98 * step, None  # Stopping short keeps rounding away from a multiple root.
 

@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 # An array in a pytree: NumPy while a model is built, and JAX or a tracer afterwards.
@@ -24,3 +25,14 @@ def pytree(cls: type[T]) -> type[T]:
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def in_precision(tree: T, real_type: Any) -> T:
+    """The arrays of a pytree as NumPy arrays of this float type, or of its complex counterpart."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        kinds = {"f": real_type, "c": np.result_type(real_type, np.complex64)}
+        return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)

@@ -21,9 +21,9 @@ from jaxtomo.analysis.sources import Source
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.channels import obstacle
 from jaxtomo.io.places import at
-from jaxtomo.models.channel_design import products
+from jaxtomo.models.designs.bases import as_operators, as_vectors, spanning_basis
+from jaxtomo.models.designs.channel import products
 from jaxtomo.models.process import PreparedProcess, prepare_process
-from jaxtomo.models.span import as_operators, as_vectors, spanning_basis
 from jaxtomo.notation.gates import LABELS, parse_preparation
 from jaxtomo.uncertainty.channels import ChannelEstimator
 from jaxtomo.uncertainty.engine import Engine

@@ -13,17 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxtomo import io
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.core.model import Model
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.places import at
 from jaxtomo.io.sweep import axes_of, check_cells, edited, label
 from jaxtomo.models.apparatus import adjustable_model
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Model
-from jaxtomo.models.preparation import Prepared, in_precision
+from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.process import prepare_any
-from jaxtomo.models.scenario import truth_of
+from jaxtomo.models.simulation.scenario import truth_of
 
 _MAX_BATCH_ENTRIES = 10**9
 _DRAWS_AT_ONCE = 1024

@@ -10,18 +10,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.analysis.self_calibration import Calibrated
+from jaxtomo.batching.chunks import take
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.likelihood import fit
 from jaxtomo.models.apparatus import ERRORS, AdjustableModel, adjustable_model
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.preparation import Prepared, in_precision
-from jaxtomo.solvers.batching import take
+from jaxtomo.models.preparation import Prepared
 from jaxtomo.solvers.choice import second_solver
 from jaxtomo.uncertainty.bootstrap import Fitted, all_bounds
-from jaxtomo.uncertainty.calibration import normal_level
 from jaxtomo.uncertainty.engine import points
 from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.information import error_slopes
+from jaxtomo.uncertainty.profiler import normal_level
 from jaxtomo.uncertainty.quantities import Nonlinear, Quantity
 
 Entry = dict[str, Any]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtomo.algebra import channels
 from jaxtomo.algebra.channels import qubits_in
 from jaxtomo.analysis.options import whole_number
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import matrices
 from jaxtomo.notation.foreign import as_choi
 

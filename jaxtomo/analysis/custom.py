@@ -13,22 +13,23 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import identity_like, is_positive
-from jaxtomo.analysis.diagnostics import MISFIT, REJECTION_LEVEL, unsearched_warnings
+from jaxtomo.analysis.diagnostics import MISFIT, unsearched_warnings
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.batching.chunks import Arrays, run_jobs, take
+from jaxtomo.core.model import Model, Point
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import outcome_shape
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import require_pulsed
-from jaxtomo.models.custom import CustomReadout
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.outcomes import outcome_shape
 from jaxtomo.models.preparation import Prepared, prepare_data
-from jaxtomo.solvers.batching import Arrays, run_jobs, take
+from jaxtomo.models.readouts.parametric import CustomReadout
 from jaxtomo.solvers.scoring import fit_parameters
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.information import scores, state_coordinates, variances
+from jaxtomo.uncertainty.model_check import REJECTION_LEVEL
 from jaxtomo.uncertainty.quantities import Quantity, quantities_of
 
 Family = tuple[Callable[[Array], Array], ArrayLike]  # a function of a vector of parameters, and a first guess

@@ -7,16 +7,16 @@ import numpy as np
 
 from jaxtomo.analysis import diagnostics
 from jaxtomo.analysis.options import Options
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import tolerances
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.sampling import Multinomial
-from jaxtomo.models.span import as_vectors, extend_basis, in_span
+from jaxtomo.models.designs.bases import as_vectors, extend_basis, in_span
+from jaxtomo.models.sampling.multinomial import Multinomial
+from jaxtomo.schedule import Progress
 from jaxtomo.solvers import conic
 from jaxtomo.solvers.povm import PovmFit, fit_povm
 from jaxtomo.uncertainty import linear
-from jaxtomo.uncertainty.calibration import SIDES, normal_level
-from jaxtomo.uncertainty.engine import Progress
+from jaxtomo.uncertainty.profiler import SIDES, normal_level
 
 _MAX_ENTRIES = 2**25  # of a fit's curvature blocks
 _ENTRIES_AT_ONCE = 2**19
@@ -114,7 +114,7 @@ def _observables(
 
 
 def _shortfall(counts: np.ndarray, fit: PovmFit) -> np.ndarray:
-    return np.asarray(Multinomial().shortfall(counts, fit.probabilities))  # type: ignore[arg-type]
+    return np.asarray(Multinomial().half_deviance(counts, fit.probabilities))  # type: ignore[arg-type]
 
 
 def _unused_options(options: Options) -> list[str]:
@@ -146,7 +146,7 @@ def analyze_detector(
     tolerance = float(tolerances(options.tolerance, counts)[0])
     fit = fit_povm(states, counts[None], min(max(_POLISH * tolerance, 1e-11 * counts.sum()), tolerance))
     converged = bool(fit.gap[0] <= tolerance)
-    shortfall = _shortfall(counts[None], fit)[0]
+    half_deviance = _shortfall(counts[None], fit)[0]
     if not converged:
         warnings.append(f"The fit did not converge: its gap is {fit.gap[0]:.3g}. Loosen the tolerance.")
     replicates = options.replicates if converged else 0
@@ -161,11 +161,11 @@ def analyze_detector(
         if progress:
             progress("bootstrap", done + len(drawn), replicates)
     good = int(np.isfinite(statistics).sum())
-    statistic = -float(shortfall.sum())
+    statistic = -float(half_deviance.sum())
     if good < replicates:
         warnings.append(f"{replicates - good} of {replicates} bootstrap replicates did not converge, and are left out.")
     p_value = (1 + int((statistics <= statistic).sum())) / (1 + good) if good else None
-    runs = diagnostics.run_entries(experiment, counts, shots[:, None] * chances, shortfall)
+    runs = diagnostics.run_entries(experiment, counts, shots[:, None] * chances, half_deviance)
     observables = _observables(experiment, states, counts, fit.effects[0], options)
     bounded = all(np.isfinite(entry["bounds"]).all() for entry in observables if entry["bounds"] is not None)
     if any(entry["bounds"] is None for entry in observables) and (package := _missing_package(size)):

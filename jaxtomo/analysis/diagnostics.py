@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.rivals import ENOUGH_SEPARATION
-from jaxtomo.solvers.problem import resolution
+from jaxtomo.core.problem import resolution
+from jaxtomo.core.readout import ENOUGH_SEPARATION
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.model_check import REJECTION_LEVEL
 
-REJECTION_LEVEL = 0.05
 MISFIT = "The model does not fit the data"
 _HISTOGRAM_BINS = 120
 
@@ -47,7 +47,7 @@ def engine_warnings(engine: Engine, counts: np.ndarray, float32: bool = False) -
 
 
 def run_entries(
-    experiment: Experiment, counts: np.ndarray, expected: np.ndarray, shortfall: np.ndarray
+    experiment: Experiment, counts: np.ndarray, expected: np.ndarray, half_deviance: np.ndarray
 ) -> list[dict[str, Any]]:
     return [
         {
@@ -56,7 +56,7 @@ def run_entries(
             "setting": run.text,
             "counts": counts[index].astype(np.int64),
             "expected": expected[index],
-            "deviance": 2 * shortfall[index].sum(),
+            "deviance": 2 * half_deviance[index].sum(),
         }
         for index, run in enumerate(experiment.runs)
     ]

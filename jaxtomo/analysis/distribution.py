@@ -10,8 +10,8 @@ import numpy as np
 from jaxtomo.analysis.merits import Merit
 from jaxtomo.analysis.options import Options, whole_number
 from jaxtomo.errors import InputError
-from jaxtomo.solvers.sampling.kernels import SAMPLERS
-from jaxtomo.solvers.sampling.posterior import checked_prior
+from jaxtomo.solvers.samplers.kernels import SAMPLERS
+from jaxtomo.solvers.samplers.posterior import checked_prior
 from jaxtomo.uncertainty.posterior import diagnostics, region
 from jaxtomo.uncertainty.posterior.chains import FEWEST_EFFECTIVE, LARGEST_R_HAT, Draws
 from jaxtomo.uncertainty.posterior.peak import FEWEST_BINS, PeakFit, fit_peak

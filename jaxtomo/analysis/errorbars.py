@@ -9,26 +9,28 @@ import jax
 import numpy as np
 
 from jaxtomo import io
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.analysis import separate
 from jaxtomo.analysis.diagnostics import unsearched_warnings
 from jaxtomo.analysis.distribution import Choices, describe
 from jaxtomo.analysis.merits import Merit, read_request
-from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.process import as_process_experiment
-from jaxtomo.analysis.provenance import provenance_entry
-from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.provenance import provenance_of
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.core.model import Model
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.process import NAME, ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.sequential import missing_references
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Model
-from jaxtomo.models.preparation import Prepared, in_precision, prepare_data
-from jaxtomo.models.process import NAME, ProcessExperiment, prepare_process
-from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.preparation import Prepared, prepare_data
+from jaxtomo.models.process import prepare_process
+from jaxtomo.models.readouts.fixed import FixedReadout
 from jaxtomo.notation.tokens import quoted, suggestion
-from jaxtomo.solvers.batching import Arrays, take
-from jaxtomo.solvers.sampling.posterior import Posterior, check_dimension
-from jaxtomo.uncertainty.engine import Engine, Progress, points
+from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.schedule import Progress
+from jaxtomo.solvers.samplers.posterior import Posterior, check_dimension
+from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.posterior.chains import Draws, sample
 
 _SHOTS_A_PARAMETER = 25
@@ -126,7 +128,9 @@ def errorbars(
         "readout_sampled": sampled,
         "states": dict(zip(names, draws.mean_states, strict=True)),
         "system": asdict(experiment.space),
-        "provenance": _own_provenance(experiment, choices, figure),
+        "provenance": provenance_of(
+            experiment, choices.seed, {"merit": figure.name, "target": figure.target} | asdict(choices)
+        ),
         "warnings": warnings,
     }
     return Result(jsonable(document), {"values": draws.values}, experiment.inputs)
@@ -206,10 +210,3 @@ def _calibrated(prepared: Prepared) -> tuple[Model, np.ndarray]:
 def _sample(posterior: Posterior, merit: Merit, index: int, choices: Choices, progress: Progress | None) -> Draws:
     keywords = {name: getattr(choices, name) for name in ("sampler", "samples", "chains", "max_steps", "seed")}
     return sample(posterior, lambda states: merit.values(states[:, index]), progress=progress, **keywords)
-
-
-def _own_provenance(experiment: Experiment, choices: Choices, merit: Merit) -> dict[str, Any]:
-    analysis = Options(seed=choices.seed)
-    provenance = provenance_entry(experiment, analysis)
-    of_model = {name: value for name, value in provenance["options"].items() if name not in asdict(analysis)}
-    return provenance | {"options": {"merit": merit.name, "target": merit.target} | asdict(choices) | of_model}

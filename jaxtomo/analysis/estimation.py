@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.analysis.options import Options
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice, choose
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.solvers.batching import Arrays
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.estimation import Batched, lowest_eigenvalues

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtomo.analysis import diagnostics
 from jaxtomo.analysis.observables import check_interval
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.provenance import provenance_entry
-from jaxtomo.analysis.result import FORMAT
+from jaxtomo.analysis.provenance import provenance_of
 from jaxtomo.analysis.workload import FITTING, planned_seconds
+from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.description.outcomes import outcome_labels
 from jaxtomo.estimators.likelihood import DEFAULT_TOLERANCE
 from jaxtomo.models.one_state import one_state_models
-from jaxtomo.models.outcomes import outcome_labels
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.sparse import SparseReadout
+from jaxtomo.models.readouts.sparse import SparseReadout
+from jaxtomo.results.result import FORMAT
 from jaxtomo.schedule import Schedule
-from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.uncertainty.bootstrap import Estimator, Fitted
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import Inference
@@ -88,7 +88,7 @@ class Fitting:
             bootstrap = _bootstrap_entry(inference, options, arrays, warnings)
             p_value = float(inference.p_values()[0]) if bootstrap["failed"] < options.replicates else None
         expected = prepared.model.sampling.exposure(prepared.counts) * fit["probabilities"]  # type: ignore[arg-type]
-        runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["shortfall"])
+        runs = diagnostics.run_entries(experiment, prepared.counts, expected, fit["half_deviance"])
         check = diagnostics.model_check(
             runs, float(fit["statistic"]), p_value, warnings if converged and checked else []
         )
@@ -114,7 +114,7 @@ class Fitting:
             },
             "system": asdict(experiment.space),
             "runs": runs if checked else [],
-            "provenance": provenance_entry(experiment, options),
+            "provenance": provenance_of(experiment, options.seed, options.record),
             "warnings": warnings,
         }, arrays
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtomo import io
 from jaxtomo.algebra.space import Space
 from jaxtomo.analysis.process import as_process_experiment
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
-from jaxtomo.models.channel_design import ProductSpan
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.process import ProcessExperiment
+from jaxtomo.models.designs.channel import ProductSpan
 from jaxtomo.notation import Observable, parse_observable
 from jaxtomo.notation.states import array_state, parse_state
 from jaxtomo.notation.tokens import quoted, suggestion

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo import policy
 from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
-from jaxtomo.models.block_span import BlockSpan
-from jaxtomo.solvers import convex
+from jaxtomo.models.designs.block_basis import BlockSpan
+from jaxtomo.solvers.bounds import convex
 from jaxtomo.solvers.conic import missing_package
 from jaxtomo.uncertainty.estimation import lowest_eigenvalues, made_positive
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, PROFILE_METHODS, Inference, is_biased
@@ -98,7 +99,7 @@ def _reported_bounds(
         return convex.bounds(basis, made_positive(states)[0].astype(complex), operators)
 
     # Without cvxpy, the solver that serves the replicates gives these bounds too.
-    if states.shape[-1] <= convex.LARGEST_DIMENSION and not quantity.by_blocks and not missing_package("CLARABEL"):
+    if states.shape[-1] <= policy.CVXPY_UP_TO_DIMENSION and not quantity.by_blocks and not missing_package("CLARABEL"):
         found = quantity.bounds(states, by_cvxpy)[0]
         if np.isfinite(found).all():
             return found

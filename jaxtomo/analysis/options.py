@@ -1,7 +1,7 @@
 """The choices of an analysis that are not part of the experiment, checked once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,8 +10,8 @@ from jaxtomo.estimators.catalogue import estimator_named
 from jaxtomo.estimators.likelihood import Tolerance, checked_tolerance
 from jaxtomo.estimators.parameters import Given
 from jaxtomo.limits import MAX_CALIBRATION_REPLICATES, MAX_CHUNK, MAX_REPLICATES, MAX_RESTARTS
-from jaxtomo.uncertainty.calibration import SIDES
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, method_named
+from jaxtomo.uncertainty.profiler import SIDES
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
@@ -59,6 +59,10 @@ class Options:
             self.interval = None if self.interval == "auto" else method_named(self.interval)
         if self.interval in BOOTSTRAP_METHODS and not self.replicates:
             raise InputError(f"the {self.interval} interval needs a bootstrap. Set replicates above 0.")
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
 
     @property
     def for_engine(self) -> dict[str, Any]:

@@ -15,22 +15,22 @@ from jaxtomo.analysis.detector import analyze_detector
 from jaxtomo.analysis.fitting import Fitting, is_unfinished
 from jaxtomo.analysis.observables import observable_entry
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.provenance import is_unbinned, provenance_entry
-from jaxtomo.analysis.result import FORMAT, Result, jsonable
+from jaxtomo.analysis.provenance import provenance_of
 from jaxtomo.analysis.self_calibration import self_calibrated
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.estimators.likelihood import Tolerance
 from jaxtomo.estimators.parameters import Given
 from jaxtomo.limits import MAX_BINS
 from jaxtomo.models import process
-from jaxtomo.models.block_design import uses_blocks
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.designs.bases import measured_entries
+from jaxtomo.models.designs.blocks import uses_blocks
 from jaxtomo.models.preparation import Prepared, prepare_data
-from jaxtomo.models.span import measured_entries
-from jaxtomo.models.sparse import SparseReadout
+from jaxtomo.models.readouts.sparse import SparseReadout
+from jaxtomo.models.spaces.blocks import SpinBlocks
+from jaxtomo.results.result import FORMAT, Result, jsonable
 from jaxtomo.schedule import Progress, Schedule
 from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.free_readout import FreeComparison
@@ -104,12 +104,15 @@ def analyze(
     with jax.enable_x64(True):
         if experiment.has_unknown_detector:
             document, arrays = analyze_detector(experiment, options, progress)
-            document |= {"system": asdict(experiment.space), "provenance": provenance_entry(experiment, options)}
+            document |= {
+                "system": asdict(experiment.space),
+                "provenance": provenance_of(experiment, options.seed, options.record),
+            }
             return Result(jsonable({"format": FORMAT} | document), arrays, experiment.inputs)
         if is_separate:
             result = separate.analyze_separately(experiment, options, of_states)
             result.document["estimator"] = estimation.merged([part.document["estimator"] for part in parts])
-            result.document["provenance"] = jsonable(provenance_entry(experiment, options))
+            result.document["provenance"] = jsonable(provenance_of(experiment, options.seed, options.record))
         else:
             result = of_states(experiment, options)
     schedule.finish()
@@ -118,7 +121,7 @@ def analyze(
 
 def _barred(prepared: Prepared, choice: Choice, warnings: list[str]) -> dict[str, str]:
     """Where the model holds only the outcomes that were seen, the methods that need others, and why."""
-    if is_unbinned(prepared.experiment):
+    if prepared.experiment.is_unbinned:
         warnings.append("Unbinned samples have no bootstrap and no model check. The default bins give both.")
         return {method: "the samples are unbinned" for method in METHODS if method != "profile"}
     if not isinstance(prepared.model.readout, SparseReadout):

@@ -8,31 +8,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtomo import io
+from jaxtomo import io, policy
 from jaxtomo.algebra.channels import blocks, without_lost_level
 from jaxtomo.analysis import channel_forms
 from jaxtomo.analysis.fitting import Fitting, is_unfinished
 from jaxtomo.analysis.observables import observable_entry
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.result import Result, jsonable
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.process import NAME, ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import channels as estimators
 from jaxtomo.estimators.likelihood import Tolerance
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.process_document import from_process_document, is_process, read_efficiency
-from jaxtomo.models.channel_design import LARGEST_SPAN
-from jaxtomo.models.channels import PostselectedReadout
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.process import NAME, PreparedProcess, ProcessExperiment, prepare_process
-from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.process import PreparedProcess, prepare_process
+from jaxtomo.models.readouts.fixed import FixedReadout, PostselectedReadout
 from jaxtomo.notation.gates import parse_gate
-from jaxtomo.schedule import Schedule
+from jaxtomo.results.result import Result, jsonable
+from jaxtomo.schedule import Progress, Schedule
 from jaxtomo.solvers.conic import needs
 from jaxtomo.solvers.diamond import diamond_distance, missing_package
 from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
-from jaxtomo.uncertainty.engine import Engine, Progress
+from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
 from jaxtomo.uncertainty.quantities import Quantity
 
@@ -134,7 +133,7 @@ def process(
 def _affordable_replicates(prepared: PreparedProcess, options: Options) -> int:
     size = prepared.model.space.dimension
     complete = len(prepared.bases[0]) == prepared.channel.full_rank
-    if size > LARGEST_SPAN:
+    if size > policy.WRITTEN_CHANNEL_UP_TO:
         needed = not isinstance(prepared.model.readout, FixedReadout) or options.interval not in (None, "linear")
         return 199 if needed or isinstance(prepared.model.readout, PostselectedReadout) else 0
     return 2000 if size <= 9 else 999 if complete and options.estimator != "mlme" else 199
@@ -190,7 +189,7 @@ def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, 
     forms = channel_forms.forms_of(choi, inputs)
     usable = complete and bool(np.isfinite(choi).all())
     _add_average_fidelity(entries, arrays, experiment)
-    if experiment.target is not None and (diamond or (diamond is None and len(whole) <= LARGEST_SPAN)):
+    if experiment.target is not None and (diamond or (diamond is None and len(whole) <= policy.WRITTEN_CHANNEL_UP_TO)):
         entries.append(_diamond_entry(choi if usable else None, experiment, arrays, warnings))
     if not complete:
         warnings.append(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtomo.core.fit import Fit
+from jaxtomo.core.model import Point
 from jaxtomo.estimators.likelihood import fit
 from jaxtomo.models.apparatus import ERRORS, AdjustableModel, adjustable_model, require_pulsed
-from jaxtomo.models.model import Point
 from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.revision import corrected, revised, with_runs
-from jaxtomo.solvers.loop import Fit
 from jaxtomo.uncertainty.information import unit_scores, variances
 
 # With a larger standard deviation a fit says less than a lab knows without it, and its value would only add noise.
@@ -72,7 +72,7 @@ def self_calibrated(prepared: Prepared) -> tuple[Prepared, dict[str, Calibrated]
 def _height_and_slope(model: AdjustableModel, counts: Array, errors: Array, point: Point) -> tuple[Array, Array]:
     """At a maximum over the rest, this is also the slope of the profile likelihood."""
     return jax.value_and_grad(
-        lambda sizes: model.sampling.shortfall(counts, model.with_errors(sizes).probabilities(point)).sum()
+        lambda sizes: model.sampling.half_deviance(counts, model.with_errors(sizes).probabilities(point)).sum()
     )(errors)
 
 
@@ -89,16 +89,18 @@ def _maximise(model: AdjustableModel, counts: np.ndarray, sds: dict[str, float])
     def refit(scaled: np.ndarray) -> Fit:
         return fit(_with_errors(model, scaled @ units), counts, _TOLERANCE)
 
-    def shortfall(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+    def half_deviance(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = _height_and_slope(model, counts, scaled @ units, refit(scaled).point)
         return float(value), units @ np.asarray(slope)
 
-    found = minimize(shortfall, np.zeros(len(sds)), jac=True, method="L-BFGS-B", bounds=limits, options={"gtol": 1e-3})
+    found = minimize(
+        half_deviance, np.zeros(len(sds)), jac=True, method="L-BFGS-B", bounds=limits, options={"gtol": 1e-3}
+    )
     # The profile has a corner where a pulse area passes pi, so it is judged by its neighbours and not by its slope.
     around = np.clip(found.x + 0.3 * np.concatenate([np.eye(len(sds)), -np.eye(len(sds))]), *limits.T)
     best = refit(found.x)
     at_limit = (np.abs(found.x[:, None] - limits) < 1e-6) & (limits != 0)
-    converged = bool(best.converged) and all(shortfall(neighbour)[0] > found.fun - 0.01 for neighbour in around)
+    converged = bool(best.converged) and all(half_deviance(neighbour)[0] > found.fun - 0.01 for neighbour in around)
     values = {name: float(value * sd) for (name, sd), value in zip(sds.items(), found.x, strict=True)}
     return values, best, converged and not at_limit.any()
 

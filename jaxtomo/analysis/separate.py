@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtomo.analysis import diagnostics
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.result import Result, jsonable
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.estimators.likelihood import checked_tolerance
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.results.result import Result, jsonable
 
 
 def is_separable(experiment: Experiment) -> bool:

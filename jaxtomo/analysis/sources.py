@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxtomo import io
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.experiment import Experiment
 
 Source = Experiment | str | os.PathLike[str] | Mapping[str, Any] | list[Any]
 

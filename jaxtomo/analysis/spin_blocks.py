@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.algebra.spin import multiplicities
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.block_span import parameters
-from jaxtomo.models.blocks import split
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.span import Basis
+from jaxtomo.models.designs.bases import Basis
+from jaxtomo.models.designs.block_basis import parameters
+from jaxtomo.models.spaces.blocks import split
 
 
 def block_entries(experiment: Experiment, states: np.ndarray, bases: list[Basis]) -> dict[str, Any]:

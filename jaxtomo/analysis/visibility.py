@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.models.design import LARGEST_GRAM_COST, Design
-from jaxtomo.models.experiment import Experiment
+from jaxtomo import policy
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.models.designs.bases import gram_spectrum, unmeasured_part
+from jaxtomo.models.designs.cutoff import suggested_cutoff
+from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.span import gram_spectrum, unmeasured_part
-from jaxtomo.models.subspace import suggested_cutoff
 
-_LARGEST_SPLIT = 256  # Beyond this dimension, the two parts of a state would be most of a very large file.
 _CROWDED = 0.01  # the population at the cutoff from which a warning is due
 
 
@@ -19,7 +19,7 @@ def _spectrum(prepared: Prepared, state: int, transition: np.ndarray) -> np.ndar
     if not (prepared.experiment.has_unknown_rate and isinstance(design, Design)):
         return design.gram_spectrum(state, transition)
     effects = design.effects[design.owners[:, state] > 0, state]
-    if effects.size * effects.shape[-1] ** 2 > LARGEST_GRAM_COST:
+    if effects.size * effects.shape[-1] ** 2 > policy.SPECTRUM_UP_TO_COST:
         return None
     return gram_spectrum(effects / np.linalg.eigvalsh(effects.sum(0))[-1])
 
@@ -35,7 +35,7 @@ def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarr
         if (spectrum := _spectrum(prepared, index, transition)) is not None:
             spectrum = spectrum[: len(basis)] if faint[index] else spectrum
             entry |= {"gram_eigenvalues": spectrum, "gram_rank": len(spectrum)}
-        if not entry["complete"] and size <= _LARGEST_SPLIT:
+        if not entry["complete"] and size <= policy.SPLIT_UP_TO_DIMENSION:
             entry["unmeasured"] = unmeasured_part(basis, states[index])
             entry["measured"] = states[index] - entry["unmeasured"]
         if not entry["complete"]:

@@ -18,7 +18,7 @@ def configure_jax() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
-    from jaxtomo.solvers.cache_entries import repair_entries
+    from jaxtomo.batching.cache_entries import repair_entries
 
     # An entry that cannot be read or written only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

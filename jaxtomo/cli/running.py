@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from jaxtomo.cli.cache import configure_jax
-from jaxtomo.cli.progress import Progress, progress_bar
+from jaxtomo.cli.progress import progress_bar
 from jaxtomo.errors import InputError
 from jaxtomo.report.text import printable
+from jaxtomo.schedule import Progress
 
 if TYPE_CHECKING:
-    from jaxtomo.analysis.result import Result
     from jaxtomo.cli.checking.findings import Findings
+    from jaxtomo.results.result import Result
     from jaxtomo.studies.result import StudyResult
 
 BAD_INPUT = 2
@@ -68,8 +69,8 @@ def conclude(result: "Result | StudyResult", out: Path | None, **written: str) -
 def run(work: Callable[[Progress], "Result"], json: bool = False, out: Path | None = None, **written: str) -> None:
     """The whole of a command whose work gives a ``Result``. ``written`` names what it saves beside the usual files."""
     with working(out) as progress:
-        from jaxtomo.analysis.result import outputs
         from jaxtomo.io.protection import reserving
+        from jaxtomo.results.result import outputs
 
         with reserving([] if out is None else [*outputs(out), *(out / name for name in written.values())]):
             result = work(progress)

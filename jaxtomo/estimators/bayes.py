@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real
+from jaxtomo.batching.chunks import batched
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.held import Estimate
-from jaxtomo.models.model import Model, Point
-from jaxtomo.solvers.batching import batched
-from jaxtomo.solvers.sampling import warmup
-from jaxtomo.solvers.sampling.kernels import BLOCK, chain_kernel
-from jaxtomo.solvers.sampling.posterior import LARGEST_DIMENSION, Posterior
+from jaxtomo.solvers.samplers import warmup
+from jaxtomo.solvers.samplers.kernels import BLOCK, chain_kernel
+from jaxtomo.solvers.samplers.posterior import LARGEST_DIMENSION, Posterior
 
 _CHAINS = 32
 _MOST_MOVES = 128

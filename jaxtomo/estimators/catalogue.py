@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtomo.algebra.lapack import without_lapack_batches
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.algebra.space import Space
+from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.core.model import Model, Point
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import bayes, channels, entropy, factored, inversion, variational
 from jaxtomo.estimators.diluted import diluted
@@ -20,16 +22,14 @@ from jaxtomo.estimators.held import Estimate
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, fit, tolerances
 from jaxtomo.estimators.parameters import EFFECTS, STATE, Given, Parameter, by_name, one_of, positive, whole
 from jaxtomo.estimators.sequential import calibrate_then_fit, missing_references
-from jaxtomo.models.channels import Channels
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.rates import RatedStates
-from jaxtomo.models.readout import FixedReadout
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.models.readouts.fixed import FixedReadout
+from jaxtomo.models.spaces.channels import Channels
+from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.models.spaces.rated import RatedStates
 from jaxtomo.notation.matrices import ARRAY_TEXT, ArrayLoader
 from jaxtomo.notation.tokens import quoted, suggestion
 from jaxtomo.solvers.diluted import RULES
-from jaxtomo.solvers.sampling.posterior import PRIORS
+from jaxtomo.solvers.samplers.posterior import PRIORS
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, from_real, hermitian_part, identity_like, to_real
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators import entropy
 from jaxtomo.estimators.held import Estimate, frequencies, held
-from jaxtomo.models.channels import Channels, PostselectedReadout
-from jaxtomo.models.model import Model, Point
+from jaxtomo.models.readouts.fixed import PostselectedReadout
+from jaxtomo.models.spaces.channels import Channels
 
 _MAX_STEPS = 20_000
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import hermitian_part
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Problem
 from jaxtomo.estimators.held import Estimate, held
-from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers import diluted as method
 from jaxtomo.solvers.loop import is_certified
-from jaxtomo.solvers.problem import Problem
 
 
 def diluted(
@@ -22,7 +22,7 @@ def diluted(
     key = jax.random.key(seed)
 
     def noted(record: Array, index: Array | int, state: method.State) -> Array:
-        return record.at[index].set(model.sampling.log_likelihood(counts, state.local.probabilities), mode="drop")
+        return record.at[index].set(model.sampling.log_likelihood(counts, state.evaluation.probabilities), mode="drop")
 
     def going(carry: tuple) -> Array:
         state, converged, steps, _ = carry
@@ -38,5 +38,8 @@ def diluted(
     state, converged, steps, record = lax.while_loop(
         going, advance, (state, jnp.asarray(False), jnp.zeros((), jnp.int32), record)
     )
-    figures = {"steps": steps, "gap": jnp.maximum(model.space.gap(state.point.states, state.local.gradient.states), 0)}
+    figures = {
+        "steps": steps,
+        "gap": jnp.maximum(model.space.gap(state.point.states, state.evaluation.gradient.states), 0),
+    }
     return Estimate(hermitian_part(state.point.states), converged, figures | ({"history": record} if history else {}))

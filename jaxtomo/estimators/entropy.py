@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like, inner, to_real
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.span import RANK_TOLERANCE
 from jaxtomo.estimators.held import Estimate, at, held, shots_on_states
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.span import RANK_TOLERANCE, as_operators
+from jaxtomo.models.designs.bases import as_operators
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 40

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like, inner
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.held import Estimate, at, frequencies, held, shots_on_states
 from jaxtomo.estimators.inversion import linear
-from jaxtomo.models.model import Model, Point
 
 LOSSES = ("squares", "likelihood")
 _ROUNDS = 5  # of L-BFGS between two looks at the stopping rule
@@ -59,7 +59,7 @@ def _minimise(
 
 
 def _shortfall(model: Model, counts: Array, factor: Array) -> Array:
-    return model.sampling.shortfall(counts, model.probabilities(at(_product(factor)))).sum()
+    return model.sampling.half_deviance(counts, model.probabilities(at(_product(factor)))).sum()
 
 
 def hedged(model: Model, counts: Array, best: Point, tolerance: Array, *, beta: Array, max_steps: int) -> Estimate:

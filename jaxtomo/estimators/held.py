@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.pytree import Leaf, pytree
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.rates import RateReadout
-from jaxtomo.models.readout import FixedReadout, Readout
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.readout import Readout
+from jaxtomo.models.readouts.fixed import FixedReadout
+from jaxtomo.models.readouts.rate import RateReadout
 
 
 class Estimate(NamedTuple):

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, eigensystem, hermitian_part, identity_like
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Problem, largest_barrier, resolution
+from jaxtomo.core.sampling import positive
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import AdjustableModel
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.rates import RatedStates
-from jaxtomo.models.sampling import positive
-from jaxtomo.models.states import DensityMatrices
-from jaxtomo.solvers.problem import Problem, largest_barrier, resolution
+from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.models.spaces.rated import RatedStates
 
 MOST_PARAMETERS = 5000
 # The dual's share of a coordinate's stiffness is one where it holds it, zero where it is free, and a half at a kink.
@@ -146,7 +146,7 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
     chart = face.chart
     counts = problem.counts
     identity = jnp.diag(face.chart.origin + 1)
-    force, bend = jax.linearize(lambda vector: _force(chart, vector, problem.model, counts), chart.origin)
+    force, hessian = jax.linearize(lambda vector: _force(chart, vector, problem.model, counts), chart.origin)
     on_states, on_readout = chart.split(force)
     duals = jnp.where(face.held[:, :, None] & face.held[:, None], -as_matrices(on_states), 0)
 
@@ -160,7 +160,7 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
     products = (chart.values[:, :, None] * chart.values[:, None]).ravel()
     least = jnp.concatenate([0.01 * counts.sum() * products, 1e-6 * problem.tolerance[0] + 0 * on_readout])
     scale = lax.rsqrt(face.curvature + jnp.abs(jnp.diag(held)) + least)
-    values, vectors = unbatched(eigensystem)(scale[:, None] * (held - jax.vmap(bend)(identity)) * scale)
+    values, vectors = unbatched(eigensystem)(scale[:, None] * (held - jax.vmap(hessian)(identity)) * scale)
     cutoff = 1e-10 if is_double(counts) else 2e-5
     flat = values < cutoff
     steps = scale[:, None] * vectors

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.hermitian import dagger, from_real, hermitian_part, to_real, trace
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.held import Estimate, frequencies, has_rates
-from jaxtomo.models.model import Model, Point
 
 _MAX_STEPS = 20_000
 

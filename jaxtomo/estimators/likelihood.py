@@ -11,14 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.pytree import select
+from jaxtomo.core.fit import Fit
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Problem, resolution
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import implicit
-from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers import newton
 from jaxtomo.solvers.choice import choose_solver
-from jaxtomo.solvers.loop import SOLVERS, Fit, solve
+from jaxtomo.solvers.loop import SOLVERS, solve
 from jaxtomo.solvers.maxima import highest_maximum
-from jaxtomo.solvers.problem import Problem, resolution
 
 DEFAULT_TOLERANCE = 0.01
 PAPER_TOLERANCE = (0.3, 0.25)
@@ -163,7 +164,7 @@ def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> 
             transition=model.readout.transition(point.readout),
             log_likelihood=model.sampling.log_likelihood(counts, probabilities),
             probabilities=probabilities,
-            statistic=-model.sampling.shortfall(counts, probabilities).sum(),
+            statistic=-model.sampling.half_deviance(counts, probabilities).sum(),
         )
 
     with jax.default_matmul_precision("highest"):

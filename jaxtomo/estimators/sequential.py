@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtomo.core.fit import Fit
+from jaxtomo.core.model import Model
+from jaxtomo.core.problem import Problem
 from jaxtomo.estimators.likelihood import Tolerance, tolerances
-from jaxtomo.models.model import Model
-from jaxtomo.models.readout import FixedReadout
+from jaxtomo.models.readouts.fixed import FixedReadout
 from jaxtomo.solvers.choice import choose_solver
-from jaxtomo.solvers.loop import SOLVERS, Fit, solve
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.solvers.loop import SOLVERS, solve
 
 
 def calibrate_then_fit(model: Model, counts: Array, tolerance: Tolerance = None, solver: str = "auto") -> Array:

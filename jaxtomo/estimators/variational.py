@@ -15,18 +15,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtomo import policy
 from jaxtomo.algebra.povms import projectors
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.entropy import operator_basis
 from jaxtomo.estimators.held import Estimate
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.span import as_vectors, in_span, spanning_basis
+from jaxtomo.models.designs.bases import as_vectors, in_span, spanning_basis
+from jaxtomo.solvers.bounds.convex import real_form
 from jaxtomo.solvers.conic import missing_package, needs
-from jaxtomo.solvers.convex import LARGEST_DIMENSION, real_form
 
 
 def obstacle(model: Model, counts: np.ndarray) -> str | None:
-    if model.space.dimension > LARGEST_DIMENSION:
-        return f"it is a semidefinite program, which is too slow above dimension {LARGEST_DIMENSION}"
+    if model.space.dimension > policy.CVXPY_UP_TO_DIMENSION:
+        return f"it is a semidefinite program, which is too slow above dimension {policy.CVXPY_UP_TO_DIMENSION}"
     if package := missing_package("CLARABEL"):
         return f"it {needs(package)}"
     return None

@@ -6,12 +6,12 @@ from numbers import Real
 from typing import Any
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment, Run, Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.count_tables import pauli_experiment
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.limits import MAX_QUBITS
-from jaxtomo.models.experiment import Experiment, Run, Shots
 from jaxtomo.notation import parse_basis
 from jaxtomo.notation.foreign import is_foreign
 from jaxtomo.notation.tokens import quoted

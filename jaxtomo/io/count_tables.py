@@ -7,6 +7,10 @@ import numpy as np
 
 from jaxtomo.algebra.operators import dense_dimension
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.detectors import UnknownDetector
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run, Shots
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.description.outcomes import MAX_POVM_ENTRIES
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, coincidence
 from jaxtomo.io.homodyne_samples import refuse_placeholder_phases
@@ -17,10 +21,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.runs import check_runs, is_ket
 from jaxtomo.io.table_runs import built_from, check_repeats, grouped, opened, qubits_of
 from jaxtomo.io.tables import Labels, Table
-from jaxtomo.models.detectors import UnknownDetector
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.outcomes import MAX_POVM_ENTRIES
 from jaxtomo.notation import parse_basis, parse_pulses, parse_state
 from jaxtomo.notation.tokens import quoted
 

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtomo.algebra import povms
 from jaxtomo.algebra.operators import dense_dimension, embed, embed_effects
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.detectors import Coincidence, Counter, Detector, Povm, UnknownDetector
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Shots
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.description.outcomes import MAX_POVM_ENTRIES
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.readout import read_povm
 from jaxtomo.io.schema import RunSection
 from jaxtomo.limits import MAX_SHOTS
-from jaxtomo.models.detectors import Coincidence, Counter, Detector, Povm, UnknownDetector
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.outcomes import MAX_POVM_ENTRIES
 from jaxtomo.notation import matrices, parse_angle, parse_state
 from jaxtomo.notation.arithmetic import parse_complex
 from jaxtomo.notation.tokens import quoted, suggestion

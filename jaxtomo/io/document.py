@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
@@ -19,7 +20,6 @@ from jaxtomo.io.schema import FORMAT, Document, ReadoutSection, TruthSection, pl
 from jaxtomo.io.systematics import read_systematics
 from jaxtomo.io.truth import fit_truth, read_truth
 from jaxtomo.io.versions import check_format
-from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import parse_observable, parse_state
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxtomo.description.gram_table import GramTable
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
-from jaxtomo.models.gram_table import GramTable
 from jaxtomo.notation.tokens import quoted
 
 _SUM_TOLERANCE = 0.02  # frequencies may be rounded to two decimals

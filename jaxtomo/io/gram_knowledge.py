@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from jaxtomo.description.gram_table import GramTable, Ranks
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.models.gram_table import GramTable, Ranks
 from jaxtomo.notation.tokens import quoted, suggestion
 
 EVERY = "*"
@@ -49,7 +49,8 @@ def read_ranks(given: Any, table: GramTable) -> dict[str, Ranks]:
             found[name] = parsed = _ranks(given.get(name, given.get(EVERY)), name)
             if parsed is not None and len(parsed) != len(outcomes):
                 raise InputError(
-                    f"{table.name}: {quoted(name)} has {len(outcomes)} outcomes, but {len(parsed)} ranks. Give one each."
+                    f"{table.name}: {quoted(name)} has {len(outcomes)} outcomes, but {len(parsed)} ranks. "
+                    "Give one each."
                 )
     return found
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.description.gram_table import GramTable
 from jaxtomo.errors import InputError
 from jaxtomo.io.gram_array import check_size, from_array, listed, normalised
 from jaxtomo.io.inputs import Inputs, file_and_part
@@ -17,7 +18,6 @@ from jaxtomo.io.shots import count_column
 from jaxtomo.io.sizes import check_shape
 from jaxtomo.io.tables import Labels, Table
 from jaxtomo.io.tables.names import FREQUENCIES
-from jaxtomo.models.gram_table import GramTable
 from jaxtomo.notation.tokens import quoted
 
 _WHOLE = re.compile(r"^([0-9]+)[.,]0+$")  # as a column of floats holds the outcome 1

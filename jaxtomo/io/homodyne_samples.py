@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxtomo.description.experiment import Run
+from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.errors import InputError
-from jaxtomo.models.experiment import Run
-from jaxtomo.models.homodyne import Homodyne
 from jaxtomo.notation.tokens import quoted
 
 _JUMP = 10  # A phase is far from the rest if it is this many times all smaller ones, and a whole turn.

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxtomo.algebra.operators import dense_dimension, kron
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.detectors import Coincidence
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.kwiat_times import Count, exposures
 from jaxtomo.io.places import at
 from jaxtomo.io.table_runs import built_from
 from jaxtomo.io.text import document_text, read_toml
-from jaxtomo.models.detectors import Coincidence
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_pulses, parse_state
 from jaxtomo.notation.matrices import numeric
 from jaxtomo.notation.tokens import quoted, suggestion

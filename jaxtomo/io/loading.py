@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io import count_dictionaries, count_tables, kwiat, qiskit
 from jaxtomo.io.arrays import SUFFIXES, open_arrays
@@ -24,7 +25,6 @@ from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.workbook import WORKBOOKS
 from jaxtomo.io.text import beginning, read_json, read_toml
 from jaxtomo.io.tomographer import from_tomographer
-from jaxtomo.models.experiment import Experiment
 
 _TOML_RUN = re.compile(r"^[ \t]*\[\[run\]\]", re.MULTILINE)
 _TABLES = (".csv", ".tsv")

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxtomo.description.experiment import are_counts
 from jaxtomo.errors import InputError
 from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.names import FREQUENCIES
-from jaxtomo.models.experiment import are_counts
 from jaxtomo.notation.tokens import quoted
 
 NO_REPEATS = (

@@ -7,8 +7,8 @@ fitted readout lacks references or a scenario lacks the state's truth, the name 
 from collections.abc import Collection
 from dataclasses import replace
 
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.io.quadratures import has_quadratures
-from jaxtomo.models.experiment import Experiment
 from jaxtomo.models.preparation import determines_readout
 from jaxtomo.notation import State, parse_state
 from jaxtomo.notation.states import BRIGHT_AND_DARK

@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from jaxtomo.description.detectors import Counter
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.errors import InputError
 from jaxtomo.io.homodyne_samples import with_checked_units
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import OpticsSection, validate
 from jaxtomo.limits import MAX_CUTOFF
-from jaxtomo.models.detectors import Counter
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.subspace import complete_cutoff, suggested_cutoff
+from jaxtomo.models.designs.cutoff import complete_cutoff, suggested_cutoff
 from jaxtomo.notation import State, parse_observable, parse_state
 
 _LARGEST_AUTOMATIC = 30

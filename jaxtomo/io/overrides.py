@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
@@ -13,7 +14,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.readout import fit_readout, read_readout, readout_keys, with_bright_level
 from jaxtomo.io.schema import ReadoutSection, plain, validate
 from jaxtomo.io.truth import fit_truth
-from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation import State, parse_observable, parse_state
 from jaxtomo.notation.states import BRIGHT_AND_DARK
 from jaxtomo.notation.tokens import quoted

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.models.preparation import determines_readout
 
 _ONE_DETECTOR = (

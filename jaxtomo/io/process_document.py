@@ -15,6 +15,9 @@ from pydantic import Field
 
 from jaxtomo.algebra.channels import blocks, outputs_of
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.process import LARGEST_CHOI, ProcessExperiment
+from jaxtomo.description.truth import TrueState
 from jaxtomo.errors import InputError
 from jaxtomo.io import document as documents
 from jaxtomo.io.inputs import Inputs
@@ -22,9 +25,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.schema import FORMAT, Probability, Section, plain, validate
 from jaxtomo.io.versions import check_format
 from jaxtomo.limits import MAX_SHOTS
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.process import LARGEST_CHOI, ProcessExperiment
-from jaxtomo.models.truth import TrueState
 from jaxtomo.notation import State
 from jaxtomo.notation.gates import LABELS, Gate, parse_gate, parse_preparation
 from jaxtomo.notation.matrices import ARRAY_TEXT, REFERENCE, numeric

@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Shots
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.count_tables import bit_strings, from_pauli_table, has_lost_zeros
 from jaxtomo.io.inputs import Inputs
@@ -13,8 +15,6 @@ from jaxtomo.io.shots import count_column, detector_columns
 from jaxtomo.io.table_runs import grouped
 from jaxtomo.io.tables import Labels, Table
 from jaxtomo.io.tables.columns import Column, NumberColumn, TextColumn
-from jaxtomo.models.experiment import Shots
-from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation import State
 from jaxtomo.notation.gates import LABELS, parse_preparation
 from jaxtomo.notation.tokens import quoted

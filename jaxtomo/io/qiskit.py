@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtomo.algebra.operators import dense_dimension, kron
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.count_dictionaries import CONVERTED, counted_outcomes, shots_of_bits
 from jaxtomo.io.inputs import Inputs
@@ -15,7 +16,6 @@ from jaxtomo.io.qiskit_bases import Bases, bases_of, named_bases
 from jaxtomo.io.qiskit_components import Circuit, Tomography, chosen_tomography, indices
 from jaxtomo.io.table_runs import built_from
 from jaxtomo.limits import MAX_QUBITS
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import State, parse_basis
 from jaxtomo.notation.gates import LABELS
 from jaxtomo.notation.tokens import quoted

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxtomo.algebra.operators import site_levels
+from jaxtomo.description.experiment import Experiment, Shots
 from jaxtomo.errors import InputError
-from jaxtomo.models.experiment import Experiment, Shots
 
 
 def has_quadratures(experiment: Experiment) -> bool:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment, ReadoutSpec
+from jaxtomo.description.outcomes import detector_groups, outcome_shape
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.named_references import with_named_references
@@ -16,8 +18,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.quadratures import along_discriminants, has_quadratures
 from jaxtomo.io.schema import ReadoutSection
 from jaxtomo.limits import MAX_BINS
-from jaxtomo.models.experiment import Experiment, ReadoutSpec
-from jaxtomo.models.outcomes import detector_groups, outcome_shape
 from jaxtomo.notation import matrices
 from jaxtomo.notation.matrices import TOLERANCE, numeric, read_only
 from jaxtomo.notation.tokens import quoted

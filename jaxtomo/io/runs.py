@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Run, Shots
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.description.pulse_sets import complete_pulses
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, read_detectors
 from jaxtomo.io.homodyne_samples import with_checked_units
@@ -19,9 +22,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.schema import RunSection, ScanSection
 from jaxtomo.io.shots import read_histogram, read_shots
 from jaxtomo.limits import MAX_RUNS, MAX_SCAN_LENGTH, MAX_SCAN_RUNS
-from jaxtomo.models.experiment import Run, Shots
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.pulse_sets import complete_pulses
 from jaxtomo.notation import Setting, State, parse_basis, parse_pulses, parse_state, unitary_setting
 from jaxtomo.notation.matrices import ARRAY_TEXT, REFERENCE
 from jaxtomo.notation.states import NAMED_STATES

@@ -1,12 +1,12 @@
 """A whole experiment in one table, with the columns ``state,pulses,photons``."""
 
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.shots import detector_columns, detector_values
 from jaxtomo.io.table_runs import built_from, check_repeats, grouped, opened, qubits_of
 from jaxtomo.io.tables import Table
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import parse_basis, parse_pulses
 from jaxtomo.notation.tokens import quoted
 

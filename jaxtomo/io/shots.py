@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.description.experiment import Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.column_order import in_detector_order
 from jaxtomo.io.homodyne_samples import refuse_placeholder_phases
@@ -28,7 +29,6 @@ from jaxtomo.io.places import at
 from jaxtomo.io.tables import Table
 from jaxtomo.io.tables.names import COUNTS, DETECTOR
 from jaxtomo.limits import MAX_DETECTORS
-from jaxtomo.models.experiment import Shots
 from jaxtomo.notation.matrices import numeric
 from jaxtomo.notation.tokens import suggestion
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.document import from_document
 from jaxtomo.io.overrides import override
 from jaxtomo.io.schema import Document, plain
 from jaxtomo.limits import MAX_SWEEP_CELLS
-from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation.tokens import quoted, suggestion
 
 _READOUT_KEYS = ("kind", "noise", "bins", "edges", "binning")

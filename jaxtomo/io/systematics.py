@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.places import at
 from jaxtomo.io.schema import SystematicsSection
-from jaxtomo.models.experiment import Experiment
 from jaxtomo.notation.arithmetic import parse_angle
 
 

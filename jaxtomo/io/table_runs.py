@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import fit_detectors
 from jaxtomo.io.inputs import Inputs
@@ -15,7 +16,6 @@ from jaxtomo.io.runs import check_runs, consistent, run_warnings, with_kets
 from jaxtomo.io.shots import count_column
 from jaxtomo.io.tables import Labels, Table
 from jaxtomo.limits import MAX_QUBITS
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run
 from jaxtomo.notation.tokens import quoted, suggestion
 
 _KET = re.compile(r"\|([^|>⟩]+)[>⟩]")

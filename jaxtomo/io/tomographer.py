@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxtomo.algebra.space import Space
+from jaxtomo.description.detectors import Povm
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.table_runs import built_from
-from jaxtomo.models.detectors import Povm
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Run, Shots
 from jaxtomo.notation import matrices, parse_pulses
 from jaxtomo.notation.matrices import TOLERANCE
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.algebra.operators import grid
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import detector_groups, outcome_shape
+from jaxtomo.description.truth import TrueReadout, TrueState, Truth
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.pauli_scenarios import with_detector_warning
 from jaxtomo.io.places import at
 from jaxtomo.io.readout import check_rows, read_transition
 from jaxtomo.io.schema import TrueReadoutSection, TrueStateSection, TruthSection
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.outcomes import detector_groups, outcome_shape
-from jaxtomo.models.truth import TrueReadout, TrueState, Truth
 from jaxtomo.notation import State, parse_state
 from jaxtomo.notation.matrices import numeric, read_only
 from jaxtomo.notation.tokens import quoted, suggestion

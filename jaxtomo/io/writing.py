@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.description.detectors import Coincidence
+from jaxtomo.description.experiment import Experiment, ReadoutSpec, Shots
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.description.process import ProcessExperiment
+from jaxtomo.description.truth import Truth
 from jaxtomo.errors import InputError
 from jaxtomo.io.atomic import together, write_atomically
 from jaxtomo.io.process_document import with_process_keys
@@ -15,11 +20,6 @@ from jaxtomo.io.protection import check_replaceable, check_targets, sealed
 from jaxtomo.io.readout import readout_keys
 from jaxtomo.io.runs import is_ket
 from jaxtomo.io.schema import FORMAT, plain
-from jaxtomo.models.detectors import Coincidence
-from jaxtomo.models.experiment import Experiment, ReadoutSpec, Shots
-from jaxtomo.models.homodyne import Homodyne
-from jaxtomo.models.process import ProcessExperiment
-from jaxtomo.models.truth import Truth
 from jaxtomo.notation import Observable, Setting, parse_basis, parse_pulses
 
 NAME = "experiment.toml"

@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, inner, to_real
 from jaxtomo.algebra.operators import qubit_indices
 from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.core.model import Model
+from jaxtomo.core.span import Span
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import leaked_reads_as, underlying_povm
 from jaxtomo.errors import InputError
-from jaxtomo.models.design import Design
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.measurement import DenseMeasurement
-from jaxtomo.models.model import Model
-from jaxtomo.models.outcomes import leaked_reads_as, underlying_povm
-from jaxtomo.models.span import Span, as_operators
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.models.designs.bases import as_operators
+from jaxtomo.models.designs.dense import Design
+from jaxtomo.models.measurements.dense import DenseMeasurement
+from jaxtomo.models.spaces.density import DensityMatrices
 
 LARGEST_DIMENSION = 32
 ERRORS = ("pulse_area", "pulse_phase", "impurity", "leakage")

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtomo.models.model import Model
+from jaxtomo import policy
+from jaxtomo.core.model import Model
 from jaxtomo.models.preparation import Prepared
-
-MOST_JOINT_STATES = 2
 
 
 class OneState(NamedTuple):
@@ -20,7 +19,11 @@ def one_state_models(prepared: Prepared) -> tuple[OneState, ...]:
     """One for each unknown state, with the same bins and readout. There are none where a joint fit is cheap enough."""
     model = prepared.model
     design = prepared.design
-    if model.space.count <= MOST_JOINT_STATES or prepared.experiment.is_direct or not model.readout.can_drop_runs:
+    if (
+        model.space.count <= policy.MOST_JOINT_STATES
+        or prepared.experiment.is_direct
+        or not model.readout.can_drop_runs
+    ):
         return ()
     parts = []
     for name in prepared.experiment.unknown:

@@ -3,32 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
+from jaxtomo.core.model import Model
+from jaxtomo.description.binning import Edges, Sample, bin_counts
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.training import training_and_kept
 from jaxtomo.errors import InputError
-from jaxtomo.models import brightness, detection
-from jaxtomo.models.binning import Edges, bin_counts
-from jaxtomo.models.block_design import BlockDesign, uses_blocks
-from jaxtomo.models.design import BaseDesign, Design
-from jaxtomo.models.detection import Sample
-from jaxtomo.models.direct import direct_model, with_split_phases
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.local_design import LocalDesign
-from jaxtomo.models.model import Model
-from jaxtomo.models.parametric import PoissonReadout
-from jaxtomo.models.pauli_design import PauliDesign
-from jaxtomo.models.product import product_readout
-from jaxtomo.models.rates import rate_bases
-from jaxtomo.models.readout import FixedReadout
-from jaxtomo.models.references import FITTED, check_readout, readout_remedy
-from jaxtomo.models.sampling import Multinomial
-from jaxtomo.models.sparse import is_sparse, sparse_counts
-from jaxtomo.models.training import training_and_kept
-
-T = TypeVar("T")
+from jaxtomo.models.designs.blocks import BlockDesign, uses_blocks
+from jaxtomo.models.designs.dense import BaseDesign, Design
+from jaxtomo.models.designs.direct import direct_model, with_split_phases
+from jaxtomo.models.designs.local import LocalDesign
+from jaxtomo.models.designs.pauli import PauliDesign
+from jaxtomo.models.designs.rates import rate_bases
+from jaxtomo.models.readouts import brightness
+from jaxtomo.models.readouts.edges import check_bins, given_edges, learnt_edges, readout_model
+from jaxtomo.models.readouts.fixed import FixedReadout
+from jaxtomo.models.readouts.poisson import PoissonReadout
+from jaxtomo.models.readouts.product import product_readout
+from jaxtomo.models.readouts.references import FITTED, check_readout, readout_remedy
+from jaxtomo.models.readouts.sparse import is_sparse, sparse_counts
+from jaxtomo.models.sampling.multinomial import Multinomial
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +51,6 @@ class Prepared:
         return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else self.design.bases(transition)
 
 
-def in_precision(tree: T, real_type: Any) -> T:
-    """The arrays of a pytree as NumPy arrays of this float type, or of its complex counterpart."""
-
-    def convert(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        kinds = {"f": real_type, "c": np.result_type(real_type, np.complex64)}
-        return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
-
-    return jax.tree.map(convert, tree)
-
-
 def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "auto", sparse: bool = False) -> Prepared:
     """Bin the data. Bins that must be learnt take a tenth of the references' shots, which no fit then uses.
 
@@ -81,17 +66,17 @@ def prepare_data(experiment: Experiment, seed: int = 0, representation: str = "a
         return prepare_direct(experiment)
     design, warnings = checked_design(experiment, representation)
     warnings += brightness.detector_warnings(experiment, design, samples)
-    edges = detection.given_edges(experiment, design, samples)
+    edges = given_edges(experiment, design, samples)
     kept = samples
     if edges is None:
         training, kept = training_and_kept(samples, design.references, seed)
-        edges = detection.learnt_edges(experiment, design, training)
+        edges = learnt_edges(experiment, design, training)
     bins = [len(cuts) + 1 for cuts in edges]
     if sparse and is_sparse(experiment, bins):
         readout, counts = sparse_counts(experiment, product_readout(experiment, design, edges), kept, edges)
         prepared = assemble(experiment, design, samples, edges, counts, warnings)
         return replace(prepared, model=replace(prepared.model, readout=readout, span=None))
-    detection.check_bins(experiment, math.prod(bins))
+    check_bins(experiment, math.prod(bins))
     counts = np.array([bin_counts(*sample, edges) for sample in kept], float)
     prepared = assemble(experiment, design, samples, edges, counts, warnings)
     _check_possible(prepared)
@@ -144,7 +129,7 @@ def assemble(
     counts: np.ndarray,
     warnings: Sequence[str],
 ) -> Prepared:
-    readout = detection.readout_model(experiment, design, samples, edges)
+    readout = readout_model(experiment, design, samples, edges)
     bases = design.bases()
     model = Model(
         design.space(), design.measurement(), readout, Multinomial(), design.span(), (len(counts), counts.shape[1])

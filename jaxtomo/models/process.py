@@ -4,68 +4,30 @@ To the code that bins shots and models the readout, it is an ordinary experiment
 channel's outputs. Only here are they tied together.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from jaxtomo.algebra.channels import outputs_of, with_lost_level
+from jaxtomo.algebra.channels import outputs_of
 from jaxtomo.algebra.operators import grid
-from jaxtomo.algebra.space import Space
+from jaxtomo.core.model import Model
+from jaxtomo.core.readout import Readout
+from jaxtomo.description.experiment import Experiment, Shots
+from jaxtomo.description.outcomes import outcome_shape, underlying_povm
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.channel_design import ChannelDesign
-from jaxtomo.models.channels import PostselectedReadout
-from jaxtomo.models.design import BaseDesign
-from jaxtomo.models.experiment import Experiment, Shots
-from jaxtomo.models.model import Model
-from jaxtomo.models.outcomes import outcome_shape, underlying_povm
+from jaxtomo.models.designs.channel import ChannelDesign
+from jaxtomo.models.designs.dense import BaseDesign
 from jaxtomo.models.preparation import Prepared, prepare_data
-from jaxtomo.models.readout import FixedReadout, PerfectReadout, Readout
-from jaxtomo.models.scenario import draw_experiment, prepare_scenario, true_populations, true_transition, truth_of
-from jaxtomo.notation import State
-from jaxtomo.notation.gates import Gate
-
-NAME = "process"
-LARGEST_CHOI = 72  # three qubits, with a level for loss
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ProcessExperiment(Experiment):
-    """``space`` is the output's. ``prepared`` gives the input state behind each unknown name."""
-
-    input_space: Space
-    prepared: Mapping[str, State] = field(repr=False)
-    target: Gate | None = None
-    lost: tuple[int, ...] | None = None  # for each run, the shots with no detection, where those were counted
-    efficiency: np.ndarray | None = None  # the chance that each underlying outcome is detected
-    lossy: bool = False  # whether the map itself may lose trace
-    true_choi: np.ndarray | None = field(default=None, repr=False)
-
-    estimates_states: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        if self.is_direct or (self.space.qubits and self.space.levels != 2):
-            raise InputError(
-                f"{self.source}: process tomography takes pulses or bases before one readout, and no leaked level. "
-                "Use `dimension` for a qudit, and `projectors` in [readout] for another measurement."
-            )
-        if self.input_space.dimension * self.space.dimension + self.lossy * self.input_space.dimension > LARGEST_CHOI:
-            raise InputError(f"{self.source}: this process is too large. Use at most three qubits.")
-        if not self.prepared:
-            raise InputError(f"{self.source}: no run goes through the process. Give some runs a `prepare`.")
-
-    @property
-    def outputs(self) -> Experiment:
-        """The same runs as state tomography of each output."""
-        return Experiment(**{name: getattr(self, name) for name in Experiment.__match_args__})
-
-    @property
-    def true_state(self) -> np.ndarray:
-        """The true channel as the model holds it, (1, D, D)."""
-        assert self.true_choi is not None
-        inputs = self.input_space.dimension
-        return (with_lost_level(self.true_choi, inputs) if self.lossy else self.true_choi)[None] / inputs
+from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout, PostselectedReadout
+from jaxtomo.models.simulation.scenario import (
+    draw_experiment,
+    prepare_scenario,
+    true_populations,
+    true_transition,
+    truth_of,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxtomo.algebra.operators import qubit_indices
-from jaxtomo.models.design import Design
-from jaxtomo.models.experiment import Experiment, Run
+from jaxtomo.description.experiment import Experiment, Run
+from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.readout import FreeReadout
+from jaxtomo.models.readouts.free import FreeReadout
 from jaxtomo.notation import Setting, parse_pulses
 
 

@@ -6,7 +6,7 @@ For a readout with no ceiling, each function does what the bound at zero alone c
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtomo.models.readout import Readout
+from jaxtomo.core.readout import Readout
 
 
 def headroom(readout: Readout, parameters: Array) -> Array:

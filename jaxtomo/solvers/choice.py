@@ -2,11 +2,10 @@
 
 import math
 
+from jaxtomo import policy
+from jaxtomo.core.model import Model
 from jaxtomo.errors import InputError
-from jaxtomo.models.model import Model
 from jaxtomo.solvers.loop import SOLVERS
-
-_LARGEST_NEWTON_STEP = 1e10
 
 
 def newton_cost(model: Model) -> float:
@@ -30,10 +29,10 @@ def fit_cost(model: Model) -> float:
 
 def choose_solver(model: Model, solver: str) -> str:
     if solver == "auto":
-        return "newton" if newton_cost(model) < min(gradient_cost(model), _LARGEST_NEWTON_STEP) else "gradient"
+        return "newton" if newton_cost(model) < min(gradient_cost(model), policy.NEWTON_UP_TO_COST) else "gradient"
     if solver not in SOLVERS:
         raise InputError(f"there is no solver '{solver}'. Choose auto, {', '.join(SOLVERS)}.")
-    if solver == "newton" and newton_cost(model) > 10 * _LARGEST_NEWTON_STEP:
+    if solver == "newton" and newton_cost(model) > 10 * policy.NEWTON_UP_TO_COST:
         raise InputError("this experiment is too large for the newton solver. Choose auto or gradient.")
     return solver
 
@@ -42,4 +41,4 @@ def second_solver(model: Model, first: str) -> str:
     """For fits that the first choice could not certify."""
     if first == "newton":
         return "rhor"
-    return "newton" if newton_cost(model) < _LARGEST_NEWTON_STEP else first
+    return "newton" if newton_cost(model) < policy.NEWTON_UP_TO_COST else first

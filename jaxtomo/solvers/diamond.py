@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from jaxtomo import policy
 from jaxtomo.solvers import conic
-
-LARGEST_INTERIOR_POINT = 16
 
 
 def _attempts(size: int) -> list[conic.Attempt]:
     attempts: list[conic.Attempt] = [{"solver": "SCS", "eps": 1e-6}]
-    if size <= LARGEST_INTERIOR_POINT:
+    if size <= policy.DIAMOND_CLARABEL_UP_TO:
         attempts.append({"solver": "CLARABEL"})
     return attempts
 

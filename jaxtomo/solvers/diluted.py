@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, inner
-from jaxtomo.models.model import Local, Point
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.core.model import Evaluation, Point
+from jaxtomo.core.problem import Problem
 
 RULES = ("adaptive", "fixed", "line-search", "random")
 _TRIALS = 30
@@ -21,7 +21,7 @@ _STAGNANT = 0.1  # a step that gains less than this share of what its slope prom
 
 class State(NamedTuple):
     point: Point
-    local: Local
+    evaluation: Evaluation
     multiplier: Array
     factor: Array  # T
     loss: Array  # L(frequencies) − L
@@ -29,14 +29,14 @@ class State(NamedTuple):
 
 def _state(problem: Problem, factor: Array, readout: Array) -> State:
     point = Point(factor @ dagger(factor), readout)
-    local = problem.model.evaluate(problem.counts, point)
-    loss = problem.model.sampling.shortfall(problem.counts, local.probabilities).sum()
-    return State(point, local, jnp.zeros_like(loss), factor, loss)
+    evaluation = problem.model.evaluate(problem.counts, point)
+    loss = problem.model.sampling.half_deviance(problem.counts, evaluation.probabilities).sum()
+    return State(point, evaluation, jnp.zeros_like(loss), factor, loss)
 
 
 def _climb(state: State) -> Array:
     """shots · (R − 1) T, which is half the gradient in T."""
-    pushed = state.local.gradient.states @ state.factor
+    pushed = state.evaluation.gradient.states @ state.factor
     return pushed - inner(state.factor, pushed)[:, None, None] * state.factor
 
 
@@ -52,7 +52,7 @@ def step(problem: Problem, state: State, rule: str, epsilon: Array | float, key:
     direction = _climb(state) / shots[:, None, None]
     longest = jnp.asarray(1 / (1 + 1 / epsilon), counts.dtype)
     promise = 2 * inner(_climb(state), direction).sum()
-    sizes = jnp.abs(state.local.slope * state.local.probabilities).sum() + state.loss + 1
+    sizes = jnp.abs(state.evaluation.slope * state.evaluation.probabilities).sum() + state.loss + 1
 
     def trial(length: Array) -> tuple[State, Array, Array]:
         """The state at t = ``length``, with ∂L/∂t there and the gain."""

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.pytree import select
-from jaxtomo.models.model import Point
-from jaxtomo.solvers.loop import Fit, solve
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.core.fit import Fit
+from jaxtomo.core.model import Point
+from jaxtomo.core.problem import Problem
+from jaxtomo.solvers.loop import solve
 
 # A point without a certificate displaces a certified one only if its log-likelihood is higher by this much.
 CLEARLY_HIGHER = 0.5

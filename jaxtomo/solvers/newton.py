@@ -14,13 +14,14 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
 from jaxtomo.algebra.pytree import select
-from jaxtomo.models.channels import ChannelMeasurement, Channels
-from jaxtomo.models.measurement import DenseMeasurement
-from jaxtomo.models.model import Local, Model, Point
-from jaxtomo.models.readout import curvature_blocks
-from jaxtomo.models.span import Span
+from jaxtomo.core.model import Evaluation, Model, Point
+from jaxtomo.core.problem import Problem, interior_start, largest_barrier
+from jaxtomo.core.readout import curvature_blocks
+from jaxtomo.core.span import Span
+from jaxtomo.models.measurements.channel import ChannelMeasurement
+from jaxtomo.models.measurements.dense import DenseMeasurement
+from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.solvers import cone as cones
-from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
 MAX_ITERATIONS = 100
 POLISH = 1e-3
@@ -28,7 +29,7 @@ POLISH = 1e-3
 
 class State(NamedTuple):
     point: Point
-    local: Local
+    evaluation: Evaluation
     multiplier: Array  # of the constraint
     cone: cones.Cone
     slack: Array  # the duals of the readout's parameters
@@ -59,10 +60,10 @@ def init(problem: Problem, start: Point, warm: Array) -> State:
     point = interior_start(problem, start, barrier)
     factor, _ = cholesky(point.states)
     cone = cones.centred_cone(factor, cones.transformed(dagger(factor), _dense(model)[1].basis, factor), barrier)
-    local = model.evaluate(counts, point)
-    ratios = counts / local.probabilities
+    evaluation = model.evaluate(counts, point)
+    ratios = counts / evaluation.probabilities
     zero = jnp.zeros_like(barrier)
-    return State(point, local, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
+    return State(point, evaluation, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
 
 
 def step(problem: Problem, state: State) -> State:
@@ -93,25 +94,25 @@ def step(problem: Problem, state: State) -> State:
     cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
     moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
     point = Point(model.space.normalised(cone.states), moved)
-    change = (counts - state.ratios * direction.probabilities) / state.local.probabilities - state.ratios
-    local = model.evaluate(counts, point)
+    change = (counts - state.ratios * direction.probabilities) / state.evaluation.probabilities - state.ratios
+    evaluation = model.evaluate(counts, point)
     return State(
         point=point,
-        local=local,
+        evaluation=evaluation,
         multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
         cone=cone,
         slack=state.slack + dual * direction.slack,
         ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
         exact=primal > 0.7,
-        damping=_damping(problem, state, local, primal * direction.probabilities, barrier),
+        damping=_damping(problem, state, evaluation, primal * direction.probabilities, barrier),
     )
 
 
-def _damping(problem: Problem, state: State, reached: Local, planned: Array, barrier: Array) -> Array:
+def _damping(problem: Problem, state: State, reached: Evaluation, planned: Array, barrier: Array) -> Array:
     """A straight step leaves a curved ridge, and the next overshoots further. So damp while steps miss their aim."""
     if problem.damped is None:
         return state.damping
-    miss = reached.probabilities - state.local.probabilities - planned
+    miss = reached.probabilities - state.evaluation.probabilities - planned
     chi_squared = (problem.model.information(problem.counts, reached) * miss**2).sum()
     return jnp.where(chi_squared > 1 + barrier, 2 * state.damping + 2, 0.7 * state.damping)
 
@@ -133,31 +134,31 @@ def _linearise(
 ) -> Callable[[Array, _Direction | None], _Direction]:
     """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
     model = problem.model
-    local = state.local
+    evaluation = state.evaluation
     cone = state.cone
     readout = state.point.readout
     rows, span = _dense(model)
     shape = cone.scale.shape[:2]
     loadings = span.loadings.reshape(*span.loadings.shape[:2], -1)
-    weights = state.ratios / local.probabilities
+    weights = state.ratios / evaluation.probabilities
     transition, push = jax.linearize(model.readout.transition, readout)
     pull = jax.linear_transpose(push, readout)
 
     # The likelihood's gradient and curvature in the span's coordinates, and their coupling to the readout.
     jacobian = jnp.einsum("pki,kc->ipc", loadings, transition)
     weighted = jacobian * (rows.T @ weights)
-    slope = rows.T @ local.slope
+    slope = rows.T @ evaluation.slope
     gradient = jnp.einsum("ipc,pc->i", jacobian, slope)
     curvature = jnp.einsum("ipc,jpc->ij", weighted, jacobian)
-    coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ local.populations)
+    coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ evaluation.populations)
     coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(state.exact, slope, 0))
     (coupling,) = jax.vmap(pull)(coupling)
     stiffness = state.slack / readout if problem.damped is None else (state.slack + state.damping) / readout
     if headroom is not None:  # A log barrier at the ceiling, as strong as the one at zero.
         stiffness += state.slack * readout / headroom**2
-    respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)
-    followers = respond(coupling).reshape(len(coupling), readout.size)
-    curvature -= coupling.reshape(followers.shape) @ followers.T
+    respond = model.readout.response(readout, curvature_blocks(evaluation.populations, weights), stiffness)
+    readout_response = respond(coupling).reshape(len(coupling), readout.size)
+    curvature -= coupling.reshape(readout_response.shape) @ readout_response.T
 
     # The same along the cone's frame, where the barrier's curvature is the identity. First come the coordinates
     # that may not move: the trace, or for a channel the whole partial trace.
@@ -180,21 +181,21 @@ def _linearise(
     def solve(barrier: Array, predicted: _Direction | None) -> _Direction:
         aim = cones.aim(cone, barrier, None if predicted is None else predicted.cone)
         centring = (barrier - (0 if predicted is None else predicted.readout * predicted.slack)) / readout
-        force = local.gradient.readout + centring - (0 if headroom is None else barrier / headroom)
+        force = evaluation.gradient.readout + centring - (0 if headroom is None else barrier / headroom)
         wanted = cones.components(cone, aim)
-        half = root @ ((wanted * free).ravel() + along_frame(gradient - followers @ force.ravel()))
+        half = root @ ((wanted * free).ravel() + along_frame(gradient - readout_response @ force.ravel()))
         multiplier = jnp.zeros_like(barrier)
         if problem.constraint is not None:
             multiplier = (normal @ half - missing) / softness
             half -= multiplier * normal
         along = (half @ root).reshape(shape)
         shift = jnp.einsum("sik,sk->si", scale, along).ravel()
-        change = respond(force[None])[0] - (shift @ followers).reshape(readout.shape)
+        change = respond(force[None])[0] - (shift @ readout_response).reshape(readout.shape)
         return _Direction(
             cone=cones.move(cone, aim, cones.combine(cone, wanted - along)),
             readout=change,
             slack=centring - state.slack * (1 + change / readout),
-            probabilities=rows @ jnp.einsum("ipc,i->pc", jacobian, shift) + local.populations @ push(change),
+            probabilities=rows @ jnp.einsum("ipc,i->pc", jacobian, shift) + evaluation.populations @ push(change),
             multiplier=multiplier,
         )
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtomo.models.span import as_operators, as_vectors
+from jaxtomo.models.designs.bases import as_operators, as_vectors
 
 MAX_ITERATIONS = 200
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, hermitian_part, identity_like
 from jaxtomo.algebra.pytree import pytree
-from jaxtomo.models.channels import Channels
-from jaxtomo.models.model import Local, Model, Point
-from jaxtomo.solvers import gradient
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.core.model import Evaluation, Model, Point
+from jaxtomo.core.problem import Problem
+from jaxtomo.models.spaces.channels import Channels
+from jaxtomo.solvers import lbfgs
 
 POLISH = 1.0
 
@@ -23,21 +23,21 @@ POLISH = 1.0
 class _Retracted(Model):
     space: Channels
 
-    def evaluate(self, counts: Array, point: Point) -> Local:
+    def evaluate(self, counts: Array, point: Point) -> Evaluation:
         space = self.space
         _, inverse = cholesky(space.marginal(point.states))
         channel = space.conjugated(inverse, point.states)
-        local = Model.evaluate(self, counts, Point(channel, point.readout))
+        evaluation = Model.evaluate(self, counts, Point(channel, point.readout))
         # The derivative of a Cholesky factor is triangular, so only one triangle of Tr_out(J G) counts.
-        product = space.marginal_of_product(channel, local.gradient.states)
+        product = space.marginal_of_product(channel, evaluation.gradient.states)
         multipliers = hermitian_part(2 * jnp.triu(product, 1) + product * identity_like(product))
-        pulled = space.conjugated(dagger(inverse), local.gradient.states - space.lifted(multipliers))
-        return local._replace(gradient=Point(pulled, local.gradient.readout))
+        pulled = space.conjugated(dagger(inverse), evaluation.gradient.states - space.lifted(multipliers))
+        return evaluation._replace(gradient=Point(pulled, evaluation.gradient.readout))
 
 
 class State(NamedTuple):
     point: Point
-    local: Local
+    evaluation: Evaluation
     multiplier: Array
     free: Any  # the state of the walk over density matrices
 
@@ -53,8 +53,8 @@ def _observed(problem: Problem, free: Any) -> State:
 
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
-    return _observed(problem, gradient.init(_free(problem), start, warm))
+    return _observed(problem, lbfgs.init(_free(problem), start, warm))
 
 
 def step(problem: Problem, state: State) -> State:
-    return _observed(problem, gradient.step(_free(problem), state.free))
+    return _observed(problem, lbfgs.step(_free(problem), state.free))

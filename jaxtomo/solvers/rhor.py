@@ -18,9 +18,9 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, diagonal, identity_like, inner
 from jaxtomo.algebra.pytree import select
-from jaxtomo.models.model import Local, Point
+from jaxtomo.core.model import Evaluation, Point
+from jaxtomo.core.problem import Problem, interior_start, largest_barrier
 from jaxtomo.solvers import ceiling
-from jaxtomo.solvers.problem import Problem, interior_start, largest_barrier
 
 MAX_ITERATIONS = 100_000
 POLISH = 0.01
@@ -32,7 +32,7 @@ _MOST_ROUNDS_AT_CEILING = 1000
 
 class State(NamedTuple):
     point: Point
-    local: Local
+    evaluation: Evaluation
     multiplier: Array
     factor: Array  # T
     velocity: Point  # the last change of T and of the readout
@@ -44,10 +44,10 @@ class State(NamedTuple):
 
 def init(problem: Problem, start: Point, warm: Array) -> State:
     point = interior_start(problem, start, 3.0)
-    local = problem.model.evaluate(problem.counts, point)
+    evaluation = problem.model.evaluate(problem.counts, point)
     zero = jnp.zeros((), problem.counts.dtype)
     still = jax.tree.map(jnp.zeros_like, point)
-    return State(point, local, zero, cholesky(point.states)[0], still, zero + jnp.inf, zero, zero + 0.5, zero)
+    return State(point, evaluation, zero, cholesky(point.states)[0], still, zero + jnp.inf, zero, zero + 0.5, zero)
 
 
 def _unit(factor: Array) -> Array:
@@ -83,8 +83,8 @@ def step(problem: Problem, state: State) -> State:
     states = factor @ dagger(factor)
 
     def objective(parameters: Array) -> Array:
-        shortfall = model.sampling.shortfall(counts, model.probabilities(Point(states, parameters))).sum()
-        return barrier * ceiling.log_barrier(model.readout, parameters) - shortfall
+        half_deviance = model.sampling.half_deviance(counts, model.probabilities(Point(states, parameters))).sum()
+        return barrier * ceiling.log_barrier(model.readout, parameters) - half_deviance
 
     slope = jax.grad(objective)(readout)
     between = model.evaluate(counts, Point(states, readout))
@@ -95,15 +95,15 @@ def step(problem: Problem, state: State) -> State:
     readout_step = (1 - _KEPT) * (proposed - readout)
     point = Point(states, ceiling.capped(model.readout, readout, readout + readout_step))
 
-    local = model.evaluate(counts, point)
+    evaluation = model.evaluate(counts, point)
     loss = -objective(point.readout) - barrier * state_barrier(factor)[0]
     velocity = Point(factor - state.factor, point.readout - state.point.readout)
     uphill = 2 * inner(state_step, velocity.states).sum() + (slope * velocity.readout).sum()
     streak = jnp.where(uphill > 0, state.streak + 1, 0)
     rate = jnp.minimum(1.02 * state.rate, 1)
-    moved = State(point, local, state.multiplier, factor, velocity, loss, streak, rate, state.rounds_at_ceiling)
+    moved = State(point, evaluation, state.multiplier, factor, velocity, loss, streak, rate, state.rounds_at_ceiling)
     stayed = state._replace(streak=jnp.zeros_like(streak), rate=state.rate * jnp.where(state.streak > 0, 0.9, 0.5))
-    rounding = 8 * eps * (jnp.abs(local.slope * local.probabilities).sum() + jnp.abs(loss))
+    rounding = 8 * eps * (jnp.abs(evaluation.slope * evaluation.probabilities).sum() + jnp.abs(loss))
     return _watch_ceiling(problem, select(loss <= state.loss + rounding, moved, stayed))
 
 
@@ -112,7 +112,7 @@ def _watch_ceiling(problem: Problem, state: State) -> State:
     limits = problem.model.readout.ceiling()
     if limits is None:
         return state
-    pushing = (state.point.readout > 0.999 * limits) & (state.local.gradient.readout > 0)
+    pushing = (state.point.readout > 0.999 * limits) & (state.evaluation.gradient.readout > 0)
     rounds = jnp.where(pushing.any(), state.rounds_at_ceiling + 1, 0)
-    slope = jnp.where(rounds < _MOST_ROUNDS_AT_CEILING, state.local.slope, jnp.nan)
-    return state._replace(local=state.local._replace(slope=slope), rounds_at_ceiling=rounds)
+    slope = jnp.where(rounds < _MOST_ROUNDS_AT_CEILING, state.evaluation.slope, jnp.nan)
+    return state._replace(evaluation=state.evaluation._replace(slope=slope), rounds_at_ceiling=rounds)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, inner
-from jaxtomo.models.model import Local, Point
-from jaxtomo.solvers.problem import Problem
+from jaxtomo.core.model import Evaluation, Point
+from jaxtomo.core.problem import Problem
 
 _PROBES = 4
 
@@ -24,7 +24,7 @@ def total(left: Array, right: Array) -> Array:
 
 
 def factor_scaling(
-    problem: Problem, point: Point, local: Local, gradient: Array, factor: Array, key: Array
+    problem: Problem, point: Point, evaluation: Evaluation, gradient: Array, factor: Array, key: Array
 ) -> Callable[[Array], Array]:
     """``gradient`` is that of the Lagrangian in the states, and ``factor`` may have any norm."""
     model = problem.model
@@ -37,10 +37,10 @@ def factor_scaling(
 
     _, right = eigensystem(dagger(factor) @ factor / norm)
     columns = factor @ right * lax.rsqrt(norm)
-    _, pull_back = jax.vjp(lambda populations: model.readout.apply(point.readout, populations), local.populations)
+    _, pull_back = jax.vjp(lambda populations: model.readout.apply(point.readout, populations), evaluation.populations)
 
     def push(signs: Array) -> Array:
-        (on_populations,) = pull_back(signs * jnp.sqrt(counts) / local.probabilities)
+        (on_populations,) = pull_back(signs * jnp.sqrt(counts) / evaluation.probabilities)
         return centred(model.measurement.adjoint(on_populations)) @ columns
 
     pushes = lax.map(push, jax.random.rademacher(key, (_PROBES, *counts.shape), counts.dtype))

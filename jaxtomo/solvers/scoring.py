@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.readout import curvature_blocks
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.readout import curvature_blocks
 from jaxtomo.solvers import ceiling
 
 MAX_ITERATIONS = 300
@@ -49,31 +49,31 @@ def fit_parameters(
         readout = state.readout
         barrier = state.barrier
         point = Point(states_of(current), readout)
-        local = model.evaluate(counts, point)
-        weights = model.sampling.exposure(counts) / jnp.maximum(local.probabilities, jnp.finfo(counts.dtype).eps)
+        evaluation = model.evaluate(counts, point)
+        weights = model.sampling.exposure(counts) / jnp.maximum(evaluation.probabilities, jnp.finfo(counts.dtype).eps)
         jacobian = jnp.moveaxis(jax.jacfwd(probabilities)(current, readout), -1, 0)
-        gradient = jnp.einsum("irc,rc->i", jacobian, local.slope)
-        _, pull = jax.vjp(lambda readout: model.readout.apply(readout, local.populations), readout)
+        gradient = jnp.einsum("irc,rc->i", jacobian, evaluation.slope)
+        _, pull = jax.vjp(lambda readout: model.readout.apply(readout, evaluation.populations), readout)
         (coupling,) = jax.vmap(pull)(jacobian * weights)
         headroom = ceiling.headroom(model.readout, readout)
         stiffness = barrier / readout**2 + barrier / headroom**2
-        respond = model.readout.response(readout, curvature_blocks(local.populations, weights), stiffness)
-        followers = respond(coupling).reshape(current.size, readout.size)
+        respond = model.readout.response(readout, curvature_blocks(evaluation.populations, weights), stiffness)
+        readout_response = respond(coupling).reshape(current.size, readout.size)
         curvature = jnp.einsum("irc,jrc->ij", jacobian * weights, jacobian)
-        curvature -= coupling.reshape(followers.shape) @ followers.T
+        curvature -= coupling.reshape(readout_response.shape) @ readout_response.T
         _, root = cholesky(curvature + _DAMPING * identity_like(curvature))
 
-        force = local.gradient.readout + barrier * ceiling.barrier_slope(model.readout, readout)
-        move = root.T @ root @ (gradient - followers @ force.ravel())
-        change = respond(force[None])[0] - (move @ followers).reshape(readout.shape)
+        force = evaluation.gradient.readout + barrier * ceiling.barrier_slope(model.readout, readout)
+        move = root.T @ root @ (gradient - readout_response @ force.ravel())
+        change = respond(force[None])[0] - (move @ readout_response).reshape(readout.shape)
         decrement = 0.5 * (gradient @ move + (force * change).sum())
         longest = 0.95 / jnp.maximum(jnp.maximum(-change / readout, change / headroom).max(initial=0), 0.95)
         lengths = jnp.append(longest * 0.4 ** jnp.arange(_LENGTHS), 0)
 
         def loss(length: Array) -> Array:
             moved = readout + length * change
-            shortfall = model.sampling.shortfall(counts, probabilities(current + length * move, moved)).sum()
-            return shortfall - barrier * ceiling.log_barrier(model.readout, moved)
+            half_deviance = model.sampling.half_deviance(counts, probabilities(current + length * move, moved)).sum()
+            return half_deviance - barrier * ceiling.log_barrier(model.readout, moved)
 
         length = lengths[jnp.nanargmin(jax.vmap(loss)(lengths))]
         return _State(
@@ -96,6 +96,6 @@ def fit_parameters(
         "states": states_of(last.parameters),
         "readout": last.readout,
         "probabilities": fitted,
-        "statistic": -model.sampling.shortfall(counts, fitted).sum(),
+        "statistic": -model.sampling.half_deviance(counts, fitted).sum(),
         "converged": (last.gap <= tolerance) & jnp.isfinite(fitted).all() & below_ceiling,
     }

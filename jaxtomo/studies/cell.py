@@ -1,29 +1,28 @@
 """One cell of a sweep: a scenario that is ready to draw from, and what to find out about it."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.analysis.diagnostics import engine_warnings
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.spin_blocks import check_estimator
+from jaxtomo.batching.traces import source_digest
+from jaxtomo.core.model import Model
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Model
 from jaxtomo.models.one_state import OneState, one_state_models
-from jaxtomo.models.preparation import in_precision
 from jaxtomo.models.process import PreparedProcess, prepare_any
-from jaxtomo.models.scenario import true_states, truth_of
-from jaxtomo.solvers.traces import source_digest
+from jaxtomo.models.simulation.scenario import true_states, truth_of
+from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.studies.estimators import Contender, Function
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.channels import studied_quantities
@@ -34,13 +33,6 @@ from jaxtomo.uncertainty.quantities import Linear, Quantity, quantities_of
 
 DEFAULT = "default"
 CALIBRATION_REPLICATES = 199
-
-
-@cache
-def code_digest() -> str:
-    """A hash of all the code that decides a stored number."""
-    source = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("cell", "estimators", "pieces"))
-    return hashlib.sha256(source + f"{source_digest()} {jax.__version__}".encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +78,9 @@ class Cell:
         """A hash of everything that decides the numbers of one experiment. Names and labels do not."""
         inputs = Inputs(Path())
         leaves, structure = jax.tree.flatten(self.model)
-        inputs.note([code_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states])
+        inputs.note(
+            [source_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states]
+        )
         inputs.note(asdict(self.options) | {"chunk": None})
         for quantity in self.quantities:
             matrix = quantity.observable.matrix() if quantity.observable.kind == "fidelity" else None

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.batching.traces import source_digest
 from jaxtomo.errors import InputError
-from jaxtomo.solvers.batching import Arrays
-from jaxtomo.studies.cell import code_digest
 from jaxtomo.studies.pieces import Piece, compute
 
 _CONNECT_SECONDS = 15
@@ -46,7 +46,7 @@ def on_cluster(pieces: Sequence[Piece], scheduler: Any) -> Generator[tuple[Piece
 
         def submit(count: int) -> None:
             for piece in itertools.islice(waiting, count):
-                future = client.submit(_work, piece, code_digest(), key=f"jaxtomo-{piece.key}{run}")
+                future = client.submit(_work, piece, source_digest(), key=f"jaxtomo-{piece.key}{run}")
                 running[future] = piece
                 finished.add(future)
 
@@ -78,6 +78,6 @@ def _address(scheduler: str) -> str:
 
 
 def _work(piece: Piece, digest: str) -> Arrays:
-    if code_digest() != digest:
+    if source_digest() != digest:
         raise InputError("a worker has another version of jaxtomo or JAX. Install the same ones on every machine.")
     return compute(piece)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxtomo.batching.chunks import Kernel, run_jobs
+from jaxtomo.core.model import Model
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import Choice
-from jaxtomo.models.model import Model
 from jaxtomo.notation.tokens import quoted
-from jaxtomo.solvers.batching import Kernel, run_jobs
 from jaxtomo.uncertainty.bootstrap import Estimator
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.estimation import Batched

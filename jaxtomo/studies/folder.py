@@ -13,10 +13,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxtomo.analysis.result import PAGE
+from jaxtomo.batching.chunks import Arrays
 from jaxtomo.errors import InputError
 from jaxtomo.io.atomic import cannot_write, together, write_atomically
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo.results.result import PAGE
 
 FORMAT = 1
 MARKER = "study.json"

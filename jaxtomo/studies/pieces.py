@@ -12,16 +12,15 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxtomo.models.span import as_vectors, unmeasured_part
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo import policy
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.models.designs.bases import as_vectors, unmeasured_part
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, Inference
 
-_LARGEST_BLOCK = 256
-_BLOCK_COST = 1e9  # multiplications in one Newton step, summed over a block's fits
 _FITS_IN_A_TEST = 0.5
 _FITS_IN_BOTH_ENDS = 16  # roughly, for each calibration replicate
 
@@ -56,9 +55,11 @@ def _fits_each(cell: Cell, task: Task, ends: bool) -> int:
 def pieces_of(cell: Cell, task: Task) -> Iterator[Piece]:
     for ends, count in ((False, cell.experiments), (True, cell.interval_experiments)):
         if fits := _fits_each(cell, task, ends):
-            affordable = 2 ** np.floor(np.log2(_BLOCK_COST / (fits * cell.engine().cost)))
+            affordable = 2 ** np.floor(np.log2(policy.STUDY_BLOCK_COST / (fits * cell.engine().cost)))
             size = int(
-                np.clip(affordable, 32, 16 * _LARGEST_BLOCK) if fits == 1 else np.clip(affordable, 1, _LARGEST_BLOCK)
+                np.clip(affordable, 32, 16 * policy.STUDY_BLOCK)
+                if fits == 1
+                else np.clip(affordable, 1, policy.STUDY_BLOCK)
             )
             # A piece carries only its own task to a worker.
             alone = replace(cell, tasks=())

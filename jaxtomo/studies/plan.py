@@ -11,6 +11,7 @@ from pydantic import Field
 
 from jaxtomo import io
 from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.catalogue import ESTIMATORS, Choice, choose, estimator_named
 from jaxtomo.io import sweep
@@ -20,8 +21,7 @@ from jaxtomo.io.schema import Section, plain, validate
 from jaxtomo.io.text import read_toml
 from jaxtomo.io.versions import check_format
 from jaxtomo.limits import MAX_EXPERIMENTS
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.scenario import truth_of
+from jaxtomo.models.simulation.scenario import truth_of
 from jaxtomo.notation.tokens import quoted
 from jaxtomo.studies.cell import DEFAULT, Cell, build_cell
 from jaxtomo.studies.estimators import Function

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 
 from jaxtomo import __version__
-from jaxtomo.analysis.result import PAGE
+from jaxtomo.batching.chunks import Arrays
 from jaxtomo.report import rendering
 from jaxtomo.report.pages.study import plots
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo.results.result import PAGE
 from jaxtomo.studies.folder import ESTIMATES, FORMAT, RESULTS, Folder, opened
 from jaxtomo.studies.summary import Row
 from jaxtomo.studies.tables import estimates_csv, results_csv

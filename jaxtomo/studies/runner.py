@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.schedule import announce
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.schedule import Progress, announce
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.estimators import Function
 from jaxtomo.studies.folder import Folder, opened
@@ -17,7 +17,6 @@ from jaxtomo.studies.pieces import Piece, compute, pieces_of
 from jaxtomo.studies.plan import Plan, StudySource, read_plan
 from jaxtomo.studies.result import StudyResult
 from jaxtomo.studies.summary import Row, rows_of
-from jaxtomo.uncertainty.engine import Progress
 
 
 def study(

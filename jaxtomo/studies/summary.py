@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.studies.cell import Cell, Task
 
 CHECK_LEVEL = 0.05

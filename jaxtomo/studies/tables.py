@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo.batching.chunks import Arrays
 from jaxtomo.errors import InputError
 from jaxtomo.report.text import printable
-from jaxtomo.solvers.batching import Arrays
 from jaxtomo.studies.summary import Row
 
 _NAMES = ("state", "observable", "estimator", "method")

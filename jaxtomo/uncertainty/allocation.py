@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtomo.core.model import Point
 from jaxtomo.models.apparatus import AdjustableModel
-from jaxtomo.models.model import Point
 from jaxtomo.uncertainty.information import column_scales, unit_scores
 
 _STEPS = 500

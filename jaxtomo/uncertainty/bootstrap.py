@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.quantities import Quantity
 
@@ -44,7 +44,7 @@ def identities(stream: int, numbers: np.ndarray, replicates: np.ndarray) -> np.n
     return np.stack(np.broadcast_arrays(numbers, replicates * 8 + stream), -1)
 
 
-def offspring(
+def fitted_replicates(
     engine: Engine, parents: Fitted, replicates: range, stream: Stream, label: str | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Fitted]]:
     """Fitted replicates of every parent, in waves of bounded size, each with its parent and its place in the range."""
@@ -102,7 +102,7 @@ def replicate(
     label: str | None = "bootstrap",
 ) -> Replicates:
     result = Replicates(np.empty((len(parents), count, len(quantities), 2)), np.empty((len(parents), count)))
-    for rows, columns, data in offspring(engine, parents, range(count), stream, label):
+    for rows, columns, data in fitted_replicates(engine, parents, range(count), stream, label):
         result.bounds[rows, columns] = all_bounds(engine, quantities, data, estimator)
         result.statistic[rows, columns] = np.where(data.fits["converged"], data.fits["statistic"], np.nan)
     return result

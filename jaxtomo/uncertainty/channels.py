@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.algebra.channels import unitarity, with_lost_level, without_lost_level
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.algebra.space import Space
+from jaxtomo.batching.chunks import Arrays, run_jobs
+from jaxtomo.description.process import NAME
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.channels import channel_kernel
-from jaxtomo.models.channels import PostselectedReadout
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.process import NAME, PreparedProcess
+from jaxtomo.models.process import PreparedProcess
+from jaxtomo.models.readouts.fixed import PostselectedReadout
 from jaxtomo.notation import Observable, State
-from jaxtomo.solvers.batching import Arrays, run_jobs
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.quantities import Linear, Nonlinear, Quantity
 

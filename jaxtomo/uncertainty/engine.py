@@ -11,24 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtomo.algebra.pytree import select
+from jaxtomo import policy
+from jaxtomo.algebra.pytree import in_precision, select
+from jaxtomo.batching.chunks import Arrays, Kernel, cores, run_jobs, take
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Problem, resolution
+from jaxtomo.core.readout import ENOUGH_SEPARATION
 from jaxtomo.estimators.likelihood import Tolerance, scattered_start, tolerances
-from jaxtomo.models.channels import Channels
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.rivals import ENOUGH_SEPARATION
+from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.schedule import Progress
-from jaxtomo.solvers import sdp
-from jaxtomo.solvers.batching import Arrays, Kernel, cores, run_jobs, take
+from jaxtomo.solvers.bounds import interior
 from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
 from jaxtomo.solvers.loop import SOLVERS
 from jaxtomo.solvers.maxima import CLEARLY_HIGHER, highest_maximum
-from jaxtomo.solvers.problem import Problem, resolution
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.profile import Search, find_end
 
-_LARGEST_LANES_COST = 400_000
-_WAVE_BYTES = 2**25
 # For each multiplication of ``fit_cost``, on two cores: with small matrices, and with the large ones of many qubits.
 _SECONDS_SMALL = 2e-9
 _SECONDS_LARGE = 1.2e-10
@@ -67,14 +65,14 @@ def assess_kernel(model: Model, job: tuple) -> dict[str, Array]:
             "transition": model.readout.transition(point.readout),
             "populations": local.populations,
             "log_likelihood": model.sampling.log_likelihood(counts, local.probabilities),
-            "shortfall": model.sampling.shortfall(counts, local.probabilities),
+            "half_deviance": model.sampling.half_deviance(counts, local.probabilities),
             "state_gap": jnp.maximum(model.space.gap(point.states, local.gradient.states), 0),
             "readout_gap": model.readout_gap(counts, point, local),
         }
 
 
 def bounds_kernel(basis: Array, job: tuple) -> dict[str, Array]:
-    values, converged = sdp.bounds(basis, *job)
+    values, converged = interior.bounds(basis, *job)
     return {"bounds": jnp.where(converged, values, jnp.nan)}
 
 
@@ -179,7 +177,7 @@ class Engine:
 
     @property
     def lanes(self) -> bool:
-        return self.solver != "gradient" and self.chunk >= 8 and newton_cost(self.model) < _LARGEST_LANES_COST
+        return self.solver != "gradient" and self.chunk >= 8 and newton_cost(self.model) < policy.LANES_BELOW_COST
 
     @property
     def wave(self) -> int:
@@ -187,7 +185,7 @@ class Engine:
         space = self.model.space
         workers = max(cores(), jax.local_device_count())
         size = 64 * (space.count * space.dimension**2 + self.model.shape[0] * self.model.shape[1])
-        return self.chunk * workers * max(2, _WAVE_BYTES // (size * self.chunk * workers))
+        return self.chunk * workers * max(2, policy.WAVE_BYTES // (size * self.chunk * workers))
 
     def run(self, kernel: Kernel, shared: Any, jobs: Any, **settings: Any) -> Arrays:
         shared, jobs = in_precision((shared, jobs), self.real_type)

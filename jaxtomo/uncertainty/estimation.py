@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.batching.chunks import Arrays, run_jobs, take
 from jaxtomo.estimators.catalogue import Choice, estimate_kernel
 from jaxtomo.estimators.inversion import nearest_states
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.solvers.batching import Arrays, run_jobs, take
 from jaxtomo.uncertainty.engine import Engine, points
 
 _compiled = jax.jit(estimate_kernel, static_argnames=("name", "solver", "settings"))

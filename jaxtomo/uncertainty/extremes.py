@@ -16,13 +16,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
+from jaxtomo.core.model import Model, Point
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import implicit
 from jaxtomo.estimators.implicit import as_coordinates, as_matrices
 from jaxtomo.estimators.likelihood import checked_counts, fit
 from jaxtomo.models.apparatus import AdjustableModel
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.states import DensityMatrices
+from jaxtomo.models.spaces.density import DensityMatrices
 
 _MOST_STEPS = 400
 _SHARPEST = 1e3  # a larger second derivative by an angle is a corner that only the barrier rounds off
@@ -113,8 +113,8 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
                     return jax.vmap(lambda one: multipliers @ seen(tilted, point.readout, one))(loose)
 
                 loose = vectors @ slack @ dagger(vectors)
-                bend = (jax.jacfwd(tilt)(lax.stop_gradient(model.angles)) ** 2).sum(0)
-                corners = bend > _SHARPEST * jnp.sqrt(inner(fixed, fixed))
+                second_derivative = (jax.jacfwd(tilt)(lax.stop_gradient(model.angles)) ** 2).sum(0)
+                corners = second_derivative > _SHARPEST * jnp.sqrt(inner(fixed, fixed))
                 guarded = model.adjusted(angles=implicit.without_derivative(corners, model.angles))
             constraints = seen(implicit.rebuilt(guarded), found.readout, shift)
             change = inner(fixed, turned) + multipliers @ (

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxtomo.solvers.batching import Arrays, take
+from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.uncertainty.engine import Engine
 
 MOST_REPLICATES = 199

@@ -8,47 +8,52 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxtomo import policy
+from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.core.model import Model
 from jaxtomo.errors import InputError
-from jaxtomo.models.model import Model
 from jaxtomo.models.one_state import OneState
-from jaxtomo.models.preparation import in_precision
-from jaxtomo.models.product import ProductReadout
-from jaxtomo.models.rates import Poisson
+from jaxtomo.models.readouts.product import ProductReadout
+from jaxtomo.models.sampling.poisson import Poisson
 from jaxtomo.notation.tokens import suggestion
-from jaxtomo.solvers.batching import Arrays, take
 from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.uncertainty import linear, percentiles
-from jaxtomo.uncertainty.bootstrap import Estimator, Fitted, Replicates, Stream, all_bounds, offspring, replicate
-from jaxtomo.uncertainty.calibration import SIDES, Profiler, normal_level
+from jaxtomo.uncertainty.bootstrap import (
+    Estimator,
+    Fitted,
+    Replicates,
+    Stream,
+    all_bounds,
+    fitted_replicates,
+    replicate,
+)
 from jaxtomo.uncertainty.engine import Engine, points
 from jaxtomo.uncertainty.free_readout import FreeComparison
 from jaxtomo.uncertainty.large import for_replicates, is_large
+from jaxtomo.uncertainty.profiler import SIDES, Profiler, normal_level
 from jaxtomo.uncertainty.quantities import GhzFidelity, Linear, Quantity
 
 PROFILE_METHODS = ("calibrated", "profile", "linear")
 BOOTSTRAP_METHODS = ("basic", "bias_corrected", "percentile", "bca", "double", "nonparametric")
 METHODS = PROFILE_METHODS + BOOTSTRAP_METHODS
 
-# Multiplications in a Newton step, summed over the replicates of one calibration, that take about a minute.
-_CALIBRATION_BUDGET = 2e9
-LARGEST_PROFILE_COST = 3e9
 DOUBLE_OUTER = 1000
 DOUBLE_INNER = 100
-_LARGE_DIMENSION = 8
 
 
 def is_biased(quantity: Quantity) -> bool:
     """Whether the system is so large that the bias of maximum likelihood spoils the χ² threshold."""
-    return quantity.observable.space.dimension >= _LARGE_DIMENSION
+    return quantity.observable.space.dimension >= policy.BIASED_FROM_DIMENSION
 
 
 def _affordable(model: Model) -> int:
-    return int(_CALIBRATION_BUDGET / fit_cost(model))
+    return int(policy.CALIBRATION_BUDGET / fit_cost(model))
 
 
 def calibration_count(engine: Engine, confidence: float) -> int:
     """The default number of calibration replicates. Fewer keep the test exact, and make the ends scatter more."""
-    affordable = _CALIBRATION_BUDGET / engine.cost
+    affordable = policy.CALIBRATION_BUDGET / engine.cost
     if not is_large(engine.model):
         return next((n for n in (999, 399) if n <= affordable), 199)
     fewest = math.ceil(1 / (1 - confidence) - 1 - 1e-9)
@@ -164,7 +169,7 @@ class Inference:
             return "it has no profile likelihood"
         if is_large(self.engine.model) and self.calibration_replicates:
             return None
-        if fit_cost(self._profile_engine(quantity).model) > LARGEST_PROFILE_COST:
+        if fit_cost(self._profile_engine(quantity).model) > policy.PROFILE_UP_TO_COST:
             return "the system is too large for constrained fits"
         return None
 
@@ -272,7 +277,7 @@ class Inference:
         step = max(self.engine.wave // DOUBLE_INNER, 1)
         done = 0
         total = len(self.data) * outer
-        for rows, columns, wave in offspring(self.engine, self.data, range(outer), Stream.PARAMETRIC):
+        for rows, columns, wave in fitted_replicates(self.engine, self.data, range(outer), Stream.PARAMETRIC):
             for part in (slice(start, start + step) for start in range(0, len(wave), step)):
                 inner = replicate(
                     self.engine, self.quantities, wave[part], DOUBLE_INNER, Stream.INNER, self.estimator, None

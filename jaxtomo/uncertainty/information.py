@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import eigensystem, inner
+from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators import implicit
 from jaxtomo.estimators.likelihood import checked_counts, fit
 from jaxtomo.models.apparatus import ERRORS, AdjustableModel, operator_basis
-from jaxtomo.models.model import Model, Point
 from jaxtomo.uncertainty.extremes import checked_operator
 
 # A state is near the boundary when an eigenvalue is fewer standard deviations than this from zero.

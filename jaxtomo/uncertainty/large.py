@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.multipoles import MultipoleMeasurement
-from jaxtomo.solvers.batching import Arrays
+from jaxtomo import policy
+from jaxtomo.batching.chunks import Arrays
+from jaxtomo.core.model import Model, Point
+from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.profile import Search
 
-_LOOSER = 100
 _LOOSEST = 1.0
 
 
@@ -48,4 +48,7 @@ def for_replicates(engine: Engine) -> Engine:
     """With the tolerance that replicates need: a gap of 1 gives their likelihood ratios to a few percent or better."""
     if not is_large(engine.model):
         return engine
-    return replace(engine, tolerance=np.maximum(engine.tolerance, np.minimum(_LOOSER * engine.tolerance, _LOOSEST)))
+    return replace(
+        engine,
+        tolerance=np.maximum(engine.tolerance, np.minimum(policy.REPLICATE_LOOSENING * engine.tolerance, _LOOSEST)),
+    )

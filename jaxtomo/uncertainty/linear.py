@@ -18,12 +18,12 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
 from jaxtomo.algebra.spin import block_sizes, multiplicities
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.models.model import Model, Point
-from jaxtomo.models.multipoles import MultipoleMeasurement
-from jaxtomo.models.product import ProductReadout
-from jaxtomo.models.readout import FixedReadout, PerfectReadout
-from jaxtomo.models.sparse import SparseReadout
+from jaxtomo.core.model import Model, Point
+from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
+from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout
+from jaxtomo.models.readouts.product import ProductReadout
+from jaxtomo.models.readouts.sparse import SparseReadout
+from jaxtomo.models.spaces.blocks import SpinBlocks
 
 READOUTS = (FixedReadout, ProductReadout)
 

@@ -18,13 +18,13 @@ from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import inner
 from jaxtomo.algebra.pytree import select
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Constraint, Problem
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import Tolerance, checked_counts, tolerances
-from jaxtomo.models.model import Model, Point
 from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.solvers.loop import SOLVERS
 from jaxtomo.solvers.maxima import highest_maximum
-from jaxtomo.solvers.problem import Constraint, Problem
 
 # Where the profile may have several peaks, these shares of the way from the estimate to the end of the range are
 # tested first, from the outside in. They are densest at the end, where positivity makes a peak narrow.

@@ -8,23 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxtomo import policy
 from jaxtomo.algebra.operators import PAULIS, qubit_indices
-from jaxtomo.models.block_design import LARGEST_WRITTEN
-from jaxtomo.models.block_span import BlockSpan, parameters
-from jaxtomo.models.blocks import joined, split
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.resolution import negligible_share
-from jaxtomo.models.span import Basis, as_matrices, in_span, unmeasured_operator
-from jaxtomo.models.symmetric import operator_blocks
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.models.designs.bases import Basis, as_matrices, in_span, unmeasured_operator
+from jaxtomo.models.designs.block_basis import BlockSpan, parameters
+from jaxtomo.models.designs.resolution import negligible_share
+from jaxtomo.models.spaces.blocks import joined, split
+from jaxtomo.models.spaces.symmetric import operator_blocks
 from jaxtomo.notation import Observable
-from jaxtomo.solvers import block_bounds
+from jaxtomo.solvers.bounds import blockwise
 
 # (basis, states (n, d, d), operators (n, d, d) of norm at most one) to bounds (n, 2)
 BoundSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _PHASES = 12
-_LARGEST_SDP_STEP = 2e10  # multiplications
-_LARGEST_BLOCK_STEP = 2e9
 
 
 def _expectation(operators: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -54,7 +52,11 @@ class Quantity:
     @property
     def by_blocks(self) -> bool:
         """Whether its bounds are found a block at a time, which is too slow for every replicate of a bootstrap."""
-        return isinstance(self.basis, BlockSpan) and self.basis.ions > LARGEST_WRITTEN and not self.identifiable
+        return (
+            isinstance(self.basis, BlockSpan)
+            and self.basis.ions > policy.WRITTEN_BLOCKS_UP_TO_IONS
+            and not self.identifiable
+        )
 
     @property
     def identifiable(self) -> bool:
@@ -66,8 +68,8 @@ class Quantity:
         """Whether the data say anything about it: a value, or at least bounds that can be computed."""
         rank, size, _ = self.basis.shape
         if self.by_blocks:
-            return rank**2 * parameters(self.basis.ions) * self._programs < _LARGEST_BLOCK_STEP
-        return self.identifiable or rank * size**2 * (rank + size) < _LARGEST_SDP_STEP
+            return rank**2 * parameters(self.basis.ions) * self._programs < policy.BLOCK_BOUNDS_UP_TO_COST
+        return self.identifiable or rank * size**2 * (rank + size) < policy.BOUNDS_UP_TO_COST
 
     @property
     def _programs(self) -> int:
@@ -82,7 +84,7 @@ class Quantity:
         pairs = zip(states.astype(complex), operators, strict=True)
         ions = self.basis.ions
         return np.array(
-            [block_bounds.bounds(basis, split(state, ions), split(operator, ions)) for state, operator in pairs]
+            [blockwise.bounds(basis, split(state, ions), split(operator, ions)) for state, operator in pairs]
         )
 
     @property

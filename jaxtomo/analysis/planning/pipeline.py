@@ -10,26 +10,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtomo import __version__, io
+from jaxtomo import io
 from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices, optimal
 from jaxtomo.analysis.planning.trials import Error, Trials, shots_by_scaling
-from jaxtomo.analysis.result import FORMAT, Result, jsonable
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.core.model import Point
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.likelihood import fit
 from jaxtomo.io.atomic import together
 from jaxtomo.io.writing import write_scenario
 from jaxtomo.models.apparatus import require_pulsed
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Point
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.readout import FixedReadout, FreeReadout
-from jaxtomo.models.scenario import prepare_scenario, true_states, true_transition, truth_of
+from jaxtomo.models.readouts.fixed import FixedReadout
+from jaxtomo.models.readouts.free import FreeReadout
+from jaxtomo.models.simulation.scenario import prepare_scenario, true_states, true_transition, truth_of
 from jaxtomo.notation.tokens import quoted, suggestion
-from jaxtomo.schedule import Schedule
-from jaxtomo.uncertainty.engine import Engine, Progress
+from jaxtomo.results.provenance import provenance
+from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.schedule import Progress, Schedule
+from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.information import SAFE_MARGIN
 from jaxtomo.uncertainty.quantities import quantities_of
 
@@ -138,8 +140,9 @@ def design(
         "input": figures[0] | {"runs": _runs(scenario, whole_shots(given, total))},
         "designed": figures[1] | {"runs": _runs(designed, [run.shots for run in designed.runs])},
         "wanted": None if error is None else {"error": float(error), "shots": needed},
-        "provenance": {"source": scenario.source, "input_hash": scenario.input_hash, "seed": seed}
-        | {"experiments": _CONFIRMATION * experiments, "versions": {"jaxtomo": __version__}},
+        "provenance": provenance(
+            scenario.source, input_hash=scenario.input_hash, seed=seed, experiments=_CONFIRMATION * experiments
+        ),
         "warnings": warnings,
     }
     return DesignResult(jsonable(document), {}, scenario.inputs, scenario=designed)

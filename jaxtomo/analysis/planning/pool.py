@@ -6,9 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxtomo.models.design import populations
-from jaxtomo.models.experiment import Experiment, Run
-from jaxtomo.models.outcomes import underlying_povm
+from jaxtomo.description.experiment import Experiment, Run
+from jaxtomo.description.outcomes import underlying_povm
+from jaxtomo.models.designs.dense import populations
 from jaxtomo.models.revision import with_runs
 from jaxtomo.notation import parse_pulses
 from jaxtomo.notation.settings import Pulse

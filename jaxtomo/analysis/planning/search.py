@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtomo.analysis.planning.pool import GRIDS, pool_of, rounded
+from jaxtomo.core.model import Point
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.models import references
 from jaxtomo.models.apparatus import adjustable_model, operator_basis
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.model import Point
 from jaxtomo.models.preparation import Prepared
+from jaxtomo.models.readouts import references
 from jaxtomo.models.revision import revised
 from jaxtomo.uncertainty.allocation import Shares, optimised_angles
 from jaxtomo.uncertainty.information import boundary_margin, unit_scores, variances

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices
-from jaxtomo.models.model import Point
+from jaxtomo.core.model import Point
 from jaxtomo.uncertainty.bootstrap import Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 

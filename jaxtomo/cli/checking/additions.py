@@ -13,14 +13,15 @@ import numpy as np
 
 from jaxtomo.cli.checking import candidates
 from jaxtomo.cli.checking.findings import listed
-from jaxtomo.models.block_design import harmonics_of
-from jaxtomo.models.block_span import BlockSpan
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.local import projectors_of, reads_each_qubit
-from jaxtomo.models.local_design import LocalBasis
-from jaxtomo.models.outcomes import underlying_povm
-from jaxtomo.models.resolution import negligible_share
-from jaxtomo.models.span import RANK_TOLERANCE, Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
+from jaxtomo.core.span import RANK_TOLERANCE
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import underlying_povm
+from jaxtomo.models.designs.bases import Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
+from jaxtomo.models.designs.block_basis import BlockSpan
+from jaxtomo.models.designs.blocks import harmonics_of
+from jaxtomo.models.designs.local import LocalBasis
+from jaxtomo.models.designs.resolution import negligible_share
+from jaxtomo.models.measurements.local import projectors_of, reads_each_qubit
 from jaxtomo.notation import parse_pulses
 from jaxtomo.report.text import counted
 

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from jaxtomo.models import pauli
+from jaxtomo.models.measurements import pauli
 
 AXES = ["", "R(pi/2, 0)", "R(pi/2, pi/2)"]  # global pulses that measure along Z, Y and X
 MOST_BASES = 729  # that are listed

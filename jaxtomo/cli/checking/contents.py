@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.cli.checking.findings import Findings, listed
-from jaxtomo.models.experiment import Experiment
-from jaxtomo.models.outcomes import detector_groups, outcome_shape
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import detector_groups, outcome_shape
 from jaxtomo.models.preparation import Prepared
 from jaxtomo.report.text import counted
 

@@ -13,11 +13,11 @@ from jaxtomo.cli.checking.gram import check_gram
 from jaxtomo.cli.checking.process import check_process
 from jaxtomo.cli.checking.states import check_detector, check_states
 from jaxtomo.cli.checking.study import check_study
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.document import is_study
 from jaxtomo.io.loading import FORMATS, Source, open_source
 from jaxtomo.io.text import read_toml
-from jaxtomo.models.process import ProcessExperiment
 from jaxtomo.notation.tokens import quoted
 
 _OF_GRAM = ("dimension", "shots", "outcomes", "before", "after", "ranks", "known", "threshold")

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from jaxtomo.analysis.result import FORMAT, jsonable
 from jaxtomo.errors import InputError
 from jaxtomo.report.blocks import Block, Table
 from jaxtomo.report.rendering import as_text
 from jaxtomo.report.text import counted
+from jaxtomo.results.result import FORMAT, jsonable
 from jaxtomo.uncertainty.quantities import Quantity
 
 _MOST_ROWS = 24

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.analysis.gram.pipeline import Choices, linear_estimate
-from jaxtomo.analysis.gram.problem import pose
 from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.pipeline import Choices, linear_estimate
+from jaxtomo.gram_tomography.problem import pose
 from jaxtomo.io.gram_knowledge import read_known, read_ranks
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs

@@ -10,8 +10,9 @@ from jaxtomo.cli.checking import contents
 from jaxtomo.cli.checking.additions import chosen_from, generic_operator, quoted_list, runs_to_add
 from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.cli.checking.states import measured
-from jaxtomo.models.process import PreparedProcess, ProcessExperiment, prepare_process
-from jaxtomo.models.span import extend_basis, spanning_basis
+from jaxtomo.description.process import ProcessExperiment
+from jaxtomo.models.designs.bases import extend_basis, spanning_basis
+from jaxtomo.models.process import PreparedProcess, prepare_process
 from jaxtomo.notation.gates import parse_gate
 from jaxtomo.report.text import counted
 from jaxtomo.uncertainty.channels import channel_quantities

@@ -8,15 +8,15 @@ from jaxtomo.analysis import detector, separate
 from jaxtomo.cli.checking import contents
 from jaxtomo.cli.checking.additions import Addition, runs_to_add
 from jaxtomo.cli.checking.findings import Findings
+from jaxtomo.description.experiment import Experiment
 from jaxtomo.models.apparatus import require_pulsed
-from jaxtomo.models.block_design import uses_blocks
-from jaxtomo.models.block_span import BlockSpan, parameters
-from jaxtomo.models.experiment import Experiment
+from jaxtomo.models.designs.bases import Basis, extend_basis
+from jaxtomo.models.designs.block_basis import BlockSpan, parameters
+from jaxtomo.models.designs.blocks import uses_blocks
 from jaxtomo.models.preparation import Prepared, checked_design, prepare_data
-from jaxtomo.models.product import ProductReadout
-from jaxtomo.models.readout import FixedReadout, PerfectReadout
-from jaxtomo.models.scenario import prepare_scenario
-from jaxtomo.models.span import Basis, extend_basis
+from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout
+from jaxtomo.models.readouts.product import ProductReadout
+from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.report.text import counted
 from jaxtomo.uncertainty.quantities import GhzFidelity, Linear, Quantity, quantities_of
 

@@ -4,8 +4,8 @@ import os
 from collections import Counter
 
 from jaxtomo.cli.checking.findings import Findings, listed
-from jaxtomo.models.blocks import SpinBlocks
-from jaxtomo.models.channels import Channels
+from jaxtomo.models.spaces.blocks import SpinBlocks
+from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.report.text import counted
 from jaxtomo.studies.plan import read_plan
 

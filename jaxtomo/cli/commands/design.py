@@ -6,8 +6,8 @@ from typing import Annotated
 import jaxtomo
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
-from jaxtomo.cli.progress import Progress
 from jaxtomo.cli.running import keywords, run
+from jaxtomo.schedule import Progress
 
 _WRITTEN = "scenario.toml"
 

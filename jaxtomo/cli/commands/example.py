@@ -5,8 +5,8 @@ from typing import Annotated
 
 import jaxtomo
 from jaxtomo.cli import flags
-from jaxtomo.cli.progress import Progress
 from jaxtomo.cli.running import run, tell
+from jaxtomo.schedule import Progress
 
 SCENARIO = Path(jaxtomo.__file__).parent / "examples" / "two-ions.toml"
 
@@ -21,7 +21,7 @@ def command(
 
     def work(progress: Progress) -> "jaxtomo.Result":
         from jaxtomo import io
-        from jaxtomo.models.scenario import draw_experiment
+        from jaxtomo.models.simulation.scenario import draw_experiment
 
         experiment = draw_experiment(io.load(SCENARIO))
         if out is not None:

@@ -6,11 +6,11 @@ import typer
 
 from jaxtomo.cli import flags
 from jaxtomo.cli.flags import option
-from jaxtomo.cli.progress import Progress
 from jaxtomo.cli.running import keywords, run
+from jaxtomo.schedule import Progress
 
 if TYPE_CHECKING:
-    from jaxtomo.analysis.result import Result
+    from jaxtomo.results.result import Result
 
 _DIAMOND = "Compute the diamond distance. Usually done up to two qubits."
 _NEXT = "Also say which input to send next, and whether to stop at this distance, such as 0.001."
@@ -41,7 +41,7 @@ def command(
         from jaxtomo import io
         from jaxtomo.analysis import adaptive
         from jaxtomo.analysis.process import as_process_experiment, process
-        from jaxtomo.analysis.result import jsonable
+        from jaxtomo.results.result import jsonable
 
         if next_input is None:
             return process(file, progress=progress, **given)

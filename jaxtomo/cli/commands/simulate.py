@@ -20,7 +20,7 @@ def command(
         from jaxtomo import io
         from jaxtomo.analysis.options import whole_number
         from jaxtomo.models.process import draw_process
-        from jaxtomo.models.scenario import simulated_as
+        from jaxtomo.models.simulation.scenario import simulated_as
 
         loaded = io.load(scenario)
         experiment = draw_process(loaded, whole_number("seed", seed, 0, 2**63 - 1))

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxtomo.schedule import Schedule
-from jaxtomo.solvers.batching import run_jobs
-from jaxtomo.solvers.sampling import warmup
-from jaxtomo.solvers.sampling.kernels import BLOCK, chain_kernel
-from jaxtomo.solvers.sampling.posterior import Posterior
-from jaxtomo.uncertainty.engine import Progress
+from jaxtomo.batching.chunks import run_jobs
+from jaxtomo.schedule import Progress, Schedule
+from jaxtomo.solvers.samplers import warmup
+from jaxtomo.solvers.samplers.kernels import BLOCK, chain_kernel
+from jaxtomo.solvers.samplers.posterior import Posterior
 from jaxtomo.uncertainty.posterior.diagnostics import effective_samples, r_hat
 
 LARGEST_R_HAT = 1.01
@@ -135,5 +134,5 @@ def sample(
             ensemble.kept = ensemble.kept[len(ensemble.kept) // 2 :]
             planned *= 2
         else:
-            shortfall = max(wanted / draws.effective, (draws.r_hat - 1) / (LARGEST_R_HAT - 1), 1.1)
-            planned = math.ceil(planned * min(1.05 * shortfall, 16))
+            half_deviance = max(wanted / draws.effective, (draws.r_hat - 1) / (LARGEST_R_HAT - 1), 1.1)
+            planned = math.ceil(planned * min(1.05 * half_deviance, 16))

@@ -1,0 +1,49 @@
+"""What every solver is given, and how it starts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.pytree import Leaf
+from jaxtomo.core.model import Model, Point
+
+
+class Constraint(NamedTuple):
+    """Σ_state Tr(operator[state] · ρ[state]) = value. An operator of zeros constrains nothing."""
+
+    operator: Array  # (states, d, d), within the model's span
+    value: Array
+
+
+class Problem(NamedTuple):
+    model: Model
+    counts: Array
+    tolerance: Array  # for the states' gap and the readout's
+    constraint: Constraint | None = None
+    damped: bool | None = None  # True where weak references may leave the likelihood a long and curved ridge
+
+
+def resolution(counts: Leaf) -> Leaf:
+    """The smallest gap that rounding lets one certify: a gap is a difference of sums the size of the counts."""
+    return 8 * jnp.finfo(counts.dtype).eps * counts.sum((-2, -1))
+
+
+def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Point:
+    """``start`` moved off the boundary, by about what a log barrier of this weight would move it."""
+    model = problem.model
+    counts = problem.counts
+    shots = jnp.maximum(counts.sum(), 1)
+    mixing = 0.3 / jnp.sqrt(shots)
+    states = (1 - mixing) * start.states + mixing * model.space.centre(counts.dtype)
+    outcomes = model.measurement.known.shape[-1]
+    readout = model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03))
+    ceiling = model.readout.ceiling()
+    return Point(states, readout if ceiling is None else jnp.minimum(readout, 0.99 * ceiling))
+
+
+def largest_barrier(problem: Problem, readout: Array) -> Array:
+    """The weight of log barriers at which their maximum has both gaps just within the tolerances."""
+    space = problem.model.space
+    for_states, for_readout = jnp.maximum(problem.tolerance, 0.1 * resolution(problem.counts))
+    return jnp.minimum(for_states / space.barrier_gap, for_readout / max(readout.size, 1))

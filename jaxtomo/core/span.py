@@ -1,0 +1,38 @@
+"""The coordinates of the states on which the likelihood depends, as Newton's method needs them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.hermitian import inner
+from jaxtomo.algebra.pytree import Leaf, pytree
+
+# Singular values below this share of the largest are rounding. Which of the others count is up to ``resolution``.
+RANK_TOLERANCE = 1e-7
+
+
+@pytree
+class Span:
+    """Coordinates y[state, i] = Tr(basis[state, i] · ρ[state]) on which the likelihood depends.
+
+    Each state's basis is orthonormal, starts with the identity, and is padded with zeros to a common length.
+    """
+
+    basis: Leaf  # (states, rank, d, d)
+    loadings: Leaf  # (probes, outcomes, states, rank): ∂populations/∂y
+    faint: Leaf = None  # (states, n, d, d): the directions in the span that the shots do not resolve, if any
+
+    def without_faint(self, changes: Array) -> Array:
+        """Changes of the states, (states, d, d), less their part along the faint directions."""
+        if self.faint is None:
+            return changes
+        return changes - (inner(self.faint, changes[:, None])[..., None, None] * self.faint).sum(1)
+
+    def widened(self, operator: Array) -> "Span":
+        """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it."""
+        rest = operator - (inner(self.basis, operator[:, None])[..., None, None] * self.basis).sum(1)
+        length = jnp.sqrt(inner(rest, rest))
+        unmeasured = length > max(10 * RANK_TOLERANCE, 100 * jnp.finfo(length.dtype).eps) * jnp.sqrt(
+            inner(operator, operator)
+        )
+        unit = rest * jnp.where(unmeasured, 1 / jnp.where(unmeasured, length, 1), 0)[:, None, None]
+        return Span(jnp.concatenate([self.basis, unit[:, None]], 1), jnp.pad(self.loadings, [(0, 0)] * 3 + [(0, 1)]))

@@ -1,0 +1,151 @@
+"""The linear method, in pure JAX.
+
+A table of rank r = d² factors as D = A Bᵀ. Every Gram matrix of that rank then has the blocks A X⁻¹ Aᵀ and B X Bᵀ for
+one symmetric r × r matrix X, the metric. Known entries of the second block are linear equations in X, which is unique
+exactly when they have rank r(r + 1)/2. Known entries of the first block do the same for the transposed table.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.description.gram_table import Entries, Noise, projective_entries, shot_noise
+from jaxtomo.errors import InputError
+
+# Noise lifts the equations' null directions. One counts as fixed when it has this many times the weight of that.
+_SIGNIFICANCE = 4.0
+
+
+class Completion(NamedTuple):
+    gram: Any
+    unique: Array
+    positive: Array  # whether the metric is positive definite, as that of real vectors is
+    left: Array  # A
+    right: Array  # B, with orthonormal columns
+    metric: Array
+    directions: Array  # the eigenvectors of the normal equations, as columns
+    weights: Array  # their inverse eigenvalues; 0 for those that the equations do not fix
+    residuals: Array  # of the known entries
+    expected: Array  # roughly the sum of squared residuals that noise would give
+
+
+class LinearGram(NamedTuple):
+    gram: Array  # states, then effects. Unless ``unique``, it means nothing.
+    unique: Array
+    rank: Array  # of the equations; d²(d² + 1)/2 is needed
+    residual: Array  # root mean square, of the entries that projective measurements fix
+
+
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(size)
+    return first, second, np.where(first == second, 1.0, 2**0.5)
+
+
+def packed(matrices: Any) -> Any:
+    """The symmetric part of (..., r, r) as r(r + 1)/2 numbers, keeping inner products."""
+    first, second, scale = _triangle(matrices.shape[-1])
+    return (matrices[..., first, second] + matrices[..., second, first]) * (scale / 2).astype(matrices.dtype)
+
+
+def unpacked(vectors: Any, size: int) -> Any:
+    first, second, scale = _triangle(size)
+    index = np.zeros((size, size), int)
+    index[first, second] = index[second, first] = np.arange(len(first))
+    return (vectors / scale.astype(vectors.dtype))[..., index]
+
+
+def equations(left: Any, right: Any) -> Any:
+    """Rows whose product with the packed X is left[n] · X right[n]."""
+    first, second, scale = _triangle(left.shape[-1])
+    return (left[:, first] * right[:, second] + left[:, second] * right[:, first]) * (scale / 2).astype(left.dtype)
+
+
+def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
+    """The Gram matrix of the rows and the columns of ``table``, given ``known`` entries among the columns.
+
+    A NumPy table is solved in NumPy, since for one table compiling takes a hundred times as long as solving.
+    """
+    xp = table.__array_namespace__()
+    eps = xp.finfo(table.dtype).eps
+    count = table.shape[1]
+    padded = xp.pad(table, [(0, max(rank - size, 0)) for size in table.shape])
+    _, values, transposed = xp.linalg.svd(padded, full_matrices=False)
+    values = values[:rank]
+    right = transposed[:rank, :count].T
+    spans = values[-1] > xp.maximum(noise.edge, xp.sqrt(eps) * values[0])
+    left = table @ right
+    first = right[known.rows]
+    second = right[known.columns]
+
+    design = equations(first, second)
+    strengths, directions = xp.linalg.eigh(design.T @ design)
+    # Each row of B errs by about noise / values, which moves the equations of a matrix Z by this much in all.
+    doubled = xp.where(known.rows == known.columns, 2, 1)[:, None]
+    used = (doubled * first).T @ first + (doubled * second).T @ second
+    errors = noise.entry / xp.maximum(values, eps * values[0])
+
+    def disturbance(vectors: Array) -> Array:
+        scaled = errors[:, None] * unpacked(vectors, rank)
+        return ((scaled @ used) * scaled).sum((-2, -1))
+
+    fixed = strengths > xp.maximum(1e3 * eps * strengths[-1], _SIGNIFICANCE * disturbance(directions.T))
+    weights = xp.where(fixed, 1 / xp.where(fixed, strengths, 1), 0)
+    solution = xp.zeros_like(strengths)
+    targets = known.values.astype(table.dtype)
+    for _ in range(3):  # Refinement wins back the digits that normal equations lose.
+        solution += directions @ (weights * ((targets - design @ solution) @ design @ directions))
+
+    metric = unpacked(solution, rank)
+    scales, axes = xp.linalg.eigh(metric)
+    positive = scales[0] > 100 * eps * scales[-1]
+    inverse = (axes / xp.where(xp.abs(scales) > eps * scales[-1], scales, xp.inf)) @ axes.T
+    fitted = left @ right.T
+    gram = xp.block([[left @ inverse @ left.T, fitted], [fitted.T, right @ metric @ right.T]])
+    return Completion(
+        0.5 * (gram + gram.T),
+        spans & fixed.all() & positive,
+        positive,
+        left,
+        right,
+        metric,
+        directions,
+        weights,
+        design @ solution - targets,
+        disturbance(solution),
+    )
+
+
+def linear_gram(table: Any, ranks: Sequence[int] | None = None) -> LinearGram:
+    """The Gram matrix of projective measurements and the states they measured. Works under ``jit`` and ``vmap``.
+
+    ``table`` (states, measurements, outcomes) holds counts, or exact probabilities, and sets the precision.
+    ``ranks`` are those of each measurement's projectors, by default 1. Their sum is the dimension.
+    """
+    table = jnp.asarray(table)
+    if table.ndim != 3 or not table.size:
+        raise InputError(f"table has the shape {table.shape}. Give (states, measurements, outcomes).")
+    effect_ranks = (1,) * table.shape[2] if ranks is None else tuple(map(int, ranks))
+    if len(effect_ranks) != table.shape[2] or min(effect_ranks) < 1:
+        raise InputError(
+            f"ranks is {effect_ranks}. Give a positive whole number for each of the {table.shape[2]} outcomes."
+        )
+    return _linear_gram(table if jnp.issubdtype(table.dtype, jnp.floating) else table.astype(float), effect_ranks)
+
+
+@partial(jax.jit, static_argnames="ranks")
+@jax.default_matmul_precision("highest")
+def _linear_gram(table: Array, ranks: tuple[int, ...]) -> LinearGram:
+    states, measurements, outcomes = table.shape
+    totals = table.sum(2)
+    frequencies = table / totals[..., None]
+    shots = jnp.where(totals.max() > 1.5, totals, jnp.inf)
+    noise = shot_noise(frequencies, shots, np.ones((measurements, outcomes), bool))
+    noise = noise._replace(entry=jnp.maximum(noise.entry, 10 * jnp.finfo(table.dtype).eps))
+    known = Entries.of(projective_entries([ranks] * measurements, [outcomes] * measurements))
+    found = complete(frequencies.reshape(states, -1), known, noise, sum(ranks) ** 2)
+    return LinearGram(found.gram, found.unique, (found.weights > 0).sum(), jnp.sqrt((found.residuals**2).mean()))

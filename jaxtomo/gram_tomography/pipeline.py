@@ -1,0 +1,300 @@
+"""The steps of ``gram``, in order."""
+
+import math
+import os
+import platform
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from numbers import Real
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtomo import __version__
+from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.description.gram_table import Entries
+from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.bounds import entry_bounds
+from jaxtomo.gram_tomography.check import DOUBT, model_check
+from jaxtomo.gram_tomography.linear import Completion, complete
+from jaxtomo.gram_tomography.problem import MAX_DIMENSION, Problem, needed, pose
+from jaxtomo.gram_tomography.realisation import realise
+from jaxtomo.gram_tomography.trace import RANK_THRESHOLD, grow, least_trace
+from jaxtomo.gram_tomography.uncertainty import fidelity_bound, resample, state_intervals
+from jaxtomo.io.gram_knowledge import read_known, read_ranks
+from jaxtomo.io.gram_table import read_gram_table
+from jaxtomo.io.inputs import Inputs
+from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
+from jaxtomo.results.provenance import versions_of
+from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.schedule import Progress, Schedule
+
+_LARGEST_SDP = 1000
+_OPTIONAL = "needed", "bounds", "rank_test", "purities", "overlaps", "fidelity_bounds", "bootstrap", "model_check"
+
+
+@dataclass
+class Choices:
+    dimension: int | None
+    shots: int | None
+    outcomes: int | None
+    threshold: float | None
+    method: str = "linear"
+    slack: float | None = None
+    bounds: int | None = None
+    explicit: bool = True
+    replicates: int = 0
+    confidence: float = 0.95
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        shared = Options(replicates=self.replicates, confidence=self.confidence, seed=self.seed)
+        self.replicates = shared.replicates
+        self.confidence = shared.confidence
+        self.seed = shared.seed
+        limits = {"dimension": (2, MAX_DIMENSION), "shots": (1, MAX_SHOTS), "outcomes": (1, MAX_GRAM_LABELS)}
+        for name, (lowest, highest) in (limits | {"bounds": (0, MAX_GRAM_LABELS**2)}).items():
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, whole_number(name, value, lowest, highest))
+        for name, value in (("slack", self.slack), ("threshold", self.threshold)):
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"{name} is {value!r}. Give a number that is not negative.")
+        if self.method not in ("linear", "sdp"):
+            raise InputError(f"method is {self.method!r}. Choose linear or sdp.")
+        if self.slack is not None and self.method != "sdp":
+            raise InputError("slack belongs to the method sdp. Choose that method, or remove it.")
+
+
+@dataclass
+class _Estimate:
+    problem: Problem
+    inputs: Inputs
+    linear: Completion
+    used: Entries  # the known entries that the linear method solved for
+    transposed: bool  # whether those are among the states
+    entries: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+
+
+def gram(
+    source: Any,
+    dimension: int | None = None,
+    *,
+    shots: int | None = None,
+    outcomes: int | None = None,
+    before: Sequence[str] | None = None,
+    after: Sequence[str] | None = None,
+    ranks: Any = None,
+    known: Any = None,
+    threshold: float | None = None,
+    method: str = "linear",
+    slack: float | None = None,
+    bounds: int | None = None,
+    explicit: bool = True,
+    replicates: int = 500,
+    confidence: float = 0.95,
+    seed: int = 0,
+    start: tuple[int, int] = (5, 5),
+    additions: int = 100,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate the Gram matrix Tr(A B) of unknown states and effects from the table of their outcomes.
+
+    ``source`` is a file, or an array (states, measurements, outcomes) of counts or frequencies. It may also be a
+    function ``source(states, measurements)`` that returns one. That is called with ``start``, and then with one more
+    state or measurement in turn, up to ``additions`` times, until the Gram matrix is unique.
+
+    Measurements are taken to be projective and not degenerate, unless ``ranks`` says otherwise: ``{"m": [2, 1]}``, or
+    ``{"m": "free"}`` for no assumption, where the name ``"*"`` means all. ``known`` maps pairs of labels to their
+    entries. The other keywords are the flags of ``jaxtomo gram``.
+    """
+    choices = Choices(
+        dimension, shots, outcomes, threshold, method, slack, bounds, explicit, replicates, confidence, seed
+    )
+
+    def estimate(data: Any) -> _Estimate:
+        inputs = Inputs(Path())
+        table = read_gram_table(data, inputs, choices.shots, choices.outcomes, before, after)
+        prior = read_ranks(ranks, table), read_known(known, table, inputs)
+        found = linear_estimate(pose(table, choices.dimension, *prior, threshold), inputs)
+        return _by_trace(found, slack) if method == "sdp" else found
+
+    with jax.enable_x64():
+        if callable(source):
+            if not isinstance(start, Sequence) or len(start) != 2:
+                raise InputError(f"start is {start!r}. Give the numbers of states and measurements, such as (5, 5).")
+            first, second = (whole_number("start", count, 1, MAX_GRAM_LABELS) for count in start)
+            additions = whole_number("additions", additions, 0, MAX_GRAM_LABELS)
+            found = grow(
+                lambda *n: estimate(source(*n)), lambda attempt: attempt.entries["unique"], (first, second), additions
+            )
+        else:
+            found = estimate(source)
+        arrays = _conclude(found, choices, Schedule(progress, {"bounds": 1, "bootstrap": 1}))
+
+    problem = found.problem
+    table = found.problem.table
+    document = {
+        "format": FORMAT,
+        "kind": "gram",
+        "method": method,
+        "dimension": problem.dimension,
+        "labels": table.labels,
+        "size": {"states": len(table.states), "measurements": len(table.sizes), "exact": table.exact},
+        "spectrum": {"singular_values": problem.singular_values, "threshold": problem.noise.edge, "rank": problem.rank},
+        **dict.fromkeys((*_OPTIONAL, "explicit", "log_likelihood")),
+        "states": {},
+        "effects": {},
+        **found.entries,
+        "confidence": choices.confidence,
+        "provenance": {
+            "source": table.name if isinstance(source, str | os.PathLike) else None,
+            "input_hash": found.inputs.digest,
+            "seed": choices.seed,
+            "options": asdict(choices) | {"before": before, "after": after, "ranks": read_ranks(ranks, table) or None},
+            "versions": {"jaxtomo": __version__, "python": platform.python_version()}
+            | versions_of("jax", "numpy", "cvxpy"),
+        },
+        "warnings": found.warnings,
+    }
+    return Result(jsonable(document), arrays, found.inputs.paths)
+
+
+def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
+    """From the known entries among the effects or, if those fix less, among the states."""
+    matrix = problem.table.matrix
+    states = len(problem.table.states)
+    sides = [(problem.known.within(states, sum(matrix.shape)), False), (problem.known.within(0, states), True)]
+    tries = []
+    for used, transposed in [side for side in sides if len(side[0].values)] or sides[:1]:
+        found = complete(matrix.T if transposed else matrix, used, problem.noise, problem.dimension**2)
+        if transposed:
+            found = found._replace(gram=np.roll(found.gram, states, (0, 1)))
+        tries.append((int((found.weights > 0).sum()), found, used, transposed))
+        if found.unique:
+            break
+    fixed, found, used, transposed = max(tries, key=lambda attempt: (bool(attempt[1].unique), attempt[0]))
+    entries = {
+        "converged": True,
+        "unique": bool(found.unique),
+        "equations": {"rank": fixed if problem.spans else None, "of": problem.unknowns},
+        "gram": found.gram,
+    }
+    estimate = _Estimate(problem, inputs, found, used, transposed, entries, warnings=inputs.warnings)
+    if not problem.spans or fixed < problem.unknowns:
+        entries["needed"] = needed(problem, fixed)
+    elif not found.unique:
+        entries["converged"] = False
+        estimate.warnings.append(DOUBT.format("no positive semidefinite matrix has the assumed entries"))
+    return estimate
+
+
+def _by_trace(estimate: _Estimate, slack: float | None) -> _Estimate:
+    """The paper's estimate. It is unique if the equations fix the matrix of rank d², and the SDP found that rank."""
+    problem = estimate.problem
+    table = estimate.problem.table
+    entries = estimate.entries
+    if len(table.labels) > _LARGEST_SDP:
+        raise InputError(f"{table.name} has over {_LARGEST_SDP:,} states and effects. Use the method linear.")
+    if slack is None and table.exact:
+        slack = problem.noise.entry if problem.noise.entry > 1e-9 else 0.0
+    elif slack is None:  # wide enough to hold every true probability in 19 of 20 experiments
+        variance = (table.frequencies * (1 - table.frequencies) / table.shots[..., None]).max()
+        slack = NormalDist().inv_cdf(1 - 0.025 / table.matrix.size) * float(variance) ** 0.5
+    norm = len(table.states) + len(table.sizes) * problem.dimension
+    found = least_trace(table.matrix, problem.known, norm, problem.rank, slack)
+    # Within the slack, a tail as small as the table's own noise says nothing.
+    limit = max(RANK_THRESHOLD, slack)
+    solved = found.status == "optimal"
+    passed = found.tail <= limit
+    entries["rank_test"] = {"tail": found.tail, "threshold": limit, "passed": passed, "slack": slack}
+    entries |= {"gram": found.gram, "converged": entries["converged"] and solved}
+    entries["unique"] = entries["unique"] and solved and passed
+    if not solved:
+        remedy = "A larger slack may help." if "infeasible" in found.status else "Try the method linear."
+        estimate.warnings.append(f"The SDP ended with the status {found.status}. {remedy}")
+    elif not passed and "needed" not in entries:
+        text = (
+            f"The matrix of least trace has a rank above {problem.rank}. Add states and measurements in turn until it "
+            "has not, or use the method linear, for which these data are enough."
+        )
+        entries["needed"] = {"states": 1, "measurements": 1, "text": text}
+    return estimate
+
+
+def _conclude(estimate: _Estimate, choices: Choices, progress: Progress) -> dict[str, np.ndarray]:
+    """Add to the entries all that follows from the Gram matrix, and return the replicates."""
+    problem = estimate.problem
+    table = estimate.problem.table
+    entries = estimate.entries
+    warnings = estimate.warnings
+    if entries.get("needed"):
+        warnings.append(f"The Gram matrix is not determined. {entries['needed']['text']}")
+    if entries["equations"]["rank"] != problem.unknowns:
+        progress("bounds", 0, 1)
+        _bound(estimate, choices)
+    if not entries["unique"]:
+        return {}
+
+    replicates = None
+    if choices.replicates and not table.exact:
+        replicates = resample(
+            table, estimate.linear, estimate.used, estimate.transposed, choices.replicates, choices.seed, progress
+        )
+        failed = int((~np.isfinite(replicates.vectors).all((1, 2))).sum())
+        entries["bootstrap"] = {"replicates": choices.replicates, "failed": failed}
+        if failed:
+            warnings.append(
+                f"{failed} of {choices.replicates} replicates gave no Gram matrix and were left out, so the intervals "
+                "are too narrow. Add measurements or shots."
+            )
+    entries["model_check"], doubts = model_check(problem, estimate.linear, replicates)
+    warnings += doubts
+    # The replicates are the linear method's, so they say nothing of the SDP's estimate.
+    vectors = replicates.vectors if replicates is not None and choices.method == "linear" else None
+    entries |= _state_entries(problem, entries["gram"], vectors, choices.confidence)
+    if choices.explicit:
+        progress("states and effects", 0, 1)
+        explicit, doubts = realise(problem, estimate.linear.gram, projective=not doubts)
+        entries |= explicit | {"converged": explicit["explicit"]["converged"]}
+        warnings += doubts
+    return {} if replicates is None else {"state_vectors": replicates.vectors, "misfits": replicates.misfits}
+
+
+def _bound(estimate: _Estimate, choices: Choices) -> None:
+    problem = estimate.problem
+    entries = estimate.entries
+    found = entry_bounds(problem.table, problem.ranks, problem.known, problem.dimension, problem.spans, choices.bounds)
+    entries["bounds"] = {name: getattr(found, name) for name in ("lower", "upper", "solved", "left", "slack")}
+    if choices.method == "linear":
+        entries["gram"] = found.gram
+    if found.left:
+        remedy = "The SDP is too large or has no solution." if np.isnan(found.slack) else "--bounds N solves for more."
+        estimate.warnings.append(f"{found.left:,} open entries have only the bounds of any quantum model. {remedy}")
+    if found.slack > 1e-3 + 10 * problem.noise.entry:
+        estimate.warnings.append(DOUBT.format(f"no completion comes closer to them than {found.slack:.2g}"))
+
+
+def _state_entries(problem: Problem, gram: np.ndarray, vectors: np.ndarray | None, level: float) -> dict[str, Any]:
+    """Purities, overlaps and fidelity bounds, each cut to the range that it can have."""
+    names = problem.table.states
+    block = gram[: len(names), : len(names)]
+    floor = np.eye(len(names)) / problem.dimension
+    overlaps = np.clip(block, floor, 1)
+    diagonal = np.diag(block)
+    ends = None
+    bound_ends = None
+    if vectors is not None:
+        ends, bound_ends = state_intervals(block, vectors, level)
+        ends = np.clip(ends, floor[..., None], 1)
+    return {
+        "purities": [
+            {"state": name, "estimate": overlaps[w, w], "interval": None if ends is None else ends[w, w]}
+            for w, name in enumerate(names)
+        ],
+        "overlaps": {"estimate": overlaps, "interval": ends},
+        "fidelity_bounds": {"estimate": fidelity_bound(block, diagonal[:, None], diagonal), "interval": bound_ends},
+    }

@@ -1,0 +1,90 @@
+"""Maximum likelihood over density matrices and measurements together, from a good start.
+
+A state is F F†, normalised. A measurement is a stack of matrices T_k with E_k = T_k† T_k, normalised to sum to the
+identity. If T_k has as many rows as E_k has rank, and the ranks sum to d, the effects are orthogonal projectors.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.hermitian import cholesky, dagger, to_real, trace
+from jaxtomo.models.sampling.multinomial import Multinomial
+
+_MOST_STEPS = 5000
+_WINDOW = 25
+_LEAST_GAIN = 0.01  # stop when so many steps gain less log-likelihood than this
+
+
+class Refined(NamedTuple):
+    states: np.ndarray
+    effects: np.ndarray  # (measurements, outcomes, d, d)
+    probabilities: np.ndarray
+    deviance: float
+    converged: bool  # to a local maximum, by the gain of the last steps: the problem is not convex
+
+
+@jax.jit
+def _model(flat: Array, scales: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    numbers = jax.lax.complex(*flat.reshape(2, -1))
+    factors = numbers[: scales[0].size].reshape(scales[0].shape) * scales[0]
+    roots = numbers[scales[0].size :].reshape(scales[1].shape) * scales[1]
+    states = factors @ dagger(factors)
+    effects = dagger(roots) @ roots
+    inverse = cholesky(effects.sum(1))[1][:, None]
+    states = states / trace(states)[:, None, None]
+    effects = inverse @ effects @ dagger(inverse)
+    return states, effects, jnp.einsum("wi,vki->wvk", to_real(states), to_real(effects))
+
+
+@jax.jit
+@jax.value_and_grad
+def _shortfall(flat: Array, scales: tuple[Array, Array], counts: Array) -> Array:
+    return Multinomial().half_deviance(counts, _model(flat, scales)[2]).sum()
+
+
+def _roots(matrices: np.ndarray, floor: float) -> np.ndarray:
+    """F with F F† the positive part, largest eigenvalue first. A column of zeros could never grow."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.sqrt(np.maximum(values, floor))[..., None, :])[..., ::-1]
+
+
+def refine(states: np.ndarray, effects: np.ndarray, ranks: np.ndarray, counts: np.ndarray, floor: float) -> Refined:
+    """``ranks`` (measurements, outcomes) limits each effect's rank: d leaves it free, and 0 marks padding."""
+    from scipy.optimize import OptimizeResult, minimize
+
+    factors = _roots(states, floor)
+    roots = np.swapaxes(_roots(effects, floor), -1, -2).conj()[:, :, : ranks.max()]
+    # In these units the curvature is about 1 in every direction.
+    units = counts.sum((1, 2))[:, None, None] ** -0.5, counts.sum((0, 2))[:, None, None, None] ** -0.5
+    kept = np.arange(ranks.max())[:, None] < ranks[..., None, None]
+    scales = (
+        jnp.asarray(np.broadcast_to(units[0], factors.shape)),
+        jnp.asarray(np.broadcast_to(units[1] * kept, roots.shape)),
+    )
+    start = np.concatenate([(factors / units[0]).ravel(), (roots / units[1]).ravel()])
+    placed = jnp.asarray(counts)
+    history: list[float] = []
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = _shortfall(flat, scales, placed)
+        return float(value), np.asarray(slope)
+
+    def settled() -> bool:
+        return history[-1] < _LEAST_GAIN or (len(history) > _WINDOW and history[-_WINDOW] - history[-1] < _LEAST_GAIN)
+
+    def watch(intermediate_result: OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if settled():
+            raise StopIteration
+
+    flat = np.concatenate([start.real, start.imag])
+    history.append(objective(flat)[0])
+    options = {"maxiter": _MOST_STEPS, "ftol": 0, "gtol": 1e-6}
+    found = minimize(objective, flat, jac=True, method="L-BFGS-B", callback=watch, options=options)
+    converged = bool(np.isfinite(found.fun) and (settled() or np.linalg.norm(found.jac) < _LEAST_GAIN))
+    states, effects, probabilities = map(np.asarray, _model(found.x, scales))
+    return Refined(states, effects, probabilities, 2 * float(found.fun), converged)

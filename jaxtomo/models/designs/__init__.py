@@ -1,0 +1,1 @@
+"""What the runs measure, in each representation of the states."""

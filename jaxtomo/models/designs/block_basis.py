@@ -1,0 +1,171 @@
+"""The part of the spin blocks that global pulses along given directions measure.
+
+The populations along n are equivalent to the correlations of r ions along n, for r = 0 to N. Operators of different
+r are orthogonal, and those of one r have the multipole ranks r, r − 2, …. So the span is a sum over r of spans of
+spherical harmonics, and no effect has to be formed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from jaxtomo.algebra.spin import (
+    block_sizes,
+    from_multipoles,
+    multiplicities,
+    multipole_indices,
+    multipoles,
+    outcome_table,
+    x_basis,
+)
+from jaxtomo.core.span import RANK_TOLERANCE
+from jaxtomo.models.designs.bases import StructuredBasis
+from jaxtomo.models.designs.resolution import resolved_rank
+from jaxtomo.models.spaces.blocks import Blocks, joined, split
+
+
+def parameters(ions: int) -> int:
+    """The real dimension of the permutation-invariant operators."""
+    return math.comb(ions + 3, 3)
+
+
+def multipole_table(matrix: np.ndarray, ions: int) -> np.ndarray:
+    """The multipoles of block-diagonal matrices, (..., blocks, (N + 1)²), padded with zeros."""
+    table = np.zeros((*matrix.shape[:-2], ions // 2 + 1, (ions + 1) ** 2))
+    for b, block in enumerate(split(matrix, ions)):
+        table[..., b, : block.shape[-1] ** 2] = multipoles(block)
+    return table
+
+
+def _exists(ions: int) -> np.ndarray:
+    """Which entries of such a table are not padding."""
+    return multipole_indices(ions)[0] < np.array(block_sizes(ions))[:, None]
+
+
+@lru_cache(maxsize=4)
+def _correlations(ions: int) -> np.ndarray:
+    """[r, b, L]: the correlation of r ions along z, in coordinates that are orthonormal in the 2^N dimensions."""
+    values = x_basis(ions + 1).T / np.sqrt([float(math.comb(ions, k)) for k in range(ions + 1)])
+    return np.einsum("rk,lbk->rbl", values, outcome_table(ions)) * np.sqrt(multiplicities(ions))[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSpan(StructuredBasis):
+    """``merged``, (N + 1, rank), is given where a readout tells only these combinations of the outcomes apart."""
+
+    ions: int
+    harmonics: np.ndarray  # (runs, (N + 1)²)
+    merged: np.ndarray | None = None
+    shots: float = math.inf  # of all these runs
+
+    def to_rounding(self) -> "BlockSpan":
+        """With the directions that are too faint for the shots."""
+        return replace(self, shots=math.inf)
+
+    @property
+    def faint(self) -> int:
+        return len(self.to_rounding()) - len(self)
+
+    @property
+    def dimension(self) -> int:
+        return sum(block_sizes(self.ions))
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        if self.merged is not None:
+            return len(self._vectors), self.dimension, self.dimension
+        ranks = (int(self._columns(r).sum()) if rows is None else len(rows) for r, rows in enumerate(self._seen))
+        return sum(ranks), self.dimension, self.dimension
+
+    def _columns(self, order: int) -> np.ndarray:
+        rank = multipole_indices(self.ions)[0]
+        return (rank <= order) & (rank % 2 == order % 2)
+
+    @cached_property
+    def _seen(self) -> list[np.ndarray | None]:
+        """For each r, rows that span its harmonics, or None if all are measured. Then so are all of lower r."""
+        seen: list[np.ndarray | None] = [None] * (self.ions + 1)
+        for order in range(self.ions, 0, -1):
+            rows = self.harmonics[:, self._columns(order)]
+            values = np.linalg.svd(rows, compute_uv=False)
+            if (rank := resolved_rank(values, self.shots)) == rows.shape[1]:
+                break
+            seen[order] = np.linalg.svd(rows, full_matrices=False)[2][:rank]
+        return seen
+
+    def _graded(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For one r: its multipoles, the unit vector over the blocks of each, and an orthonormal basis of the span."""
+        columns = self._columns(order)
+        seen = self._seen[order]
+        parts = _correlations(self.ions)[order][:, multipole_indices(self.ions)[0][columns]]
+        lengths = np.linalg.norm(parts, axis=0)
+        return columns, parts / lengths, np.eye(len(lengths)) if seen is None else np.linalg.qr((seen * lengths).T)[0].T
+
+    def _unmeasured(self, table: np.ndarray) -> np.ndarray:
+        """The part of a table of multipoles that is not in the span, in the metric of the 2^N dimensions."""
+        rest = np.zeros_like(table)
+        for columns, units, basis in (self._graded(r) for r, rows in enumerate(self._seen) if rows is not None):
+            vector = (table[..., columns] * units).sum(-2, keepdims=True)
+            rest[..., columns] += (vector - vector @ basis.T @ basis) * units
+        return rest
+
+    def unmeasured_operator(self, operator: np.ndarray) -> np.ndarray:
+        """Of a block-diagonal observable, which stands for every copy of a block where a state is their sum."""
+        if self.merged is not None:
+            return self.unmeasured_part(operator)
+        roots = np.sqrt(multiplicities(self.ions))[:, None]
+        return self._joined(self._unmeasured(multipole_table(operator, self.ions) * roots) / roots)
+
+    def contains(self, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
+        """Whether the expectation of a block-diagonal operator is measured, as for ``in_span``."""
+        if self.merged is None:
+            # Rounding in the blocks with many copies is large beside the symmetric block, so weigh them first.
+            table = multipole_table(operator, self.ions) * np.sqrt(multiplicities(self.ions))[:, None]
+            if np.linalg.norm(self._unmeasured(table)) <= 10 * RANK_TOLERANCE * np.linalg.norm(table):
+                return True
+        return super().contains(operator, negligible)
+
+    def _joined(self, table: np.ndarray) -> np.ndarray:
+        return joined([from_multipoles(table[..., b, : size**2]) for b, size in enumerate(block_sizes(self.ions))])
+
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
+        """Of states (..., d, d): what can be taken away without a change in any probability."""
+        table = multipole_table(operator, self.ions)
+        roots = np.sqrt(multiplicities(self.ions))[:, None]
+        if self.merged is None:
+            table = self._unmeasured(table / roots) * roots
+        else:
+            table[..., _exists(self.ions)] -= table[..., _exists(self.ions)] @ self._vectors.T @ self._vectors
+        return self._joined(table)
+
+    @cached_property
+    def _vectors(self) -> np.ndarray:
+        """An orthonormal basis (rank, parameters) in the blocks' multipoles, which starts with the identity."""
+        exists = _exists(self.ions)
+        rank = multipole_indices(self.ions)[0]
+        identity = multipole_table(np.eye(self.dimension), self.ions)[exists] / math.sqrt(self.dimension)
+        blocks, places = np.nonzero(exists)
+        if self.merged is not None:
+            shares = (outcome_table(self.ions) @ self.merged)[rank[places], blocks]
+            rows = (self.harmonics[:, None, places] * shares.T).reshape(-1, len(identity))
+            _, values, directions = np.linalg.svd(rows - np.outer(rows @ identity, identity), full_matrices=False)
+            return np.vstack([identity, directions[: resolved_rank(values, self.shots)]])
+        parts = [identity[None]]
+        for order in range(1, self.ions + 1):
+            columns, units, basis = self._graded(order)
+            table = np.zeros((len(basis), *exists.shape))
+            table[..., columns] = basis[:, None] * units / np.sqrt(multiplicities(self.ions))[:, None]
+            parts.append(table[:, exists])
+        vectors = np.linalg.qr(np.concatenate(parts).T)[0].T
+        return vectors * np.sign(vectors[0] @ identity)
+
+    def blocks(self) -> Blocks:
+        """That basis, as one array (rank, size, size) a block."""
+        ends = np.cumsum([size**2 for size in block_sizes(self.ions)])
+        return [from_multipoles(part) for part in np.split(self._vectors, ends[:-1], 1)]
+
+    def matrices(self) -> np.ndarray:
+        """That basis, (rank, d, d)."""
+        return joined(self.blocks())

@@ -1,0 +1,58 @@
+"""How many photon numbers to keep when a mode of light is reconstructed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtomo.description.detectors import Counter
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.homodyne import Homodyne
+from jaxtomo.models.designs.bases import spanning_basis
+from jaxtomo.models.designs.direct import run_effects, with_split_phases
+
+
+def suggested_cutoff(experiment: Experiment) -> int | None:
+    """A cutoff that holds each state's energy: the mean photon number, plus four standard deviations, plus two.
+
+    Both come from moments of the undisplaced homodyne and photon-counting data, with no fit. None without such data.
+    """
+    sums: dict[str, np.ndarray] = {}
+    for run in experiment.runs:
+        detector = run.detector
+        data = run.data
+        if data is None or not isinstance(detector, Homodyne | Counter) or detector.displacement:
+            continue
+        values = data.values[:, -1]
+        if isinstance(detector, Counter):
+            if detector.click:
+                continue
+            first = values
+            second = values * (values - 1)
+        else:
+            # Averaged over the phase, these have the means <n> and <n (n − 1)>.
+            square = (
+                values / detector.unit if detector.points is None else detector.points[values.astype(int), 1]
+            ) ** 2
+            first = square - 0.5
+            second = 2 / 3 * square**2 - 2 * square + 0.5
+        moments = np.array([0 * first + 1, first / detector.efficiency, second / detector.efficiency**2])
+        sums[run.state] = sums.get(run.state, 0) + moments @ data.counts
+    reaches = []
+    for shots, first, second in (row for row in sums.values() if row[0]):
+        mean = max(first / shots, 0)
+        reaches.append(mean + 4 * math.sqrt(max(second / shots + mean - mean**2, 0)) + 2)
+    return math.ceil(min(max(reaches), 1e9)) if reaches else None
+
+
+def complete_cutoff(experiment: Experiment, highest: int) -> int:
+    """The largest cutoff up to ``highest`` at which the measurements are informationally complete, or 0."""
+    trial = with_split_phases(replace(experiment, space=replace(experiment.space, levels=highest + 1)))
+    effects = run_effects(trial)
+    owned = [effects[[run.state == name and run.shots > 0 for run in trial.runs]] for name in trial.unknown]
+    for size in range(2, highest + 2):
+        if any(
+            len(spanning_basis(of_state[..., :size, :size].reshape(-1, size, size))) < size**2 for of_state in owned
+        ):
+            return size - 2
+    return highest

@@ -1,0 +1,101 @@
+"""Any single-qubit pulses with a detector a qubit, such as a parity scan, at sizes where effects do not fit."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from jaxtomo import policy
+from jaxtomo.algebra.operators import PAULIS
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.models.designs.bases import Basis, StructuredBasis
+from jaxtomo.models.designs.pauli import QubitDesign
+from jaxtomo.models.designs.resolution import is_resolved
+from jaxtomo.models.measurements.local import (
+    LocalMeasurement,
+    contract,
+    expand,
+    pauli_factors,
+    projectors_of,
+    reads_each_qubit,
+)
+from jaxtomo.models.measurements.pauli import walsh
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBasis(StructuredBasis):
+    """A run measures the product of its spin directions over each subset of the qubits.
+
+    Products over different subsets are orthogonal, so the Gram matrix is one small block a subset.
+    """
+
+    projectors: np.ndarray  # (runs, qubits, 2, 2, 2)
+    shots: float = math.inf  # of all these runs
+
+    @property
+    def faint(self) -> int:
+        return self._diagonalised[1]
+
+    @property
+    def _orthonormal(self) -> np.ndarray:
+        """(subsets, runs, runs): each column combines the runs' products into a unit operator, or is zero."""
+        return self._diagonalised[0]
+
+    @cached_property
+    def _diagonalised(self) -> tuple[np.ndarray, int]:
+        spins = self.projectors[:, :, 0] - self.projectors[:, :, 1]
+        directions = np.einsum("rqab,xba->qrx", spins, [PAULIS[name] for name in "XYZ"]).real / 2
+        factors = [np.stack([np.full((len(axes),) * 2, 2.0), 2 * axes @ axes.T]) for axes in directions]
+        values, vectors = np.linalg.eigh(reduce(lambda a, b: (a[:, None] * b).reshape(-1, *b.shape[1:]), factors))
+        relative = values / values[:, -1:]
+        measured = relative > 1e-12
+        kept = measured & is_resolved(self.shots * relative[:, ::-1])[:, ::-1]
+        return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None], int((measured & ~kept).sum())
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        return int(self._orthonormal.any(1).sum()), len(self._orthonormal), len(self._orthonormal)
+
+    def _combined(self, weights: np.ndarray) -> np.ndarray:
+        """From (runs, subsets)."""
+        return reduce(np.add, map(expand, self.projectors, walsh(weights)))
+
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
+        if operator.ndim > 2:
+            return np.array([self.unmeasured_part(matrix) for matrix in operator])
+        overlaps = walsh(np.array([contract(projectors, operator) for projectors in self.projectors]))
+        along = np.einsum("srj,rs->sj", self._orthonormal, overlaps)
+        return operator - self._combined(np.einsum("srj,sj->rs", self._orthonormal, along))
+
+    def matrices(self) -> np.ndarray:
+        subsets = np.eye(self.shape[1])
+        places = np.argwhere(self._orthonormal.any(1))
+        return np.array([self._combined(np.outer(self._orthonormal[s, :, j], subsets[s])) for s, j in places])
+
+    def measured_entries(self) -> np.ndarray:
+        """An entry is in the span exactly when the unmeasured part of a generic operator is zero there."""
+        generic = np.random.default_rng(0).normal(size=(*self.shape[1:], 2)) @ [1, 1j]
+        rest = self.unmeasured_part(generic + generic.conj().T)
+        return np.abs([rest.real, rest.imag]) < 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign(QubitDesign):
+    projectors: np.ndarray  # (probes, qubits, 2, 2, 2)
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "LocalDesign | None":
+        qubits = experiment.space.sites
+        if qubits < policy.LOCAL_FROM_QUBITS or len(experiment.runs) ** 2 << qubits > policy.LOCAL_UP_TO_ENTRIES:
+            return None
+        if not reads_each_qubit(experiment) or (fields := cls.shared_fields(experiment)) is None:
+            return None
+        return cls(*fields, np.array([projectors_of(run.setting) for run in experiment.runs])[fields[1]])
+
+    def measurement(self) -> LocalMeasurement:
+        rows = np.eye(len(self.probes))[:, self.probes]
+        return LocalMeasurement(pauli_factors(self.projectors), self.owners, rows, self.known)
+
+    def basis(self, used: np.ndarray) -> Basis:
+        return LocalBasis(self.projectors[used], self.shots[self.probes][used].sum())

@@ -1,0 +1,143 @@
+"""Experiments in Pauli bases with a detector a qubit, described without a matrix for any effect."""
+
+import math
+import os
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from jaxtomo import policy
+from jaxtomo.algebra.operators import FIT_BYTES, PAULIS
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.errors import InputError
+from jaxtomo.models.designs.bases import Basis, StructuredBasis
+from jaxtomo.models.designs.dense import BaseDesign, require_unknown
+from jaxtomo.models.measurements import pauli
+from jaxtomo.models.measurements.local import local_populations, projectors_after, pulses_by_site, reads_each_qubit
+from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.notation import Pulse
+
+_MOST_QUBITS = 10
+_MOST_OUTCOMES = 2**26
+
+
+def _memory() -> float:
+    """The machine's, in bytes, where the system tells."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+
+
+@cache
+def _letter(pulses: tuple[Pulse, ...]) -> str:
+    """The Pauli matrix that the pulses turn into Z, or "?"."""
+    zero, one = projectors_after(pulses)
+    return next((name for name in "XYZ" if np.abs(zero - one - PAULIS[name]).max() < 1e-12), "?")
+
+
+@dataclass(frozen=True, eq=False)
+class PauliBasis(StructuredBasis):
+    seen: np.ndarray  # (d²,): which Pauli strings are measured
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        size = round(len(self.seen) ** 0.5)
+        return int(self.seen.sum()), size, size
+
+    def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
+        return pauli.combination(pauli.expectations(operator) * ~self.seen) / self.shape[-1]
+
+    def matrices(self) -> np.ndarray:
+        chosen = np.flatnonzero(self.seen)[:, None] == np.arange(len(self.seen))
+        return pauli.combination(chosen / np.sqrt(self.shape[-1]))
+
+    def measured_entries(self) -> np.ndarray:
+        index = np.arange(self.shape[-1])
+        imaginary = np.bitwise_count(index[:, None] & index) % 2 == 1
+        seen = self.seen.reshape(self.shape[1:])
+        return np.stack([(seen | imaginary).all(1), (seen | ~imaginary).all(1)])[:, index[:, None] ^ index]
+
+
+@dataclass(frozen=True, eq=False)
+class QubitDesign(BaseDesign):
+    """What the structured designs with a detector a qubit share."""
+
+    @staticmethod
+    def shared_fields(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
+        """Those of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
+        qubits = experiment.space.sites
+        runs = experiment.runs
+        transition = experiment.readout.transition
+        size = 300.0 * (len(runs) << qubits) + FIT_BYTES * 4.0**qubits
+        memory = _memory()
+        if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES or size > memory:
+            here = f", and this machine has {memory / 1e9:.3g} GB" if size > memory else ""
+            raise InputError(
+                f"{experiment.source}: {len(runs)} runs with a detector on each of {qubits} qubits need about "
+                f"{size / 1e9:.3g} GB{here}. Use at most {_MOST_QUBITS} qubits, or fewer runs."
+            )
+        if transition is not None and np.linalg.matrix_rank(transition) < len(transition):
+            return None
+        unknown = require_unknown(experiment)
+        probes = np.array([run.state in unknown for run in runs])
+        known = np.zeros((len(runs), 2**qubits))
+        for index in np.flatnonzero(~probes).tolist():
+            known[index] = local_populations(runs[index].setting, experiment.known[runs[index].state].density())
+        owners = np.array([[run.state == name for name in unknown] for run in runs], float)[probes]
+        return owners, probes, known, np.array([run.shots for run in runs], float)
+
+    def space(self) -> DensityMatrices:
+        measured = max(len(basis) + basis.faint for basis in self._bases)
+        return DensityMatrices(self.owners.shape[1], self.outcomes, measured=measured)
+
+    def basis(self, used: np.ndarray) -> Basis:
+        """Of what these probes measure."""
+        raise NotImplementedError
+
+    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
+        if transition is not None:
+            raise InputError("the bins do not tell every qubit's two outcomes apart. Give each detector an edge.")
+        return self._bases
+
+    @cached_property
+    def _bases(self) -> list[Basis]:
+        return list(map(self.basis, self.used))
+
+    def possible(self) -> np.ndarray:
+        return self.known + self.probes[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class PauliDesign(QubitDesign):
+    strings: np.ndarray  # (probes, 2^N): the Pauli strings that each probe measures
+    flipped: bool = False  # as in ``PauliMeasurement``
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "PauliDesign | None":
+        """None unless every run on an unknown state is in a Pauli basis."""
+        if experiment.space.sites < policy.PAULI_FROM_QUBITS or not reads_each_qubit(experiment):
+            return None
+        probes = (run for run in experiment.runs if run.state not in experiment.known)
+        bases = ["".join(map(_letter, pulses_by_site(run.setting))) for run in probes]
+        if "?" in "".join(bases) or (fields := cls.shared_fields(experiment)) is None:
+            return None
+        return cls(*fields, pauli.strings_seen(bases), flipped=experiment.space.bright == 0)
+
+    def measurement(self) -> pauli.PauliMeasurement:
+        strings = np.zeros(self.known.shape, np.int32)
+        owners = np.zeros((len(self.probes), self.owners.shape[1]))
+        strings[self.probes] = self.strings + self.owners.argmax(1)[:, None] * self.outcomes**2
+        owners[self.probes] = self.owners
+        references = np.flatnonzero(~self.probes).astype(np.int32)
+        return pauli.PauliMeasurement(strings, owners, references, self.known[references], self.outcomes, self.flipped)
+
+    def basis(self, used: np.ndarray) -> Basis:
+        return PauliBasis(np.bincount(self.strings[used].ravel(), minlength=self.outcomes**2) > 0)
+
+    def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
+        """Pauli strings diagonalise it when the readout is perfect."""
+        if not np.array_equal(transition, np.eye(self.outcomes)):
+            return None
+        used = self.used[state]
+        shares = self.shots[self.probes][used] / self.shots[self.probes][used].sum()
+        values = np.bincount(self.strings[used].ravel(), np.repeat(shares**2, self.outcomes))
+        return np.sort(values[values > 0])[::-1]

@@ -1,0 +1,1 @@
+"""Linear maps from states to populations, one file a kind."""

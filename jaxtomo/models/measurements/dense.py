@@ -1,0 +1,42 @@
+"""The linear map from unknown states to the populations of the underlying outcomes."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtomo.algebra.hermitian import from_real, to_real
+from jaxtomo.algebra.pytree import Leaf, pytree
+
+
+class ProbeMeasurement:
+    """A run of a known state has its populations in ``known``. Only the other runs, the probes, have effects."""
+
+    owners: Leaf  # (probes, states): 1 for the state that a probe measures
+    rows: Leaf  # (runs, probes): 1 where a run is that probe
+    known: Leaf  # (runs, outcomes), zero for probes
+
+    @property
+    def probes(self) -> Leaf:
+        return self.rows.sum(1)
+
+    def shots_on_states(self, shots: Array) -> Array:
+        return shots @ self.rows @ self.owners
+
+
+@pytree
+class DenseMeasurement(ProbeMeasurement):
+    """populations[run, k] = Tr(Π[run, k] · state[run]), with every Π held as a matrix."""
+
+    effects: Leaf  # (probes, outcomes, 2 d²), in the coordinates of ``to_real``
+    owners: Leaf
+    rows: Leaf
+    known: Leaf
+
+    @property
+    def cost(self) -> float:
+        return float(self.effects.size)
+
+    def apply(self, states: Array) -> Array:
+        return self.known + self.rows @ jnp.einsum("pkx,px->pk", self.effects, self.owners @ to_real(states))
+
+    def adjoint(self, weights: Array) -> Array:
+        return from_real(self.owners.T @ jnp.einsum("pkx,pk->px", self.effects, self.rows.T @ weights))

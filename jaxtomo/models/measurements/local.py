@@ -1,0 +1,118 @@
+"""Single-qubit pulses followed by a detector a qubit, applied one qubit at a time. No effect is ever formed."""
+
+from functools import cache, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.pytree import Leaf, pytree
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import detector_groups
+from jaxtomo.models.measurements import pauli
+from jaxtomo.models.measurements.dense import ProbeMeasurement
+from jaxtomo.notation import Pulse, Setting
+
+_GROUP = 3
+
+
+def reads_each_qubit(experiment: Experiment) -> bool:
+    """Whether every run is single-qubit pulses followed by one detector a qubit, in the qubits' order."""
+    space = experiment.space
+    return (
+        space.qubits
+        and space.levels == 2
+        and not experiment.is_direct
+        and detector_groups(experiment) == tuple((site,) for site in range(space.sites))
+        and all(run.setting.pulses is not None for run in experiment.runs)
+    )
+
+
+def pulses_by_site(setting: Setting) -> list[tuple[Pulse, ...]]:
+    return [tuple(p for p in setting.pulses or () if p.site in (None, site)) for site in range(setting.space.sites)]
+
+
+@cache
+def projectors_after(pulses: tuple[Pulse, ...]) -> np.ndarray:
+    """What finding one qubit in |0> and in |1> projects on after these pulses, (2, 2, 2)."""
+    unitary = np.eye(2, dtype=complex)
+    for pulse in pulses:
+        unitary = pulse.matrix() @ unitary
+    return unitary.conj()[:, :, None] * unitary[:, None, :]
+
+
+def projectors_of(setting: Setting) -> np.ndarray:
+    """(qubits, 2, 2, 2): for each qubit, the projectors of its dark and of its bright outcome."""
+    by_level = np.array(list(map(projectors_after, pulses_by_site(setting))))
+    return by_level[:, [setting.space.dark, setting.space.bright]]
+
+
+def contract(projectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Tr(Π · matrix) for each of the 2^N outcomes of one run."""
+    rest = matrix[None]
+    for pair in projectors:
+        half = rest.shape[-1] // 2
+        parts = rest.reshape(-1, 2, half, 2, half).transpose(0, 3, 1, 2, 4).reshape(-1, 4, half**2)
+        rest = (pair.reshape(2, 4) @ parts).reshape(-1, half, half)
+    return rest.real.ravel()
+
+
+def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weights · Π, the adjoint of ``contract``."""
+    rest = weights[:, None, None]
+    for pair in projectors[::-1]:
+        half = rest.shape[-1]
+        parts = (pair.reshape(2, 4).T @ rest.reshape(-1, 2, half**2)).reshape(-1, 2, 2, half, half)
+        rest = parts.transpose(0, 1, 3, 2, 4).reshape(-1, 2 * half, 2 * half)
+    return rest[0]
+
+
+def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
+    """The probability of each underlying outcome. What is zero but for rounding is zero."""
+    values = contract(projectors_of(setting), density)
+    return np.where(values > 1e-14, values, 0)
+
+
+def pauli_factors(projectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each group of qubits, (runs, outcomes, strings): the weights of its Pauli strings in its projectors."""
+
+    def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("rkab,rlcd->rklacbd", left, right).reshape(len(left), *[2 * left.shape[1]] * 3)
+
+    groups = (projectors[:, first : first + _GROUP] for first in range(0, projectors.shape[1], _GROUP))
+    return tuple(pauli.expectations(reduce(joined, group.swapaxes(0, 1))) / 2 ** group.shape[1] for group in groups)
+
+
+@pytree
+class LocalMeasurement(ProbeMeasurement):
+    """The states' Pauli expectations, contracted with each run's projectors a group of qubits at a time."""
+
+    factors: tuple[Leaf, ...]  # as from ``pauli_factors``, for the probes
+    owners: Leaf
+    rows: Leaf
+    known: Leaf
+
+    @property
+    def cost(self) -> float:
+        return (20.0 * len(self.owners) + 200) * self.known.shape[1] ** 2
+
+    def _probed(self, expectations: Array) -> Array:
+        first, *others = self.factors
+        sizes = [factor.shape[1] for factor in self.factors]
+        # A string's index is its x bits and then its z bits. Bring those of each group together.
+        order = np.arange(1, 1 + 2 * len(sizes)).reshape(2, -1).T.ravel()
+        rest = expectations.reshape(-1, *sizes, *sizes).transpose(0, *order)
+        owned = (self.owners[:, None, :, None] * first[:, :, None]).reshape(*first.shape[:2], -1)
+        rest = owned @ rest.reshape(owned.shape[2], -1)
+        for factor in others:
+            rest = jnp.einsum("pka,pjab->pjkb", factor, rest.reshape(*rest.shape[:2], factor.shape[2], -1))
+            rest = rest.reshape(len(rest), -1, rest.shape[-1])
+        return self.rows @ rest[:, :, 0]
+
+    def apply(self, states: Array) -> Array:
+        return self.known + self._probed(pauli.expectations(states))
+
+    def adjoint(self, weights: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((self.owners.shape[1], self.known.shape[1] ** 2), weights.dtype)
+        return pauli.combination(*jax.linear_transpose(self._probed, shape)(weights))

@@ -1,0 +1,106 @@
+"""Global pulses and one detector, applied to spin blocks through their multipoles. No effect is ever formed.
+
+The probability of k bright ions along a direction n is Σ_LM y_LM(n) · Σ_j t[L, j, k] · Tr(T_LM B_j). The inner sums
+do not depend on the run, so all runs together take one matrix product.
+"""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.algebra.spin import block_sizes, multipole_indices, outcome_table, spherical_tensors
+from jaxtomo.models.spaces.blocks import layout, pack, unpack
+
+
+@cache
+def _places(ions: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each (M, block, i), where B[i + M, i] lies in a packed state; and for each packed entry, the reverse."""
+    side = ions + 1
+    places, _, mask = layout(ions)
+    forth = np.zeros((side, len(places), side), np.int32)
+    back = np.zeros(mask.shape, np.int32)
+    for b, ((matrix, first), size) in enumerate(zip(places, block_sizes(ions), strict=True)):
+        rows, columns = np.tril_indices(size)
+        forth[rows - columns, b, columns] = (matrix * side + first + rows) * side + first + columns
+        places_in_block = ((rows - columns) * len(places) + b) * side + columns
+        back[matrix, first + rows, first + columns] = back[matrix, first + columns, first + rows] = places_in_block
+    return forth, back
+
+
+def _take(values: Array, places: np.ndarray | Array, axis: int) -> Array:
+    return values.at[(slice(None),) * axis + (places,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class MultipoleMeasurement:
+    harmonics: Leaf  # (states, most runs, (N + 1)²): of each state's runs, padded with zeros
+    members: Leaf  # (states, most runs): the run of each of those rows
+    slots: Leaf  # (runs,): the reverse, among all states' rows
+    owners: Leaf  # (runs, states): 1 for the state that a run measures, and all 0 for a known one
+    known: Leaf  # (runs, N + 1), zero for probes
+    tensors: Leaf  # (M, blocks, L, i): the diagonals of the spherical tensors
+    outcomes: Leaf  # (L, blocks, k)
+    ions: int = static()
+    packed: bool = static(default=False)  # whether states come as ``blocks.pack`` makes them
+
+    @classmethod
+    def of(cls, harmonics: np.ndarray, owners: np.ndarray, known: np.ndarray) -> "MultipoleMeasurement":
+        """From the harmonics of every run."""
+        ions = known.shape[1] - 1
+        groups = [np.flatnonzero(column) for column in owners.T]
+        members = np.zeros((len(groups), max(map(len, groups))), np.int32)
+        slots = np.zeros(len(known), np.int32)
+        rows = np.zeros((*members.shape, harmonics.shape[1]))
+        for state, runs in enumerate(groups):
+            members[state, : len(runs)] = runs
+            rows[state, : len(runs)] = harmonics[runs]
+            slots[runs] = state * members.shape[1] + np.arange(len(runs))
+        tensors = np.zeros((ions + 1, ions // 2 + 1, ions + 1, ions + 1))
+        for b, size in enumerate(block_sizes(ions)):
+            tensors[:size, b, :size, :size] = spherical_tensors(size)
+        tensors[1:] *= np.sqrt(2)
+        return cls(rows, members, slots, owners, known, tensors, outcome_table(ions), ions)
+
+    @property
+    def cost(self) -> float:
+        """One large matrix product is several times faster than its count of multiplications says."""
+        return self.harmonics.size * (self.ions + 1) / 4 + 4.0 * len(self.harmonics) * self.tensors.size
+
+    @property
+    def probes(self) -> Leaf:
+        return self.owners.sum(1)
+
+    def apply(self, states: Array) -> Array:
+        states = states if self.packed else pack(states, self.ions)
+        side = self.ions + 1
+        diagonals = _take(jnp.asarray(states).reshape(len(states), -1), _places(self.ions)[0], 1)
+        parts = jnp.stack([diagonals.real, diagonals.imag], 1)
+        moments = jnp.einsum("mbli,scmbi->lscmb", self.tensors, parts)
+        table = jnp.einsum("lscmb,lbk->slcmk", moments, self.outcomes).reshape(len(states), -1, side)
+        rank, order, sine = multipole_indices(self.ions)
+        seen = self.harmonics @ _take(table, (2 * rank + sine) * side + order, 1)
+        return self.known + _take(seen.reshape(-1, side), self.slots, 0) * self.owners.sum(1, keepdims=True)
+
+    def adjoint(self, weights: Array) -> Array:
+        side = self.ions + 1
+        rank, order, sine = multipole_indices(self.ions)
+        summed = jnp.einsum("srk,srx->skx", _take(jnp.asarray(weights), self.members, 0), self.harmonics)
+        places = np.full((side, 2, side), -1)
+        places[rank, sine, order] = np.arange(side**2)
+        table = _take(summed, np.maximum(places, 0), 2) * (places >= 0)
+        moments = jnp.einsum("sklcm,lbk->mbscl", table, self.outcomes)
+        parts = jnp.einsum("mbscl,mbli->scmbi", moments, self.tensors).reshape(len(summed), 2, -1)
+        real, imaginary = _take(parts, _places(self.ions)[1], 2).swapaxes(0, 1)
+        mask = layout(self.ions).mask
+        below = np.tri(side, k=-1)
+        on_real, on_imaginary = (
+            weights.astype(real.dtype) for weights in (mask * (1 + np.eye(side)), mask * (below - below.T))
+        )
+        packed = 0.5 * lax.complex(real * on_real, imaginary * on_imaginary)
+        return packed if self.packed else unpack(packed, self.ions)
+
+    def shots_on_states(self, shots: Array) -> Array:
+        return shots @ self.owners

@@ -1,0 +1,1 @@
+"""How underlying outcomes turn into bins, one file a kind."""

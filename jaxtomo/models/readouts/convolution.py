@@ -1,0 +1,223 @@
+"""A readout with no assumed shape: the histogram of k bright ions is (all dark) ∗ (one ion's extra light)^(∗k).
+
+Each detector has those two distributions as its parameters. Light from ions that start dark and turn
+bright is not in the model: a third factor for it would not be identifiable.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.hermitian import cholesky, identity_like
+from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.core.readout import ParametricReadout, Response, curvature_blocks
+from jaxtomo.description.binning import Edges, Sample
+from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.outcomes import outcome_shape
+from jaxtomo.models.readouts.brightness import light_errors, light_separation
+from jaxtomo.models.readouts.photons import bin_weights, binned, powers
+from jaxtomo.models.readouts.references import check_light
+
+# A distribution over more counts than this is linear between so many evenly spaced ones.
+_KNOTS = 64
+
+
+@pytree
+class ConvolutionReadout(ParametricReadout):
+    """The parameters are the weights of each detector's dark factor and then of its light factor."""
+
+    name: ClassVar[str] = "convolution"
+    has_rivals: ClassVar[bool] = True
+    spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating function of each knot's share
+    weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
+    guess: Leaf
+    ions: tuple[int, ...] = static()
+    knots: tuple[tuple[int, ...], ...] = static()  # for each factor, the counts at which it has a weight
+    light_separation: Leaf = np.inf
+
+    def separation(self, counts: Array) -> Array:
+        return jnp.asarray(self.light_separation)
+
+    def rivals(self, parameters: Array) -> Array:
+        """The references' own guess, and the fit with every shape half flattened."""
+        flat = self._normalised(jnp.ones_like(parameters))
+        return jnp.stack([self.start(parameters), 0.5 * (parameters + flat)])
+
+    def _factors(self, parameters: Array) -> list[Array]:
+        return jnp.split(parameters, np.cumsum([len(places) for places in self.knots])[:-1], -1)
+
+    def _members(self, dtype: Any) -> np.ndarray:
+        """(factors, parameters): 1 where a parameter belongs to a factor."""
+        return np.repeat(np.eye(len(self.knots), dtype=dtype), [len(places) for places in self.knots], 1)
+
+    def _normalised(self, parameters: Array) -> Array:
+        members = self._members(parameters.dtype)
+        return parameters / (members @ parameters @ members)
+
+    def transition(self, parameters: Array) -> Array:
+        factors = self._factors(self._normalised(parameters))
+        spectra = [
+            (jnp.dot(factor, of.real, precision="highest"), jnp.dot(factor, of.imag, precision="highest"))
+            for factor, of in zip(factors, self.spectra, strict=True)
+        ]
+        joint = jnp.ones((1, 1), parameters.dtype)
+        for dark, light, ions, weights in zip(spectra[::2], spectra[1::2], self.ions, self.weights, strict=True):
+            joint = jnp.kron(joint, binned(powers(dark, light, ions), weights))
+        return joint
+
+    def start(self, counts: Array) -> Array:
+        return jnp.asarray(self.guess, counts.dtype)
+
+    def interior(self, parameters: Array, margin: Array) -> Array:
+        # Every bright ion draws from the light factor, so a margin there counts many times.
+        return self._normalised(parameters + margin / (_KNOTS * max(self.ions)))
+
+    def scatter(self, key: Array, parameters: Array) -> Array:
+        return self._normalised(super().scatter(key, parameters))
+
+    def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
+        """Steps keep the sum of each factor."""
+        curvature = self._curvature(parameters, blocks)
+        _, root = cholesky(curvature + stiffness * identity_like(curvature))
+        normals = self._members(parameters.dtype) @ root.T
+        normals = cholesky(normals @ normals.T)[1] @ normals
+
+        def respond(forces: Array) -> Array:
+            whitened = forces @ root.T
+            return (whitened - whitened @ normals.T @ normals) @ root
+
+        return respond
+
+    def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
+        """Twice the Newton decrement, in which a weight that wants to fall gains no more than it does at zero."""
+        stiffness = jnp.maximum(-gradient, 0) / jnp.maximum(parameters, jnp.finfo(parameters.dtype).tiny ** 0.5)
+        respond = self.response(parameters, curvature_blocks(populations, information), stiffness)
+        return gradient @ respond(gradient[None])[0]
+
+    def project(self, parameters: Array) -> Array:
+        import optax  # Only the first-order solvers need it, and it is slow to import.
+
+        return jnp.concatenate([optax.projections.projection_simplex(factor) for factor in self._factors(parameters)])
+
+    def describe(self, parameters: Array) -> dict[str, float | list[float]]:
+        """Each detector's mean counts, and its two distributions over 0, 1, 2, … counts."""
+        parts = np.split(np.asarray(parameters, float), np.cumsum([len(places) for places in self.knots])[:-1])
+        chances = [part / part.sum() @ _shares(knots) for part, knots in zip(parts, self.knots, strict=True)]
+        means = [float(distribution @ np.arange(len(distribution))) for distribution in chances]
+        entries: dict[str, float | list[float]] = {"background": means[::2], "bright": means[1::2]}
+        for index, distribution in enumerate(chances):
+            detector = f"_{index // 2}" if len(self.ions) > 1 else ""
+            entries[("dark_counts", "ion_counts")[index % 2] + detector] = distribution.tolist()
+        return entries
+
+
+class _Light(NamedTuple):
+    """What the references say of one detector: the mean and variance of each factor."""
+
+    background: float
+    bright: float
+    dark_variance: float
+    ion_variance: float
+    darkest: float  # the highest count in a reference with no bright ion
+    separation: float  # as from ``light_separation``
+
+    def variance(self, count: float) -> float:
+        return self.dark_variance + max(count - self.background, 0) * self.ion_variance / self.bright
+
+
+def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> list[_Light]:
+    used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
+    populations = design.known[used]
+    lights = []
+    for detector, numbers in enumerate(np.indices(outcome_shape(experiment)).reshape(-1, populations.shape[1])):
+        ions = populations @ numbers
+        shots = np.array([samples[index][1].sum() for index in used], float)
+        means, variances, tops = np.array([_moments(samples[i][0][:, detector], samples[i][1]) for i in used]).T
+        weights = np.sqrt(shots / (variances + 0.1))
+        line = np.stack([weights, weights * ions], 1)
+        background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
+        check_light(experiment, design, detector, bright, float(numbers.max()))
+        within = variances - bright**2 * (populations @ numbers**2 - ions**2)
+        weights = np.sqrt(shots) / (variances + 0.1)
+        dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * within, rcond=None)[0]
+        background = max(background, 0)
+        spreads = max(dark, 0.2 * background, 0.02), max(ion, 0.2 * bright, 0.02)
+        separation = light_separation(bright, int(numbers.max()), light_errors(ions, shots, variances + 0.1))
+        lights.append(_Light(background, bright, *spreads, tops[ions < 0.01].max(initial=0), separation))
+    return lights
+
+
+def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
+    """The mean, the variance and the highest value, with stray counts far above the rest pulled in."""
+    values = np.minimum(values, 3 * np.quantile(values, 0.99, weights=counts, method="inverted_cdf") + 50)
+    mean = np.average(values, weights=counts)
+    return mean, np.average((values - mean) ** 2, weights=counts), values.max()
+
+
+def _shares(knots: Sequence[int]) -> np.ndarray:
+    """(knots, counts): for each knot, a distribution that falls linearly to zero at the neighbouring knots."""
+    hats = np.array([np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(len(knots))])
+    return hats / hats.sum(1, keepdims=True)
+
+
+def _first_guess(knots: np.ndarray, mean: float, variance: float) -> np.ndarray:
+    """A bell with about these moments, and some weight everywhere."""
+    widths = np.gradient(knots)
+    bell = widths * np.exp(-0.5 * (knots - mean) ** 2 / (variance + (widths / 2) ** 2))
+    for _ in range(10):  # Cutting the bell at zero moved its mean, and a tilt moves it back.
+        bell = bell / bell.sum() + 1e-7
+        found = bell @ knots
+        tilt = np.clip((mean - found) / (bell @ (knots - found) ** 2), -2 / widths[0], 2 / knots[-1])
+        bell *= np.exp(tilt * knots)
+    return (bell / bell.sum() + 1e-6) / (1 + 1e-6 * len(knots))
+
+
+def convolution_edges(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> Edges:
+    """Bins about one standard deviation wide or less, and more of them than outcomes where the counts allow."""
+    outcomes = outcome_shape(experiment)
+    edges = []
+    for size, light in zip(outcomes, _lights(experiment, design, samples), strict=True):
+        top = light.background + (size - 1) * light.bright
+        top = top + 2.5 * math.sqrt(light.variance(top))
+        cuts = []
+        edge = max(light.background - 2 * math.sqrt(light.dark_variance), 0)
+        while edge < top:
+            cuts.append(math.floor(edge))
+            edge += max(min(0.8 * math.sqrt(light.variance(edge)), 0.8 * light.bright), 1)
+        most = max(int(150 ** (1 / len(outcomes))), size + 1)
+        edges.append(tuple(float(cuts[int(i)]) for i in np.linspace(0, len(cuts) - 1, min(len(cuts), most)).round()))
+    return tuple(edges)
+
+
+def convolution_readout(
+    experiment: Experiment, design: Any, samples: Sequence[Sample], edges: Edges
+) -> ConvolutionReadout:
+    """The references set how far each factor reaches, and the first guess. They fix no shape."""
+    ions = tuple(size - 1 for size in outcome_shape(experiment))
+    spectra = []
+    weights = []
+    guess = []
+    all_knots = []
+    lights = _lights(experiment, design, samples)
+    for count, light, cuts in zip(ions, lights, edges, strict=True):
+        dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.darkest)
+        ion_top = light.bright + 5 * math.sqrt(light.ion_variance) + 2
+        brightest = light.background + count * light.bright
+        # Counts beyond the Fourier sum's length would wrap around.
+        reach = min(count * ion_top, brightest + 10 * math.sqrt(light.variance(brightest))) + dark_top
+        weights.append(bin_weights(cuts, reach / 1.5))
+        angles = np.pi * np.arange(1, len(weights[-1]), 2) / len(weights[-1])
+        for top, mean, variance in (
+            (dark_top, light.background, light.dark_variance),
+            (ion_top, light.bright, light.ion_variance),
+        ):
+            knots = np.linspace(0, math.ceil(top), min(math.ceil(top) + 1, _KNOTS)).round().astype(int)
+            spectra.append(_shares(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
+            guess.append(_first_guess(knots, mean, variance))
+            all_knots.append(tuple(knots.tolist()))
+    separation = np.float64(min(light.separation for light in lights))
+    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots), separation)

@@ -1,0 +1,60 @@
+"""How well references pin a transition matrix down, and the other matrices that they may allow.
+
+Runs on unknown states fit as well when the populations are mixed by a matrix A and Q by its inverse. Only the
+references tell A from the identity. To reach a Q with its outcomes in another order, a fit must pass through one
+that is singular, so where the references barely exclude a singular Q, the likelihood can have several maxima.
+"""
+
+from itertools import permutations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_MOST_PERMUTED = 4  # outcomes of which every order is tried
+_SWAPS = 8
+_BLURS = 3
+
+
+def table_separation(populations: Array, counts: Array, rank: int) -> Array:
+    """By how many standard deviations the references' counts exclude a Q of less than this rank.
+
+    That is a singular value of their table of standardised counts, less what noise alone would give.
+
+    Args:
+        populations: (runs, outcomes), zero for runs on unknown states.
+        counts: (runs, bins).
+    """
+    counts = counts * (populations.sum(-1, keepdims=True) > 0.5)
+    shots = counts.sum(-1, keepdims=True)
+    pooled = counts.sum(0) / jnp.maximum(shots.sum(), 1e-30)
+    directions, sizes, _ = jnp.linalg.svd(jnp.sqrt(shots) * populations, full_matrices=False)
+    directions = directions * (sizes > 1e-6 * sizes[0])
+    standardised = counts / jnp.sqrt(jnp.maximum(shots * pooled, 1e-30))
+    weakest = jnp.linalg.svd(directions.T @ standardised, compute_uv=False)[rank - 1]
+    noise = jnp.maximum((pooled > 0).sum() - rank + 1, 0)
+    return jnp.sqrt(jnp.maximum(weakest**2 - noise, 0))
+
+
+def relabelled(transition: Array) -> Array:
+    """Q with its rows in other orders, (n, outcomes, bins).
+
+    Of a few outcomes these are all orders. Of more, they are the mirrored one and swaps of the most similar rows.
+    """
+    outcomes = len(transition)
+    if outcomes <= _MOST_PERMUTED:
+        orders = list(permutations(range(outcomes)))[1:]
+        return np.eye(outcomes, dtype=transition.dtype)[np.array(orders, int).reshape(-1, outcomes)] @ transition
+    pairs = np.triu_indices(outcomes, 1)
+    roots = jnp.sqrt(transition)
+    closest = jnp.argsort(-(roots @ roots.T)[pairs])[:_SWAPS]
+    first, second = jnp.array(pairs)[:, closest, None]
+    rows = jnp.arange(outcomes)
+    swapped = jnp.where(rows == first, second, jnp.where(rows == second, first, rows))
+    return jnp.concatenate([transition[None, ::-1], transition[swapped]])
+
+
+def blurred(transition: Array) -> Array:
+    """Q mixed evenly with each of a few arbitrary matrices, which are the same in every fit."""
+    arbitrary = np.random.default_rng(0).dirichlet(np.ones(transition.shape[-1]), (_BLURS, *transition.shape[:-1]))
+    return 0.5 * (transition + arbitrary.astype(transition.dtype))

@@ -1,0 +1,93 @@
+"""A product readout with more joint bins than a table can hold, evaluated only at those that each run saw.
+
+A run's counts are those of its own list of joint bins, padded with impossible ones, and then a zero for all the others.
+The likelihood is that of the full table. Replicates would fall elsewhere, so none can be drawn.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.description.binning import Edges
+from jaxtomo.description.experiment import Experiment, Shots
+from jaxtomo.errors import InputError
+from jaxtomo.limits import MAX_BINS
+from jaxtomo.models.readouts.product import ProductReadout
+
+_MAX_BYTES = 4e9
+
+
+@pytree
+class SparseReadout(ProductReadout):
+    can_drop_runs: ClassVar[bool] = False
+    seen: Leaf  # (ions, runs, slots): each ion's bin
+    filled: Leaf  # (runs, slots): 0 for padding
+    bins: int = static()  # of one ion
+
+    def apply(self, parameters: Array, populations: Array) -> Array:
+        """Each half of the chain depends on its own bits, and on the nearest bit of the other half."""
+        ions = len(parameters)
+        runs, slots = self.filled.shape
+        left = ions // 2
+        rows = self.contexts @ parameters
+
+        def half(tables: Array, seen: Array) -> Array:
+            return reduce(jnp.multiply, (table.T[bins] for table, bins in zip(tables, seen, strict=True)))
+
+        first = half(rows[:left, :: 2 ** (ions - left - 1)], self.seen[:left])
+        second = half(rows[left:, : 2 ** (ions - left + 1)], self.seen[left:])
+        summed = jnp.einsum(
+            "rsam,ramb->rsmb", first.reshape(runs, slots, -1, 4), populations.reshape(runs, 2 ** (left - 1), 4, -1)
+        )
+        listed = self.filled * (summed.reshape(runs, slots, -1) * second).sum(-1)
+        total = (populations * math.prod(rows.sum(-1))).sum(-1, keepdims=True)
+        return jnp.concatenate([listed, total - listed.sum(-1, keepdims=True)], -1)
+
+    def transition(self, parameters: Array) -> Array:
+        """With each ion's bins merged into two, by the state of the ion that makes them likelier."""
+        dark, bright = (self.contexts[:, outcome, None] @ parameters for outcome in (0, -1))
+        return super().transition(
+            parameters @ jnp.concatenate([dark >= bright, dark < bright], 1).mT.astype(dark.dtype)
+        )
+
+    def marginals(self, frequencies: Array) -> Array:
+        return jnp.einsum(
+            "rs,irsc->irc", frequencies[:, :-1] * self.filled, self.seen[..., None] == np.arange(self.bins)
+        )
+
+
+def is_sparse(experiment: Experiment, bins: Sequence[int]) -> bool:
+    """Up to ``MAX_BINS``, the whole table costs less than the states do, and it allows a bootstrap."""
+    product = experiment.readout.noise == "product" and len(bins) > 1
+    return product and math.prod(bins) > MAX_BINS and not experiment.systematics
+
+
+def sparse_counts(
+    experiment: Experiment, readout: ProductReadout, samples: Sequence[tuple[np.ndarray, np.ndarray]], edges: Edges
+) -> tuple[SparseReadout, np.ndarray]:
+    """The readout, and the counts (runs, slots + 1) that go with it."""
+    binned = [
+        Shots.of(np.stack(list(map(np.searchsorted, edges, values[counts > 0].T)), 1), counts[counts > 0])
+        for values, counts in samples
+    ]
+    ions = len(edges)
+    slots = max(len(shots.counts) for shots in binned)
+    if (size := 40 * ions * len(binned) * slots * 2 ** (ions / 2)) > _MAX_BYTES:
+        raise InputError(
+            f"{experiment.source}: {len(binned)} runs with up to {slots} different outcomes need about "
+            f"{size / 1e9:.3g} GB. Use fewer bins an ion."
+        )
+    seen = np.zeros((ions, len(binned), slots), np.int32)
+    counts = np.zeros((len(binned), slots + 1))
+    for run, shots in enumerate(binned):
+        seen[:, run, : len(shots.counts)] = shots.values.T
+        counts[run, : len(shots.counts)] = shots.counts
+    return SparseReadout(
+        readout.unmixing, readout.contexts, seen, 1.0 * (counts[:, :-1] > 0), len(edges[0]) + 1
+    ), counts

@@ -1,0 +1,1 @@
+"""How counts arise from probabilities, one file a kind."""

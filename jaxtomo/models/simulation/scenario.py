@@ -1,0 +1,165 @@
+"""The data that a scenario would give: shot by shot, or as exact probabilities of bins."""
+
+import math
+from dataclasses import replace
+from functools import cache, reduce
+
+import numpy as np
+
+from jaxtomo.algebra.operators import dense_dimension, qubit_indices
+from jaxtomo.description.binning import Edges, bin_counts
+from jaxtomo.description.experiment import Experiment, Run, Shots
+from jaxtomo.description.outcomes import outcome_shape, underlying_povm
+from jaxtomo.description.truth import TrueReadout, TrueState, Truth
+from jaxtomo.errors import InputError
+from jaxtomo.models.designs.blocks import block_populations, harmonics_of, uses_blocks
+from jaxtomo.models.designs.dense import populations
+from jaxtomo.models.designs.direct import draw_runs
+from jaxtomo.models.measurements.local import local_populations, reads_each_qubit
+from jaxtomo.models.preparation import Prepared, assemble, checked_design, prepare_direct
+from jaxtomo.models.readouts.edges import check_bins, given_edges, learnt_edges
+from jaxtomo.models.simulation.block_noise import noisy_blocks
+from jaxtomo.models.simulation.photon_shots import binned_transition, draw_photons
+from jaxtomo.models.spaces.blocks import joined
+
+_PIECE = 1_000_000  # shots drawn at once
+_MAX_PHOTON_SHOTS = 10**9
+_PILOT_SHOTS = 50_000
+
+
+def truth_of(scenario: Experiment) -> Truth:
+    if scenario.truth is None or not scenario.is_scenario:
+        raise InputError(
+            f"{scenario.source} holds data, so it is not a scenario. "
+            "Give each run `shots` in place of its data, and describe the states under [truth.states]."
+        )
+    return scenario.truth
+
+
+def true_states(scenario: Experiment, representation: str = "auto") -> np.ndarray:
+    """The unknown states, (states, d, d). Of one that leaks out of the model's space, the part that stays in it."""
+    if uses_blocks(scenario, representation):
+        return np.array([joined(noisy_blocks(truth_of(scenario).states[name])) for name in scenario.unknown])
+    states = []
+    for true in (truth_of(scenario).states[name] for name in scenario.unknown):
+        inside = slice(None) if true.state.space == scenario.space else qubit_indices(true.state.space)
+        states.append(true.density()[inside][:, inside])
+    return np.array(states)
+
+
+def simulated_as(scenario: Experiment, representation: str = "auto") -> str:
+    """How the true states are held while data are drawn, in which the observables have no say."""
+    return "blocks" if uses_blocks(replace(scenario, observables={}), representation) else "dense"
+
+
+def true_populations(scenario: Experiment, representation: str = "auto") -> np.ndarray:
+    """(runs, outcomes)."""
+    truth = truth_of(scenario)
+    local = reads_each_qubit(scenario)
+    states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
+    if simulated_as(scenario, representation) == "blocks":
+        names = [run.state for run in scenario.runs]
+        directions = harmonics_of([run.setting.over_rotated(truth.over_rotation) for run in scenario.runs])
+        rows = block_populations(directions, names, {name: joined(noisy_blocks(states[name])) for name in set(names)})
+        return rows / rows.sum(1, keepdims=True)
+    dense_dimension(scenario.space, f"{scenario.source}: the system")
+    density = cache(lambda name: states[name].density())
+    povm = cache(lambda space: underlying_povm(replace(scenario, space=space)))
+
+    def row(run: Run) -> np.ndarray:
+        space = states[run.state].state.space
+        setting = replace(run.setting.over_rotated(truth.over_rotation), space=space)
+        if local and space == scenario.space:
+            return local_populations(setting, density(run.state))
+        return populations(povm(space), setting.unitary(), density(run.state))
+
+    rows = np.array([row(run) for run in scenario.runs])
+    return rows / rows.sum(1, keepdims=True)
+
+
+def _reports(scenario: Experiment, readout: TrueReadout) -> tuple[np.ndarray, np.ndarray]:
+    """For a readout that is perfect or a table: the values (n, detectors), and their probabilities (outcomes, n)."""
+    if readout.transition is not None and readout.values is not None:
+        return readout.values, readout.transition
+    return _perfect_reports(outcome_shape(scenario))
+
+
+@cache
+def _perfect_reports(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    values = np.array(list(np.ndindex(*shape)), float)
+    return values, np.eye(len(values))
+
+
+def _rates(readout: TrueReadout) -> tuple:
+    return readout.background, readout.bright, readout.depump, readout.repump, readout.crosstalk
+
+
+def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, shots: int, index: int) -> Shots:
+    readout = truth_of(scenario).readout.during(index, len(scenario.runs))
+    shape = outcome_shape(scenario)
+    place = scenario.runs[index].place
+    if readout.poisson is None and readout.bright is None:
+        values, transition = _reports(scenario, readout)
+        return Shots.of(values, rng.multinomial(shots, row @ transition / (row @ transition).sum()))
+    if shots > _MAX_PHOTON_SHOTS:
+        raise InputError(f"{place}: photon counts are drawn for at most {_MAX_PHOTON_SHOTS:.0e} shots. Use fewer.")
+    drawn = Shots.of(np.zeros((0, scenario.detectors)))
+    for done in range(0, shots, _PIECE):
+        outcomes = np.repeat(np.arange(len(row)), rng.multinomial(min(_PIECE, shots - done), row))
+        if readout.poisson is not None:
+            photons = rng.poisson(readout.poisson[outcomes])
+        else:
+            bright = np.stack(np.unravel_index(outcomes, shape), 1)
+            photons = draw_photons(rng, bright, tuple(size - 1 for size in shape), *_rates(readout))
+        drawn = Shots.of(np.concatenate([drawn.values, photons]), np.concatenate([drawn.counts, np.ones(len(photons))]))
+    return drawn
+
+
+def draw_experiment(scenario: Experiment, seed: int = 0) -> Experiment:
+    """One experiment with raw data, as a lab would record it."""
+    if truth_of(scenario) and scenario.is_direct:
+        return replace(scenario, runs=draw_runs(scenario, np.random.default_rng(seed)), truth=None, document=None)
+    rows = true_populations(scenario)
+    rng = np.random.default_rng(seed)
+    runs = tuple(
+        replace(run, data=_draw_run(scenario, rng, rows[index], run.shots, index))
+        for index, run in enumerate(scenario.runs)
+    )
+    return replace(scenario, runs=runs, truth=None, document=None)
+
+
+def true_transition(scenario: Experiment, readout: TrueReadout, edges: Edges) -> np.ndarray:
+    """(outcomes, bins)."""
+    if readout.bright is not None:
+        return binned_transition(tuple(size - 1 for size in outcome_shape(scenario)), edges, *_rates(readout))
+    if readout.poisson is None:
+        values, transition = _reports(scenario, readout)
+        return np.array([bin_counts(values, row, edges) for row in transition])
+    from scipy.special import pdtr
+
+    def binned(mean: float, cuts: tuple[float, ...]) -> np.ndarray:
+        return np.diff([0, *(pdtr(math.floor(edge), mean) if edge >= 0 else 0 for edge in cuts), 1])
+
+    return np.array([reduce(np.kron, map(binned, means, edges)) for means in readout.poisson])
+
+
+def prepare_scenario(scenario: Experiment, representation: str = "auto") -> Prepared:
+    """The model for a scenario, with the expected counts in place of data.
+
+    Bins are chosen once, on a large pilot sample of the truth, so every shot of a run is left for the fit.
+    """
+    if truth_of(scenario) and scenario.is_direct:
+        return prepare_direct(scenario)
+    design, warnings = checked_design(scenario, representation)
+    rows = true_populations(scenario, representation)
+    rng = np.random.default_rng(0)
+    sizes = np.where(design.references, _PILOT_SHOTS, _PILOT_SHOTS // len(rows))
+    pilot = [_draw_run(scenario, rng, rows[index], size, index) for index, size in enumerate(sizes)]
+    samples = [(shots.values, shots.counts) for shots in pilot]
+    edges = given_edges(scenario, design, samples) or learnt_edges(scenario, design, samples)
+    check_bins(scenario, math.prod(len(cuts) + 1 for cuts in edges))
+    readout = truth_of(scenario).readout
+    readouts = [readout.during(index, len(rows)) for index in range(len(rows))] if readout.drift else [readout]
+    transitions = np.array([true_transition(scenario, readout, edges) for readout in readouts])
+    probabilities = (rows.reshape(len(readouts), -1, rows.shape[1]) @ transitions).reshape(len(rows), -1)
+    return assemble(scenario, design, samples, edges, design.shots[:, None] * probabilities, warnings)

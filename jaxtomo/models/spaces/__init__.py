@@ -1,0 +1,1 @@
+"""The sets in which unknown states lie, one file a kind."""

@@ -1,0 +1,1 @@
+"""What an analysis returns: typed records, their provenance, and their JSON."""

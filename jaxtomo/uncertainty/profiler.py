@@ -1,0 +1,233 @@
+"""Profile-likelihood intervals for many experiments, with a χ² threshold or a bootstrapped one.
+
+The calibrated interval inverts a test. A value t is accepted when its likelihood ratio is no higher
+than the ``confidence`` quantile of the ratios of replicates drawn from the fit constrained to t.
+"""
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.core.model import Point
+from jaxtomo.uncertainty import hull
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, fitted_replicates
+from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachable
+from jaxtomo.uncertainty.quantities import Quantity
+
+SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
+_ROUNDS = 10
+_USUAL_ROUNDS = 3
+# A threshold has settled when a new calibration moves its square root by less than this share.
+_SETTLED = 0.015
+# Where fits search for other maxima, a test stops once the other answer would need a chance as small as this.
+_UNLIKELY = 1e-3
+
+
+def normal_level(confidence: float, side: str) -> float:
+    """The square root of the χ² threshold."""
+    return NormalDist().inv_cdf((1 + confidence) / 2 if side == "both" else confidence)
+
+
+@dataclass(eq=False)
+class Profiler:
+    """The profile of one quantity. Results are NaN where a fit that they need has no certificate."""
+
+    engine: Engine
+    quantity: Quantity
+    confidence: float
+    side: str
+    replicates: int
+    # For fits that are dear. The data are fitted again, to the engine's own tolerance as the replicates are, and a
+    # threshold has settled once it moves by less than the replicates' own scatter.
+    slow_fits: bool = False
+    drawn: int = field(default=0, init=False)
+    failed: int = field(default=0, init=False)
+
+    @property
+    def task(self) -> str:
+        return f"calibrating {self.quantity.name} of {self.quantity.state}"
+
+    @property
+    def expected_fits(self) -> int:
+        """For one interval, roughly. A replicate takes a free fit and a constrained one."""
+        return 2 * self._expected_replicates
+
+    @property
+    def _expected_replicates(self) -> int:
+        return len(SIDES[self.side]) * _USUAL_ROUNDS * self.replicates
+
+    def _refitted(self, data: Fitted) -> Fitted:
+        if not self.slow_fits:
+            return data
+        fits = self.engine.fit(data.counts, points(data.fits))
+        return Fitted(data.counts, fits | {"converged": fits["converged"] & data.fits["converged"]}, data.numbers)
+
+    def _limits(self, data: Fitted) -> np.ndarray:
+        eps = float(np.finfo(self.engine.real_type).eps)
+        shots = data.counts.sum((1, 2), dtype=float)
+        limits = reachable(self.quantity.range, shots, min(float(self.engine.tolerance[0]), 0.01), eps)  # type: ignore[arg-type]
+        return np.stack(limits, 1).astype(self.engine.real_type)
+
+    def _search(
+        self,
+        data: Fitted,
+        first: np.ndarray,
+        limit: np.ndarray,
+        level: np.ndarray,
+        steps: int,
+        near: Point | None = None,
+    ) -> Arrays:
+        states = data.fits["states"]
+        operators = np.zeros_like(states)
+        operators[:, self.quantity.index] = self.quantity.operators(states)
+        start = points(data.fits) if near is None else near
+        search = Search(operators, start, data.fits["statistic"], first, limit, level)  # type: ignore[arg-type]
+        return self.engine.profile(data.counts, search, steps, local=near is not None)
+
+    def _at(self, data: Fitted, values: np.ndarray, near: Point | None = None) -> Arrays:
+        """The fits constrained to ``values``. A one-sided test counts the ratio on its own side only.
+
+        With ``near``, they start there and look for no other maximum.
+        """
+        values = np.clip(values, *self._limits(data).T)
+        ends = self._search(data, values, values, np.ones(len(data)), 1, near)
+        counted = {"both": True, "lower": ends["slope"] > 0, "upper": ends["slope"] < 0}[self.side]
+        ends["ratio"] = np.where(ends["converged"] & data.fits["converged"], ends["ratio"] * counted, np.nan)
+        return ends
+
+    def ratios(self, data: Fitted, values: np.ndarray) -> np.ndarray:
+        """Each data set's likelihood ratio at its value."""
+        return self._at(data, values)["ratio"]
+
+    def _null_ratios(self, data: Fitted, nulls: Arrays, replicates: range) -> np.ndarray:
+        """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
+        ratios = np.empty((len(data), len(replicates)))
+        parents = Fitted(data.counts, nulls, data.numbers)
+        for rows, columns, drawn in fitted_replicates(self.engine, parents, replicates, Stream.CALIBRATION):
+            # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
+            near = take(points(nulls), rows) if self.engine.searches else None
+            ratios[rows, columns] = self._at(drawn, nulls["value"][rows], near)["ratio"]
+            self.drawn += len(rows)
+            # The number of rounds is not known beforehand, so the end is always kept a little ahead.
+            self.engine.progress(self.task, self.drawn, max(self._expected_replicates, self.drawn + self.replicates))
+        self.failed += int(np.isnan(ratios).sum())
+        # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
+        return np.where(np.isnan(ratios), np.inf, ratios + min(2 * float(self.engine.tolerance.max()), 0.1))
+
+    @property
+    def _exceeding(self) -> int:
+        """How many replicates must reach the observed ratio for a value to be accepted."""
+        return max(math.floor((self.replicates + 1) * (1 - self.confidence) + 1e-9), 1)
+
+    def _level_of(self, reached: int) -> float:
+        """The level that so many replicates would reach if the ratio followed χ²."""
+        return normal_level(1 - (reached + 0.5) / (self.replicates + 1), self.side)
+
+    def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
+        """The calibrated test of ``values``, as 1, 0 or NaN."""
+        return self._test(self._refitted(data), values)[0]
+
+    def _test(self, data: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The answers, and the likelihood ratios. It stops drawing once an answer is certain."""
+        from scipy.special import chdtri
+
+        nulls = self._at(data, values)
+        # No ratio exceeds the deviance of the truth, which follows χ² with at most a degree of freedom a cell.
+        highest = chdtri(data.counts[0].size, 0.1 * (1 - self.confidence))
+        # Weak references make the constrained fit a poor stand-in for the truth, so χ² sets the lowest threshold.
+        lowest = normal_level(self.confidence, self.side) ** 2 if self.engine.searches else -1
+        accepted = np.where(np.isfinite(nulls["ratio"]), nulls["ratio"] <= lowest, np.nan)
+        reached = np.zeros(len(data), int)
+        undecided = np.flatnonzero((nulls["ratio"] > lowest) & (nulls["ratio"] < highest))
+        done = 0
+        while len(undecided):
+            replicates = range(done, min(done + max(self._exceeding + 2, done // 2), self.replicates))
+            tested = take(nulls, undecided)
+            reached[undecided] += (
+                self._null_ratios(data[undecided], tested, replicates) >= tested["ratio"][:, None]
+            ).sum(1)
+            done = replicates.stop
+            yes, no = self._verdicts(reached[undecided], done)
+            accepted[undecided[yes]] = 1
+            undecided = undecided[~yes & ~no]
+        return accepted, nulls["ratio"]
+
+    def _verdicts(self, reached: np.ndarray, done: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which tests accept and which reject, when so many of the first replicates have reached their ratio."""
+        missing = self._exceeding - reached
+        yes = missing <= 0
+        no = missing > self.replicates - done
+        if self.engine.searches:
+            from scipy.special import bdtr
+
+            yes |= 1 - bdtr(np.maximum(reached - 1, 0), done, 1 - self.confidence) < _UNLIKELY
+            no |= bdtr(reached, done, 1 - self.confidence) < _UNLIKELY
+        return yes, no
+
+    def intervals(self, data: Fitted, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The ends (n, 2), and the threshold on the ratio at each."""
+        data = self._refitted(data)
+        estimates = self.quantity.values(data.fits["states"])
+        limits = self._limits(data)
+        ends = np.tile(self.quantity.range, (len(data), 1))
+        thresholds = np.full((len(data), 2), np.nan)
+        has_room = np.stack([estimates > limits[:, 0], estimates < limits[:, 1]], 1)
+        rows, sides = np.nonzero(has_room & np.isin([0, 1], SIDES[self.side]) & data.fits["converged"][:, None])
+        if len(rows):
+            limit = limits[rows, sides]
+            if calibrated and self.engine.searches:
+                values, ratios = hull.outermost(lambda i, at: self._test(data[rows[i]], at), estimates[rows], limit)
+            else:
+                first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
+                values, levels = self._ends(data[rows], first, limit, calibrated)
+                ratios = levels**2
+            ends[rows, sides] = np.where(values == limit, ends[rows, sides], values)
+            thresholds[rows, sides] = ratios
+        if calibrated:
+            self.engine.progress(self.task, 1, 1)
+        return np.where(data.fits["converged"][:, None], ends, np.nan), thresholds
+
+    def _ends(
+        self, data: Fitted, first: np.ndarray, limit: np.ndarray, calibrated: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Alternate between the end for a threshold and the threshold at that end, until they agree.
+
+        The same random numbers serve every round, so the mismatch is a function of the level alone,
+        and a secant step within a bracket finds its root.
+        """
+        values = first.astype(limit.dtype)
+        levels = np.full(len(data), normal_level(self.confidence, self.side))
+        # For the highest level that was accepted and the lowest that was not: the level, and its mismatch.
+        bracket = np.full((len(data), 2, 2), np.nan)
+        moving = np.arange(len(data))
+        settled = np.full(len(data), not calibrated)
+        share = max(_SETTLED, self.slow_fits / math.sqrt(self.replicates))
+        for rounds in range(_ROUNDS + 1):
+            found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
+            values[moving] = np.where(found["found"], found["value"], np.nan)
+            going = found["found"] & ~settled[moving] & (rounds < _ROUNDS)
+            moving = moving[going]
+            found = {name: column[going] for name, column in found.items()}
+            if not len(moving):
+                break
+            ratios = self._null_ratios(data[moving], found, range(self.replicates))
+            wanted = np.sqrt(np.sort(ratios, 1)[:, -self._exceeding])
+            tried = np.sqrt(found["ratio"])
+            # With few counts the observed ratio can be so common that the quantile equals it, far from the end.
+            reached = (ratios >= found["ratio"][:, None]).sum(1)
+            surplus = self._level_of(self._exceeding) - np.array([self._level_of(count) for count in reached])
+            mismatch = np.minimum(np.where(wanted >= tried, np.maximum(wanted - tried, surplus), wanted - tried), 1e3)
+            bracket[moving, (mismatch < 0).astype(int)] = np.stack([tried, mismatch], 1)
+            (low, above), (high, below) = bracket[moving].transpose(1, 2, 0)
+            secant = low + (high - low) * np.clip(above / (above - below), 0.25, 0.75)
+            close = np.abs(mismatch) < share * np.maximum(tried, 1)
+            cornered = (high - low < 2 * share * high) | ((rounds == _ROUNDS - 1) & np.isfinite(high))
+            levels[moving] = np.where(
+                cornered & ~close, high, np.where(np.isnan(secant) | close, tried + mismatch, secant)
+            )
+            settled[moving] = close | cornered | ((mismatch > 0) & (found["value"] == limit[moving]))
+        return values, levels
