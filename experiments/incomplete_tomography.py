@@ -15,8 +15,8 @@ import numpy as np
 import jaxtomo as jt
 from jaxtomo.algebra import povms
 from jaxtomo.algebra.operators import PAULIS
-from jaxtomo.estimators.catalogue import estimate
-from jaxtomo.models.designs.bases import gram_spectrum
+from jaxtomo.algebra.vectors import gram_spectrum
+from jaxtomo.estimators.estimate import estimate
 from jaxtomo.models.simulation.scenario import true_states
 from jaxtomo.report.plots import GREY, Plot
 from jaxtomo.report.text import columns

@@ -28,8 +28,9 @@ from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.solvers.bounds import convex
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, all_bounds, identities
-from jaxtomo.uncertainty.engine import Engine, bounds_kernel, fit_kernel, points
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import bounds_kernel, fit_kernel, points
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 PARTS = ("stages", "startup", "memory")
 EDGES = [8, 16, 27, 33]

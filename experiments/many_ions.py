@@ -37,7 +37,7 @@ from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.inference import calibration_count
 from jaxtomo.uncertainty.large import engine_for, for_replicates
 from jaxtomo.uncertainty.profiler import Profiler
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 COMPLETE = [{"scan": {"pulses": "R(theta, phi)", "points": "complete"}}]
 PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]

@@ -16,7 +16,8 @@ from process_coverage import draws, scenario
 
 from jaxtomo.batching.chunks import take
 from jaxtomo.models.process import prepare_process
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 
 
 def qiskit_fit(experiment, counts):

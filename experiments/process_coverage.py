@@ -13,9 +13,9 @@ import numpy as np
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models.process import prepare_process
 from jaxtomo.uncertainty.bootstrap import Fitted
-from jaxtomo.uncertainty.channels import channel_quantities
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.quantities.channels import channel_quantities
 
 # The gate, its process infidelity, the inputs, and whether the readout is fitted from photon counts.
 CELLS = [

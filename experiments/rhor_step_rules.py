@@ -22,7 +22,7 @@ from scipy import stats
 import jaxtomo as jt
 from jaxtomo.algebra.hermitian import inner
 from jaxtomo.core.problem import Problem
-from jaxtomo.estimators.catalogue import estimate
+from jaxtomo.estimators.estimate import estimate
 from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.report.plots import Plot
 from jaxtomo.report.text import columns

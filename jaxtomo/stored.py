@@ -10,7 +10,8 @@ from jaxtomo.io import load
 from jaxtomo.io.versions import check_format
 from jaxtomo.io.writing import SCENARIO
 from jaxtomo.report.rendering import page, summary
-from jaxtomo.results.result import ARRAYS, DOCUMENT, FORMAT, Result, jsonable, read_arrays
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.result import ARRAYS, DOCUMENT, FORMAT, Result, read_arrays
 from jaxtomo.studies.folder import ESTIMATES, MARKER
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """The main job through the Python API."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from examples import (
 
 import jaxtomo as jt
 from jaxtomo.models.simulation.scenario import draw_experiment, true_states
-from jaxtomo.solvers import newton
+from jaxtomo.solvers import choice
 
 QUICK = {"replicates": 200, "interval": "basic"}
 
@@ -118,9 +119,9 @@ def test_failed_replicates_are_retried_and_then_counted(monkeypatch):
 
 
 def test_an_uncertified_fit_is_reported_as_such(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(choice, "Newton", partial(jt.Newton, max_iterations=2))
     experiment = draw_experiment(paper_scenario())
-    result = analyzed(experiment, solver="newton")
+    result = analyzed(experiment, solver=jt.Newton(max_iterations=2))
     assert not result["converged"]
     assert result["observables"][0]["interval"] is None
     assert "did not converge" in result["warnings"][0]

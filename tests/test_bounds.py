@@ -7,7 +7,8 @@ from examples import BELL, SECOND_BRIGHT, expectation, paper_scenario, random_st
 
 from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.solvers.bounds import convex
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from jaxtomo import io
 from jaxtomo.description.outcomes import outcome_labels, underlying_povm
 from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.process import draw_process, prepare_any
+from jaxtomo.models.process import draw_process, prepare_process
 from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario, true_populations, true_states
 from jaxtomo.models.spaces.blocks import joined
 from jaxtomo.models.spaces.symmetric import operator_blocks, state_blocks
@@ -148,12 +148,12 @@ def test_a_process_is_simulated_written_and_modelled_with_the_key(tmp_path):
         "truth": {"process": {"gate": "R(pi/2, 0)"}},
     }
     truth = io.from_document(document, tmp_path, "process")
-    prepared = prepare_any(jt.load(io.write_experiment(draw_process(truth), tmp_path)))
+    prepared = prepare_process(jt.load(io.write_experiment(draw_process(truth), tmp_path)))
     populations = np.asarray(prepared.model.measurement.apply(truth.true_state))
     # The gate takes |R> to |0>, which is bright.
     (row,) = (i for i, run in enumerate(truth.runs) if (run.state, run.setting.text) == ("prepare R", "Z"))
     assert prepared.counts[row].tolist() == [0, 100] and populations[row] == pytest.approx([0, 1])
-    np.testing.assert_allclose(populations, prepare_any(truth).counts / 100, atol=1e-12)
+    np.testing.assert_allclose(populations, prepare_process(truth).counts / 100, atol=1e-12)
 
 
 def test_the_report_numbers_a_block_by_its_bright_ions():

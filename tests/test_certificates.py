@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxtomo.solvers.scoring import fit_parameters
 
 import jaxtomo as jt
 from jaxtomo.algebra.hermitian import hermitian_part
@@ -13,9 +14,8 @@ from jaxtomo.core.problem import Problem
 from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.solvers.bounds.interior import MAX_ITERATIONS
 from jaxtomo.solvers.loop import solve
-from jaxtomo.solvers.rhor import MAX_ITERATIONS
-from jaxtomo.solvers.scoring import fit_parameters
 
 BRIGHT = 8
 
@@ -30,7 +30,7 @@ def unequal_times():
 SPACES = {
     "dense": lambda: DensityMatrices(1, 2),
     "rated": lambda: unequal_times()[0].space,
-    "channels": lambda: Channels(1, 4, inputs=2),
+    "channels": lambda: Channels(1, 4, input_dimension=2),
     "blocks": lambda: SpinBlocks.of(1, 3),
 }
 

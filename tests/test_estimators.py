@@ -12,8 +12,8 @@ from scipy import linalg, optimize
 import jaxtomo as jt
 from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.core.model import Point
-from jaxtomo.estimators.catalogue import estimate
 from jaxtomo.estimators.entropy import mlme
+from jaxtomo.estimators.estimate import estimate
 from jaxtomo.models.measurements.pauli import PauliMeasurement, strings_seen
 from jaxtomo.models.readouts.fixed import PerfectReadout
 from jaxtomo.models.spaces.density import DensityMatrices

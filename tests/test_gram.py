@@ -14,7 +14,7 @@ from jaxtomo.gram_tomography.pipeline import gram
 from jaxtomo.gram_tomography.simulation import simulate_gram
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.results.result import complex_array
+from jaxtomo.results.plain import complex_array
 from jaxtomo.stored import load_result
 
 QUICK = {"replicates": 0, "explicit": False, "bounds": 0}

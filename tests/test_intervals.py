@@ -14,7 +14,7 @@ from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import Inference
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 THRESHOLD = stats.chi2.ppf(0.95, 1)
 

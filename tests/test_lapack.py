@@ -1,6 +1,7 @@
 """No program that runs in several threads gives LAPACK a batch, which can deadlock on a CPU."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,10 @@ import pytest
 import jaxtomo as jt
 from jaxtomo.batching.chunks import batched
 from jaxtomo.batching.lapack import without_lapack_batches
-from jaxtomo.estimators.catalogue import estimate_kernel
-from jaxtomo.estimators.channels import channel_kernel
+from jaxtomo.estimators.choice import UserFunction
+from jaxtomo.estimators.estimate import EstimatorInputs, estimate_kernel
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models.process import prepare_process
-from jaxtomo.studies.estimators import _own_kernel
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU has LAPACK")
 TOLERANCE = np.full(2, 0.01)
@@ -67,31 +67,30 @@ def test_calls_at_any_depth_are_looped_and_give_the_same_numbers():
         np.testing.assert_allclose(found[name], expected, atol=1e-12)
 
 
+def estimates(method, model, jobs):
+    shared = EstimatorInputs(model, TOLERANCE, {})
+    return batched(estimate_kernel, False, shared, jobs, method=method, solver="auto", settings=())
+
+
 @pytest.mark.parametrize("name", ["projected", "mlme"])
 def test_the_estimators_of_a_channel(name):
     runs = [{"prepare": ket, "basis": basis, "histogram": [60, 40]} for ket in "01+" for basis in "XYZ"]
     document = {"qubits": 1, "readout": {"noise": "none"}, "process": {"target": "identity"}, "run": runs}
     prepared = prepare_process(from_process_document(document, ".", "gate"), 0)
     jobs = repeated((prepared.counts, prepared.model.start(prepared.counts)))
-    shared = (prepared.model, TOLERANCE)
-    assert batch_sizes(lambda jobs: batched(channel_kernel, False, shared, jobs, name=name), jobs) == {1}
+    assert batch_sizes(partial(estimates, name, prepared.model), jobs) == {1}
 
 
 def test_a_users_estimator_in_a_study():
     def projected(model, counts):
         return jt.estimate(model, counts, "projected").states
 
-    def chunk(model, counts):
-        return batched(jax.tree_util.Partial(_own_kernel, projected), False, model, counts)
-
     model, counts = two_states()
-    assert batch_sizes(chunk, model, repeated(counts)) == {1}
+    assert batch_sizes(partial(estimates, UserFunction(projected), model), repeated((counts, model.start(counts)))) == {
+        1
+    }
 
 
 def test_a_built_in_estimator_of_several_states():
     model, counts = two_states()
-
-    def kernel(job):
-        return estimate_kernel((model, TOLERANCE, {}), job, "mlme", "newton", ())
-
-    assert batch_sizes(kernel, (counts, model.start(counts))) == {1}
+    assert batch_sizes(partial(estimates, "mlme", model), repeated((counts, model.start(counts)), 1)) == {1}

@@ -8,7 +8,7 @@ from examples import random_state
 import jaxtomo as jt
 from jaxtomo import policy
 from jaxtomo.models.designs import pauli
-from jaxtomo.models.designs.bases import as_matrices, measured_entries, unmeasured_part
+from jaxtomo.models.designs.bases import unmeasured_part
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.designs.local import LocalDesign
 from jaxtomo.models.measurements import local
@@ -37,9 +37,9 @@ def test_the_structured_design_is_the_dense_one(monkeypatch):
     np.testing.assert_allclose(ours.apply(states), theirs.apply(states), atol=1e-14)
     np.testing.assert_allclose(ours.adjoint(weights), theirs.adjoint(weights), atol=1e-13)
     assert len(own) == len(other) < 64
-    np.testing.assert_allclose(unmeasured_part(own, states), unmeasured_part(other, states), atol=1e-12)
-    np.testing.assert_allclose(unmeasured_part(as_matrices(own), other), 0, atol=1e-12)
-    np.testing.assert_array_equal(measured_entries(own), measured_entries(other))
+    np.testing.assert_allclose(own.unmeasured_part(states), other.unmeasured_part(states), atol=1e-12)
+    np.testing.assert_allclose(unmeasured_part(own.matrices(), other.matrices()), 0, atol=1e-12)
+    np.testing.assert_array_equal(own.measured_entries(), other.measured_entries())
 
 
 def test_the_ghz_fidelity_of_six_ions_from_a_parity_scan():

@@ -15,7 +15,8 @@ from jaxtomo.models.readouts.rivals import relabelled, table_separation
 from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.uncertainty import hull
 from jaxtomo.uncertainty.bootstrap import Stream, identities
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 
 CASES = Path(__file__).parent / "fixtures" / "answers"
 WEAK = "The references do not separate the outcomes"

@@ -13,7 +13,6 @@ from jaxtomo.algebra import fock, povms
 from jaxtomo.description.detectors import Counter
 from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.models.simulation.scenario import draw_experiment
-from jaxtomo.solvers.povm import fit_povm
 
 KETS = {"H": [1, 0], "V": [0, 1], "D": [0.5**0.5] * 2, "R": [0.5**0.5, 0.5**0.5 * 1j]}
 PROBES = povms.projectors(np.array(list(KETS.values())))
@@ -166,14 +165,17 @@ def test_homodyne_and_counting_share_a_fit_and_survive_writing(tmp_path):
 def test_detector_fit_against_cvxpy():
     cp = pytest.importorskip("cvxpy")
     counts = np.array([[60, 20, 20], [0, 52, 48], [30, 66, 4], [35, 30, 35]], float)
-    fit = fit_povm(PROBES, counts[None], 1e-6)
+    runs = [
+        {"state": f"|{name}>", "measure": "unknown", "histogram": row} for name, row in zip(KETS, counts, strict=True)
+    ]
+    fit = jt.fit(*jt.prepare(jt.experiment(qubits=1, runs=runs)), 1e-6)
     effects = [cp.Variable((2, 2), hermitian=True) for _ in range(3)]
     terms = [n * cp.log(cp.real(cp.trace(PROBES[j] @ effects[k]))) for (j, k), n in np.ndenumerate(counts) if n]
     best = cp.Problem(cp.Maximize(sum(terms)), [sum(effects) == np.eye(2), *(own >> 0 for own in effects)]).solve(
         "CLARABEL"
     )
-    assert fit.gap[0] <= 1e-6 and (counts * np.log(fit.probabilities[0])).sum() == pytest.approx(best, abs=1e-4)
-    assert fit.effects[0].sum(0) == pytest.approx(np.eye(2))
+    assert fit.gap <= 1e-6 and float(fit.log_likelihood) == pytest.approx(best, abs=1e-4)
+    assert 2 * np.asarray(fit.states).sum(0) == pytest.approx(np.eye(2))
 
 
 def test_detector_tomography_from_a_table(tmp_path):

@@ -9,7 +9,6 @@ import pytest
 from examples import expectation, random_state
 
 import jaxtomo as jt
-from jaxtomo.models.designs.bases import as_matrices, measured_entries, unmeasured_part
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.designs.pauli import PauliDesign
 from jaxtomo.models.measurements.local import local_populations
@@ -39,9 +38,9 @@ def test_the_structured_design_is_the_dense_one():
     np.testing.assert_allclose(ours.adjoint(weights), theirs.adjoint(weights), atol=1e-13)
     for index, (own, other) in enumerate(zip(structured.bases(), dense.bases(), strict=True)):
         assert len(own) == len(other) < 256
-        np.testing.assert_allclose(unmeasured_part(own, states), unmeasured_part(other, states), atol=1e-13)
-        np.testing.assert_allclose(unmeasured_part(other, as_matrices(own)), 0, atol=1e-13)
-        np.testing.assert_array_equal(measured_entries(own), measured_entries(other))
+        np.testing.assert_allclose(own.unmeasured_part(states), other.unmeasured_part(states), atol=1e-13)
+        np.testing.assert_allclose(other.unmeasured_part(own.matrices()), 0, atol=1e-13)
+        np.testing.assert_array_equal(own.measured_entries(), other.measured_entries())
         np.testing.assert_allclose(structured.gram_spectrum(index, np.eye(16)), dense.gram_spectrum(index, np.eye(16)))
 
 

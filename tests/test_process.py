@@ -16,11 +16,11 @@ from jaxtomo.cli.app import execute
 from jaxtomo.errors import InputError
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.models.process import draw_process, prepare_process
-from jaxtomo.results.result import complex_array
+from jaxtomo.results.plain import complex_array
 from jaxtomo.solvers.diamond import diamond_distance
 from jaxtomo.stored import load_result
-from jaxtomo.uncertainty.channels import channel_quantities
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.quantities.channels import channel_quantities
 
 ONE, X, Y, Z = np.eye(2), np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 H, CNOT = (X + Z) / np.sqrt(2), np.eye(4)[[0, 1, 3, 2]]

@@ -19,7 +19,8 @@ from jaxtomo.report import pages, sections, text
 from jaxtomo.report.plots import BLUE, HeatMap, Plot
 from jaxtomo.report.rendering import page, summary
 from jaxtomo.report.sections.model_check import residuals
-from jaxtomo.results.result import Result, jsonable
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.result import Result
 from jaxtomo.stored import load_result
 
 STORED = load_result(Path(__file__).parent / "fixtures" / "result-format-1")

@@ -13,8 +13,8 @@ from jaxtomo.models.designs.resolution import is_resolved
 from jaxtomo.models.process import prepare_process
 from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario
 from jaxtomo.notation import parse_pulses
-from jaxtomo.uncertainty.channels import channel_quantities
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.quantities.channels import channel_quantities
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 CASES = Path(__file__).parent / "fixtures" / "answers"
 

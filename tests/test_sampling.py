@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import jaxtomo as jt
 from jaxtomo.core.model import Point
-from jaxtomo.estimators.catalogue import estimate
+from jaxtomo.estimators.estimate import estimate
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.readouts.free import FreeReadout
 from jaxtomo.solvers.samplers.posterior import Posterior

@@ -20,7 +20,7 @@ from jaxtomo.models.spaces.blocks import joined, split
 from jaxtomo.models.spaces.symmetric import of_matrix, operator_blocks
 from jaxtomo.notation import parse_observable
 from jaxtomo.solvers.bounds import blockwise, convex
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 COMPLETE = [{"scan": {"pulses": "R(theta, phi)", "points": "complete"}}]
 PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]

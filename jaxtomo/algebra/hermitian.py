@@ -140,3 +140,11 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
 
     root, _ = lax.scan(climb, jnp.full_like(mean, -1.0), length=2 if size <= 4 else 3)
     return mean + norm * root
+
+
+def nearest_states(matrices: Array) -> Array:
+    """The density matrices nearest to Hermitian ones in the Hilbert–Schmidt norm: their spectra on the simplex."""
+    import optax  # It is slow to import, and most fits do not need it.
+
+    values, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * jax.vmap(optax.projections.projection_simplex)(values)[:, None, :]) @ dagger(vectors)

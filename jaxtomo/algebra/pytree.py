@@ -36,3 +36,8 @@ def in_precision(tree: T, real_type: Any) -> T:
         return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
 
     return jax.tree.map(convert, tree)
+
+
+def with_precision(array: Any, real_type: Any) -> jax.Array:
+    """A JAX array of this float type, or of its complex counterpart. It may be traced."""
+    return jnp.asarray(array, jnp.result_type(real_type, jnp.complex64) if jnp.iscomplexobj(array) else real_type)

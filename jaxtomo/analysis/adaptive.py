@@ -16,17 +16,17 @@ import jax
 import numpy as np
 
 from jaxtomo.algebra.channels import with_lost_level
+from jaxtomo.algebra.vectors import as_operators, as_vectors, spanning_basis
 from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.analysis.sources import Source
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.channels import obstacle
+from jaxtomo.estimators.choice import Choice
 from jaxtomo.io.places import at
-from jaxtomo.models.designs.bases import as_operators, as_vectors, spanning_basis
 from jaxtomo.models.designs.channel import products
 from jaxtomo.models.process import PreparedProcess, prepare_process
 from jaxtomo.notation.gates import LABELS, parse_preparation
-from jaxtomo.uncertainty.channels import ChannelEstimator
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.estimation import Batched
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def distance(first: np.ndarray, second: np.ndarray) -> float:
 def least_committed(engine: Engine, counts: np.ndarray) -> dict[str, np.ndarray]:
     """The MLME channels of data sets (n, runs, bins), with their readouts."""
     fits = engine.fit(counts, polish=True)
-    found = ChannelEstimator(engine, "mlme").run(counts, fits)
+    found = Batched(engine, Choice("mlme")).run(counts, fits)
     transition = engine.assess(counts, fits)["transition"]
     return {
         "states": found["states"][:, 0],
@@ -116,7 +116,8 @@ def next_input(
         densities = np.array([parse_preparation(candidate, space).density() for candidate in candidates])
     with jax.enable_x64(True):
         prepared = prepare_process(experiment)
-        if reason := obstacle("mlme", prepared.model):
+        reason = Choice("mlme").obstacle(prepared.model, prepared.counts)
+        if reason:
             raise InputError(f"the next input is chosen at the MLME estimate, and {reason}. Use a fixed set of inputs.")
         design = prepared.channel
         counts = prepared.counts

@@ -1,7 +1,7 @@
 """Experiments and scenarios as the JAX arrays that the pure functions take."""
 
 import itertools
-import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,21 +10,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtomo import io
 from jaxtomo.algebra.pytree import in_precision
-from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.analysis.subjects.subject import subject_of
+from jaxtomo.core.checks import check_key, is_traced
 from jaxtomo.core.model import Model
+from jaxtomo.core.parts import Parts
+from jaxtomo.core.readout import Readout
+from jaxtomo.core.sampling import Sampling
+from jaxtomo.core.space import StateSpace
 from jaxtomo.description.experiment import Experiment
+from jaxtomo.description.truth import TrueReadout
 from jaxtomo.errors import InputError
 from jaxtomo.io.places import at
 from jaxtomo.io.sweep import axes_of, check_cells, edited, label
 from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.process import prepare_any
-from jaxtomo.models.simulation.scenario import truth_of
+from jaxtomo.models.simulation.outgrown import outgrown
+from jaxtomo.models.simulation.scenario import truth_of, with_mixed_truth
+from jaxtomo.models.simulation.traced import checked_values, counts_with
+from jaxtomo.notation.numbers import whole_number
 
 _MAX_BATCH_ENTRIES = 10**9
 _DRAWS_AT_ONCE = 1024
@@ -42,50 +50,120 @@ def prepare(
     config: Any = None,
     bit_order: str | None = None,
     adjustable: bool = False,
+    truth: Mapping[str, Any] | None = None,
+    space: StateSpace | None = None,
+    readout: Readout | None = None,
+    sampling: Sampling | None = None,
     **model: Any,
 ) -> tuple[Model, Array]:
     """The model and the binned counts (runs, bins), in JAX's current float type.
 
-    ``seed`` decides the training split, if the bins need one. ``kind``, ``noise``, ``bins``, ``edges`` and
-    ``binning`` override the file, as do the keywords of ``load``. For a scenario, the counts are the expected ones.
+    For a scenario, the counts are the expected ones. An unknown state that it gives no truth is fully mixed.
 
-    An ``adjustable`` model has its pulse ``angles`` and ``known`` states as parameters, to differentiate by:
-    ``model.adjusted(angles=..., known=...)`` is the model with other ones.
+    Args:
+        seed: decides the training split, if the bins need one.
+        adjustable: makes the pulse ``angles`` and the ``known`` states parameters of the model, to differentiate by.
+            ``model.adjusted(angles=..., known=...)`` is the model with other ones.
+        truth: values in place of the scenario's, as for ``simulate``. The counts have derivatives by them.
+        space, readout, sampling: parts of your own, built on ``jaxtomo.core``.
+        model: ``kind``, ``noise``, ``bins``, ``edges`` and ``binning`` override the file, as do those of ``load``.
     """
-    experiment = io.override(as_experiment(experiment, config, bit_order), **model)
-    return _on_device(prepare_any(experiment, seed), adjustable)
+    loaded = with_mixed_truth(io.override(as_experiment(experiment, config, bit_order), **model))
+    values = None if truth is None else checked_values(loaded, truth)
+    prepared = subject_of(loaded, seed, Parts(space, readout, sampling)).prepared
+    built, counts = _on_device(prepared, adjustable)
+    return built, _with_values(prepared, values).astype(counts.dtype) if values else counts
+
+
+def _with_values(prepared: Prepared, values: Mapping[str, Array]) -> Array:
+    counts = counts_with(prepared, values)
+    light = {key.removeprefix("readout."): value for key, value in values.items() if key.startswith("readout.")}
+    if light and not is_traced(light) and "transition" not in light:
+        written = truth_of(prepared.experiment).readout
+        changes: dict[str, Any] = {key: np.asarray(value, float) for key, value in light.items()}
+        if "poisson" in changes:
+            changes["poisson"] = changes["poisson"].reshape(len(changes["poisson"]), -1)
+        _warn_if_outgrown(prepared, replace(written, **changes), "With this `truth`")
+    return counts
+
+
+def _warn_if_outgrown(prepared: Prepared, readout: TrueReadout, place: str) -> None:
+    problem = outgrown(prepared, readout)
+    if problem is not None:
+        warnings.warn(f"{place}, {problem}", stacklevel=4)
 
 
 def simulate(
-    scenario: Source, key: Array, experiments: int = 1, *, sweep: Mapping[str, Any] | None = None, **model: Any
+    scenario: Source,
+    key: Array,
+    experiments: int = 1,
+    *,
+    sweep: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    space: StateSpace | None = None,
+    readout: Readout | None = None,
+    sampling: Sampling | None = None,
+    **model: Any,
 ) -> tuple[Model, Array]:
     """The model for a scenario, and binned counts (experiments, runs, bins) drawn from its truth.
 
-    Experiment i depends only on ``key`` and i. Bins are chosen once, from the truth, so no shots are split off.
-    ``kind``, ``noise``, ``bins``, ``edges`` and ``binning`` override the file.
+    Experiment i depends only on ``key`` and i. Bins are chosen once, from the scenario as it is written, so no shots
+    are split off. A brightness that outgrows them gives a warning, unless it is traced.
 
-    ``sweep`` lists values for ``"shots"`` or for keys of the truth, such as ``"truth.states.bell.white_noise"``. The
-    counts get one more leading axis for each key. One model serves them all, with the bins of the scenario as it is.
+    Args:
+        sweep: lists values for ``"shots"`` or for keys of the truth, such as ``"truth.states.bell.white_noise"``.
+            The counts get one more leading axis for each key, and one model serves them all.
+        truth: values in place of those under [truth], such as ``{"states.bell.white_noise": 0.01}``, and
+            ``"angles"`` or ``"shots"``. They may be traced, and so may the key and a sweep's values.
+        space, readout, sampling: parts of your own, built on ``jaxtomo.core``.
+        model: ``kind``, ``noise``, ``bins``, ``edges`` and ``binning`` override the file.
     """
-    if not (hasattr(key, "dtype") and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,))):
-        raise InputError(f"`key` is {key!r}. Make one with jax.random.key(0).")
-    truth_of(loaded := as_experiment(scenario))
-    with at("sweep"):
-        axes = _axes({} if sweep is None else sweep)
-    prepared = prepare_any(io.override(loaded, **model))
-    shape = tuple(map(len, axes.values()))
-    most = _MAX_BATCH_ENTRIES // (prepared.counts.size * math.prod(shape))
-    experiments = whole_number("the number of experiments", experiments, 1, most)
+    check_key(key)
+    loaded = as_experiment(scenario)
+    values = {} if truth is None else checked_values(loaded, truth)
+    if all(f"states.{name}.state" in values for name in loaded.unknown):
+        loaded = with_mixed_truth(loaded)
+    truth_of(loaded)
+    parts = Parts(space, readout, sampling)
+    prepared = subject_of(io.override(loaded, **model), parts=parts).prepared
     built, expected = _on_device(prepared)
+    if sweep is not None and (values or is_traced(sweep)):
+        expected = _swept(prepared, values, list(checked_values(loaded, sweep).items())).astype(expected.dtype)
+    elif sweep is not None:
+        expected = jnp.asarray(_swept_files(loaded, prepared, sweep, parts, model), expected.dtype)
+    elif values:
+        expected = _with_values(prepared, values).astype(expected.dtype)
+    experiments = whole_number("the number of experiments", experiments, 1, _MAX_BATCH_ENTRIES // expected.size)
+    cells = lax.stop_gradient(expected).reshape(-1, *built.shape)
+    drawn = jnp.stack([_draw(built, cell, key, experiments) for cell in cells])
+    return built, drawn.reshape(*expected.shape[:-2], experiments, *built.shape)
+
+
+def _swept(prepared: Prepared, values: dict[str, Array], axes: list[tuple[str, Array]]) -> Array:
+    """The mean counts, with an axis for each key. The values may be traced."""
     if not axes:
-        return built, _draw(built, expected, key, experiments)
-    drawn = []
+        return _with_values(prepared, values)
+    (name, listed), *others = axes
+    if not listed.ndim:
+        raise InputError(f"sweep: {name!r} needs a list of values. Give one value as `truth`.")
+    return jnp.stack([_swept(prepared, values | {name: value}, others) for value in listed])
+
+
+def _swept_files(
+    scenario: Experiment, prepared: Prepared, sweep: Mapping[str, Any], parts: Parts, overrides: dict[str, Any]
+) -> np.ndarray:
+    """The same for any value that a scenario's file can hold."""
+    with at("sweep"):
+        axes = _axes(sweep)
+    expected = []
     for values in itertools.product(*axes.values()):
         cell = dict(zip(axes, values, strict=True))
-        with at(f"sweep at {', '.join(f'{name} = {label(value)}' for name, value in cell.items())}"):
-            counts = _expected(io.override(edited(loaded, cell), **model), prepared)
-        drawn.append(_draw(built, jnp.asarray(counts, expected.dtype), key, experiments))
-    return built, jnp.stack(drawn).reshape(*shape, experiments, *expected.shape)
+        place = ", ".join(f"{name} = {label(value)}" for name, value in cell.items())
+        with at(f"sweep at {place}"):
+            changed = io.override(edited(scenario, cell), **overrides)
+            expected.append(_expected(changed, prepared, parts))
+        _warn_if_outgrown(prepared, truth_of(changed).readout, f"In the sweep at {place}")
+    return np.reshape(expected, (*map(len, axes.values()), *prepared.counts.shape))
 
 
 def _axes(sweep: Mapping[str, Any]) -> dict[str, list]:
@@ -99,11 +177,13 @@ def _axes(sweep: Mapping[str, Any]) -> dict[str, list]:
     return axes
 
 
-def _expected(scenario: Experiment, like: Prepared) -> np.ndarray:
+def _expected(scenario: Experiment, like: Prepared, parts: Parts) -> np.ndarray:
     """The mean counts of a scenario in the bins of another."""
     if not scenario.is_direct:
-        return prepare_any(replace(scenario, readout=replace(scenario.readout, edges=like.edges))).counts
-    prepared = prepare_any(scenario)
+        return subject_of(
+            replace(scenario, readout=replace(scenario.readout, edges=like.edges)), parts=parts
+        ).prepared.counts
+    prepared = subject_of(scenario, parts=parts).prepared
     if not all(map(np.array_equal, *(jax.tree.leaves(each.model.measurement) for each in (prepared, like)))):
         raise InputError(
             "this truth changes the cutoff or the detectors' bins. Give those in the file, or run a study."

@@ -17,13 +17,14 @@ from jaxtomo.core.model import Model, Point
 from jaxtomo.estimators.likelihood import fit
 from jaxtomo.models.apparatus import ERRORS, AdjustableModel, adjustable_model
 from jaxtomo.models.preparation import Prepared
+from jaxtomo.results.records import ObservableRecord
 from jaxtomo.solvers.choice import second_solver
 from jaxtomo.uncertainty.bootstrap import Fitted, all_bounds
-from jaxtomo.uncertainty.engine import points
 from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.information import error_slopes
+from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.profiler import normal_level
-from jaxtomo.uncertainty.quantities import Nonlinear, Quantity
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 Entry = dict[str, Any]
 
@@ -32,7 +33,7 @@ def systematics_entry(
     prepared: Prepared,
     calibrated: dict[str, Calibrated],
     inference: Inference,
-    observables: list[Entry],
+    observables: list[ObservableRecord],
     warnings: list[str],
 ) -> Entry | None:
     """For the one experiment of ``inference``. Widens the intervals of ``observables`` for fitted errors."""
@@ -86,7 +87,8 @@ def _lines(
         model = adjustable_model(prepared.experiment, prepared.model)
         expected = shots * np.maximum(_probabilities(model, point, errors), 0)
         responses = np.full((len(ERRORS), *point.states.shape), np.nan, complex)
-        if inference.estimator is None and "newton" in (engine.solver, second_solver(engine.model, engine.solver)):
+        solvers = filter(None, (engine.solver, second_solver(engine.model, engine.solver)))
+        if inference.estimator is None and any(solver.is_second_order for solver in solvers):
             changes = shots * np.moveaxis(error_slopes(model, point), -1, 0)
             responses = np.asarray(_responses(prepared.model, counts, changes))
     refits = Fitted(expected, engine.fit(expected, polish=True), np.arange(len(errors)))
@@ -97,7 +99,7 @@ def _lines(
         if not quantity.bounded:
             continue
         # Leakage changes the true value too: a state with a leaked ion counts as zero.
-        lost = 0.0 if isinstance(quantity, Nonlinear) else found[0, index]
+        lost = found[0, index] if quantity.has_operator else 0.0
         shifts = found[:, index] - found[0, index] + lost * (1 - (1 - errors[:, -1:]) ** sites)
         lines = []
         fitted_shifts = []
@@ -132,16 +134,16 @@ def _slope(quantity: Quantity, states: np.ndarray, change: np.ndarray) -> float:
     return (above - below) / (2 * step)
 
 
-def _widen(entry: Entry, shifts: list[np.ndarray], quantity: Quantity) -> None:
+def _widen(record: ObservableRecord, shifts: list[np.ndarray], quantity: Quantity) -> None:
     """Add in quadrature what the fitted errors' own uncertainty does: each is (signs, ends of the bounds)."""
-    if not shifts or entry["bounds"] is None:
+    if not shifts or record.bounds is None:
         return
     # An error that raises the estimate leaves the truth below it.
     outwards = np.array([-1, 1])
     variance = (np.maximum(-outwards * np.array(shifts), 0).max(1) ** 2).sum(0)
-    for method, ends in entry["intervals"].items():
+    for method, ends in record.intervals.items():
         if ends is not None:
-            reach = np.maximum(outwards * (np.asarray(ends) - entry["bounds"]), 0)
+            reach = np.maximum(outwards * (np.asarray(ends) - record.bounds), 0)
             wider = np.clip(ends + outwards * (np.sqrt(reach**2 + variance) - reach), *quantity.range)
-            entry["intervals"][method] = wider if np.isfinite(wider).all() else None
-    entry["interval"] = entry["intervals"].get(entry["method"])
+            record.intervals[method] = wider if np.isfinite(wider).all() else None
+    record.interval = record.intervals.get(record.method or "")

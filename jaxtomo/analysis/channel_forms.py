@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxtomo.algebra import channels
 from jaxtomo.algebra.channels import qubits_in
-from jaxtomo.analysis.options import whole_number
 from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.notation import matrices
 from jaxtomo.notation.foreign import as_choi
+from jaxtomo.notation.numbers import whole_number
 
 FORMS = ("choi", "kraus", "chi", "ptm")
 _LEADING = 8

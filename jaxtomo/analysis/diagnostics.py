@@ -1,13 +1,13 @@
 """How well the model describes each run, and the raw histograms to show beside it."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxtomo.core.problem import resolution
 from jaxtomo.core.readout import ENOUGH_SEPARATION
 from jaxtomo.description.experiment import Experiment
+from jaxtomo.results.records import ModelCheck, RunRecord
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.model_check import REJECTION_LEVEL
 
@@ -46,35 +46,33 @@ def engine_warnings(engine: Engine, counts: np.ndarray, float32: bool = False) -
     return warnings
 
 
-def run_entries(
+def run_records(
     experiment: Experiment, counts: np.ndarray, expected: np.ndarray, half_deviance: np.ndarray
-) -> list[dict[str, Any]]:
+) -> list[RunRecord]:
     return [
-        {
-            "state": run.state,
-            "known": run.state in experiment.known,
-            "setting": run.text,
-            "counts": counts[index].astype(np.int64),
-            "expected": expected[index],
-            "deviance": 2 * half_deviance[index].sum(),
-        }
+        RunRecord(
+            state=run.state,
+            known=run.state in experiment.known,
+            setting=run.text,
+            counts=counts[index].astype(np.int64),
+            expected=expected[index],
+            deviance=2 * half_deviance[index].sum(),
+        )
         for index, run in enumerate(experiment.runs)
     ]
 
 
-def model_check(
-    runs: list[dict[str, Any]], statistic: float, p_value: float | None, warnings: list[str]
-) -> dict[str, Any]:
+def model_check(runs: list[RunRecord], statistic: float, p_value: float | None, warnings: list[str]) -> ModelCheck:
     """The likelihood-ratio test. Runs are ranked by how far their deviance is above its degrees of freedom."""
 
     def excess(index: int) -> float:
-        freedom = max(int((np.array(runs[index]["expected"], float) > 0.5).sum()) - 1, 1)
-        return float(((runs[index]["deviance"] or 0) - freedom) / math.sqrt(2 * freedom))
+        freedom = max(int((runs[index].expected > 0.5).sum()) - 1, 1)
+        return float((np.nan_to_num(runs[index].deviance) - freedom) / math.sqrt(2 * freedom))
 
     worst = sorted(range(len(runs)), key=excess, reverse=True)[:3]
-    named = ", ".join(f"run {i + 1} ({runs[i]['state']}, {runs[i]['setting'] or 'no pulse'})" for i in worst)
+    named = ", ".join(f"run {i + 1} ({runs[i].state}, {runs[i].setting or 'no pulse'})" for i in worst)
     # Without a bootstrap there is no p-value, but a deviance this far above the number of cells needs none.
-    cells = sum(len(run["counts"]) for run in runs)
+    cells = sum(len(run.counts) for run in runs)
     gross = p_value is None and -2 * statistic > cells + 5 * math.sqrt(2 * cells)
     if gross or (p_value is not None and p_value < REJECTION_LEVEL):
         evidence = f"deviance {-2 * statistic:.0f} for {cells} bins" if p_value is None else f"p = {p_value:.2g}"
@@ -82,7 +80,7 @@ def model_check(
             f"{MISFIT} ({evidence}), so the intervals may not hold. The worst-fitting runs "
             f"are {named}. Look for drift, wrong pulses, or a known state that is not as stated."
         )
-    return {"statistic": statistic, "p_value": p_value, "worst_runs": worst}
+    return ModelCheck(statistic, p_value, worst)
 
 
 def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
@@ -95,9 +93,12 @@ def raw_histograms(experiment: Experiment) -> dict[str, np.ndarray]:
     for detector in range(experiment.detectors):
         values = np.concatenate([shots.values[:, detector] for shots in data])
         low, high = np.quantile(values, [1e-3, 1 - 1e-3], weights=counts, method="inverted_cdf")
-        low, high = max(values.min(), low - 0.3 * (high - low) - 1), min(values.max(), high + 0.3 * (high - low) + 1)
+        margin = 0.3 * (high - low) + 1
+        low = max(values.min(), low - margin)
+        high = min(values.max(), high + margin)
         if (values == np.floor(values)).all():
-            low, step = math.floor(low), math.ceil((high - low + 1) / _HISTOGRAM_BINS)
+            step = math.ceil((high - low + 1) / _HISTOGRAM_BINS)
+            low = math.floor(low)
             edges = low - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1.0)
         else:
             edges = np.linspace(low, max(high, low + 1e-9), _HISTOGRAM_BINS // 2 + 1)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.analysis.merits import Merit
-from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.analysis.options import Options
 from jaxtomo.errors import InputError
+from jaxtomo.notation.numbers import whole_number
 from jaxtomo.solvers.samplers.kernels import SAMPLERS
 from jaxtomo.solvers.samplers.posterior import checked_prior
 from jaxtomo.uncertainty.posterior import diagnostics, region

@@ -1,4 +1,4 @@
-"""The replicates and the tolerance of an analysis of many ions, where the user names none."""
+"""The replicates and the tolerance of an analysis whose fits are slow, where the user names none."""
 
 from dataclasses import replace
 
@@ -6,9 +6,8 @@ from jaxtomo import policy
 from jaxtomo.analysis.options import Options
 from jaxtomo.core.model import Model
 from jaxtomo.solvers.choice import fit_cost
-from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS
+from jaxtomo.uncertainty.intervals.method import is_bootstrap
 from jaxtomo.uncertainty.large import is_large
-from jaxtomo.uncertainty.linear import READOUTS
 
 
 def affordable(options: Options, model: Model, lower_replicates: bool, warnings: list[str]) -> Options:
@@ -16,24 +15,23 @@ def affordable(options: Options, model: Model, lower_replicates: bool, warnings:
     cost = fit_cost(model)
     if is_large(model):
         budget = policy.BLOCKS_BUDGET
-        dear = cost > policy.PROFILE_UP_TO_COST
-        needed = bool(not dear or options.calibration_replicates or options.interval)
+        too_slow = cost > policy.PROFILE_UP_TO_COST
+        needed = bool(not too_slow or options.calibration_replicates or options.interval)
     elif model.span is None:
         budget = policy.QUBITS_BUDGET
-        dear = policy.FEWEST_REPLICATES * cost > policy.QUBITS_BUDGET
-        needed = not dear or options.interval in BOOTSTRAP_METHODS or not isinstance(model.readout, READOUTS)
+        too_slow = policy.FEWEST_REPLICATES * cost > budget
+        needed = not too_slow or is_bootstrap(options.interval) or not model.readout.has_unbiased_weights
     else:
         return options
-    count = next(
-        (n for n in (options.replicates, 999, 399, 199, 99) if n * cost <= budget), policy.FEWEST_REPLICATES * needed
-    )
+    counts = (options.replicates, *policy.FEWER_REPLICATES)
+    count = next((count for count in counts if count * cost <= budget), policy.FEWEST_REPLICATES * needed)
     if lower_replicates and count < options.replicates:
         warnings.append(
             f"Fits of this size are slow, so the bootstrap has {count} replicates in place of {options.replicates}. "
             "--replicates sets their number."
         )
         options = replace(options, replicates=count)
-    if dear and options.tolerance is None:
+    if too_slow and options.tolerance is None:
         warnings.append(f"Fits of this size stop at a gap of {policy.LOOSE_TOLERANCE:g}. --tolerance sets another.")
         options = replace(options, tolerance=policy.LOOSE_TOLERANCE)
     return options

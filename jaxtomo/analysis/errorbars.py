@@ -17,20 +17,22 @@ from jaxtomo.analysis.merits import Merit, read_request
 from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.analysis.provenance import provenance_of
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.analysis.subjects.subject import subject_of
 from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.core.model import Model
 from jaxtomo.description.experiment import Experiment
-from jaxtomo.description.process import NAME, ProcessExperiment
+from jaxtomo.description.process import NAME
 from jaxtomo.errors import InputError
 from jaxtomo.estimators.sequential import missing_references
-from jaxtomo.models.preparation import Prepared, prepare_data
-from jaxtomo.models.process import prepare_process
+from jaxtomo.models.preparation import Prepared, require_data
 from jaxtomo.models.readouts.fixed import FixedReadout
 from jaxtomo.notation.tokens import quoted, suggestion
-from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.result import FORMAT, Result
 from jaxtomo.schedule import Progress
 from jaxtomo.solvers.samplers.posterior import Posterior, check_dimension
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.posterior.chains import Draws, sample
 
 _SHOTS_A_PARAMETER = 25
@@ -87,7 +89,7 @@ def errorbars(
     request, experiment = read_request(experiment, target, merit, observable)
     warnings: list[str] = []
     names: tuple[str, ...]
-    if isinstance(experiment, ProcessExperiment):
+    if experiment.subject == "process":
         _check_process(experiment, state, choices)
         state = NAME
         names = (NAME,)
@@ -95,7 +97,8 @@ def errorbars(
         state, experiment = _chosen_state(experiment, state, warnings)
         names = experiment.unknown
     with jax.enable_x64(True):
-        prepared = _prepared(experiment, choices.seed)
+        require_data(experiment)
+        prepared = subject_of(experiment, choices.seed, representation="dense").prepared
         warnings += prepared.warnings
         index = names.index(state)
         model, counts = _calibrated(prepared) if calibration == "fixed" else (prepared.model, prepared.counts)
@@ -113,7 +116,7 @@ def errorbars(
         counts[[run.state == state for run in prepared.experiment.runs]].sum(),
         experiment.space.dimension,
     )
-    if isinstance(experiment, ProcessExperiment):
+    if experiment.subject == "process":
         system = "the theory covers copies of one state, and not a channel with chosen inputs"
     elif experiment.has_unknown_rate:
         system = "the theory needs a known number of shots, and here the rate is unknown"
@@ -136,17 +139,10 @@ def errorbars(
     return Result(jsonable(document), {"values": draws.values}, experiment.inputs)
 
 
-def _prepared(experiment: Experiment, seed: int) -> Prepared:
-    return (
-        prepare_process(experiment, seed)
-        if isinstance(experiment, ProcessExperiment)
-        else prepare_data(experiment, seed, "dense")
-    )
-
-
-def _check_process(experiment: ProcessExperiment, state: str | None, choices: Choices) -> None:
-    source = as_process_experiment(experiment).source
-    check_dimension(experiment.input_space.dimension * experiment.space.dimension, source)
+def _check_process(given: Experiment, state: str | None, choices: Choices) -> None:
+    experiment = as_process_experiment(given)
+    source = experiment.source
+    check_dimension(experiment.state_space.dimension, source)
     if experiment.lossy:
         raise InputError(f"{source}: only channels that preserve the trace are sampled. Use `jaxtomo process`.")
     if state not in (None, NAME) or choices.prior != "hilbert-schmidt":
@@ -194,7 +190,7 @@ def _calibrated(prepared: Prepared) -> tuple[Model, np.ndarray]:
     model = prepared.model
     counts = prepared.counts
     source = prepared.experiment.source
-    if isinstance(model.readout, FixedReadout):
+    if model.readout.is_fixed:
         return model, counts
     if prepared.experiment.has_unknown_rate or missing_references(model, counts):
         raise InputError(f"{source}: no run on a known state calibrates the readout. Leave out --calibration fixed.")

@@ -1,8 +1,7 @@
-"""An analysis by another estimator than ML: its states, its entry in the result, and what must be said beside it."""
+"""An analysis by another estimator than ML: its states, its record in the result, and what must be said beside it."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,23 +9,28 @@ from jaxtomo.analysis.options import Options
 from jaxtomo.batching.chunks import Arrays
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import Choice, choose
+from jaxtomo.estimators.choice import Choice, Function, choose
 from jaxtomo.io.inputs import Inputs
+from jaxtomo.results.records import EstimatorRecord
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.estimation import Batched, lowest_eigenvalues
 
 
-def chosen(experiment: Experiment, options: Options) -> tuple[Experiment, Options, Choice]:
+def chosen(experiment: Experiment, options: Options, estimator: str | Function) -> tuple[Experiment, Options, Choice]:
     """The checked choice, with the experiment knowing of the files that it read, and the options of its defaults."""
+    if callable(estimator):
+        if options.parameter:
+            raise InputError("an estimator of your own takes no `parameter`. Use the values inside the function.")
+        choice = Choice.of_function(estimator)
+        return experiment, replace(options, estimator=choice.name), choice
     inputs = Inputs(Path(), experiment.variables)
-    choice = choose(options.estimator, options.parameter, experiment.space, inputs.array)
-    if experiment.has_unknown_detector and choice.name != "ml":
-        raise InputError(f"{choice.name} estimates states, and here the detector is unknown. Leave out the estimator.")
-    if arrays := [value for value in choice.values.values() if np.ndim(value)]:
+    choice = choose(estimator, options.parameter, experiment.space, inputs.array)
+    arrays = [value for value in choice.values.values() if np.ndim(value)]
+    if arrays:
         inputs.note([experiment.input_hash, arrays])
         experiment = replace(experiment, inputs=(*experiment.inputs, *inputs.paths), input_hash=inputs.digest)
-    return experiment, replace(options, parameter=choice.record), choice
+    return experiment, replace(options, estimator=choice.name, parameter=choice.record), choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Estimated:
 
     @classmethod
     def of(cls, engine: Engine, choice: Choice, data: Fitted) -> "Estimated | None":
-        if choice.name == "ml":
+        if choice.is_ml:
             return None
         batched = Batched(engine, choice)
         return cls(batched, data, batched.run(data.counts, data.fits))
@@ -55,7 +59,7 @@ class Estimated:
     def converged(self) -> bool:
         return bool(self.found["converged"][0])
 
-    def entry(self, names: tuple[str, ...], warnings: list[str]) -> dict[str, Any]:
+    def record(self, names: tuple[str, ...], warnings: list[str]) -> EstimatorRecord:
         choice = self.batched.choice
         states = {}
         figures = {key: values[0] for key, values in self.found.items() if key not in ("states", "converged")}
@@ -84,13 +88,4 @@ class Estimated:
                 f"The estimator {choice.name} did not converge{f' ({reached})' if reached else ''}. "
                 f"No intervals were computed. {remedy}."
             )
-        about = {"name": choice.name, "title": choice.entry.title, "parameters": choice.record}
-        return about | {"converged": self.converged, "states": states}
-
-
-def merged(entries: list[dict[str, Any] | None]) -> dict[str, Any] | None:
-    """The entries of states that were analysed one by one."""
-    if not (parts := list(filter(None, entries))):
-        return None
-    states = {name: entry for part in parts for name, entry in part["states"].items()}
-    return parts[0] | {"converged": all(part["converged"] for part in parts), "states": states}
+        return EstimatorRecord(choice.name, choice.entry.title, choice.record, self.converged, states)

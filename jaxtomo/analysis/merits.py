@@ -10,19 +10,15 @@ import jax
 import numpy as np
 
 from jaxtomo import io
-from jaxtomo.algebra.space import Space
 from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.description.experiment import Experiment
-from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
-from jaxtomo.models.designs.channel import ProductSpan
 from jaxtomo.notation import Observable, parse_observable
 from jaxtomo.notation.states import array_state, parse_state
 from jaxtomo.notation.tokens import quoted, suggestion
-from jaxtomo.uncertainty.channels import ChannelLinear
-from jaxtomo.uncertainty.quantities import Linear, quantities_of
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 MERITS = ("fidelity", "trace-distance", "purified-distance", "purity")
 _PURE = 1 - 1e-9  # a purity
@@ -63,7 +59,7 @@ class Request:
         complete = len(basis) == estimate.size
         if self.function is not None:
             return Merit(self.name, _batched(self.function, estimate), identifiable=complete or None)
-        observable = self.observable or _fidelity(array_state(estimate, _space_of(experiment), "ml"))
+        observable = self.observable or _fidelity(array_state(estimate, experiment.state_space, "ml"))
         if self.kind == "trace-distance":
             target = observable.matrix()
 
@@ -71,14 +67,11 @@ class Request:
                 return np.asarray(0.5 * np.abs(np.linalg.eigvalsh(states - target)).sum(-1))
 
             return Merit(self.name, distance, (0, 1), observable.text, True, True, "upper", complete, True)
-        plain = experiment.outputs if isinstance(experiment, ProcessExperiment) else experiment
-        alone = replace(plain, observables={self.name: observable})
+        alone = replace(experiment.outputs, observables={self.name: observable})
         quantity = quantities_of(alone, [basis] * len(experiment.unknown))[0]
-        if isinstance(quantity, Linear) and isinstance(basis, ProductSpan):
-            quantity = ChannelLinear(self.name, quantity.state, 0, observable, basis)
-        linear = isinstance(quantity, Linear)
+        linear = quantity.is_linear
         text = None if self.kind == "purity" else observable.text
-        if linear and not quantity.has_profile:
+        if quantity.is_constant:
             raise InputError(f"{quoted(observable.text)} has the same value in every state. Choose another observable.")
 
         def values(states: np.ndarray) -> np.ndarray:
@@ -91,18 +84,11 @@ class Request:
         return Merit(self.name, values, quantity.range, text, linear, linear, side, quantity.identifiable)
 
 
-def _space_of(experiment: Experiment) -> Space:
-    """That of the state, which for a process is its Choi matrix over its trace."""
-    if isinstance(experiment, ProcessExperiment):
-        return Space(1, experiment.input_space.dimension * experiment.space.dimension, qubits=False)
-    return experiment.space
-
-
-def _gate_request(experiment: ProcessExperiment, kind: str, target: Any) -> tuple[Request, Experiment]:
-    experiment = as_process_experiment(experiment, target)
+def _gate_request(source: Experiment, kind: str, target: Any) -> tuple[Request, Experiment]:
+    experiment = as_process_experiment(source, target)
     if (gate := experiment.target) is None:
         raise InputError(f"{experiment.source} names no target. Give --target with a gate such as cnot, or ml.")
-    state = array_state(gate.choi / experiment.input_space.dimension, _space_of(experiment), gate.text)
+    state = array_state(gate.choi / experiment.input_space.dimension, experiment.state_space, gate.text)
     return Request(kind.replace("-", " "), kind, _fidelity(state)), experiment
 
 
@@ -139,7 +125,7 @@ def read_request(experiment: Experiment, target: Any, merit: Any, observable: An
         if target is not None:
             raise InputError("a function takes no target. Leave it out, and use the target inside the function.")
         return Request(getattr(merit, "__name__", "function").strip("<>"), "function", function=merit), experiment
-    if isinstance(experiment, ProcessExperiment):
+    if experiment.subject == "process":
         if observable is not None:
             raise InputError("a process has no observables. Give --target with a gate, and --merit.")
     elif target is None and merit is None:
@@ -152,10 +138,10 @@ def read_request(experiment: Experiment, target: Any, merit: Any, observable: An
         )
     name = kind.replace("-", " ")
     if kind == "purity":
-        return Request(name, kind, parse_observable("purity", _space_of(experiment))), experiment
+        return Request(name, kind, parse_observable("purity", experiment.state_space)), experiment
     if isinstance(target, str) and target.strip().lower() == "ml":
         return Request(name, kind), experiment
-    if isinstance(experiment, ProcessExperiment):
+    if experiment.subject == "process":
         return _gate_request(experiment, kind, target)
     if target is None:
         raise InputError(f"the {name} needs a target. Give --target with a state such as '|00> + |11>', or ml.")

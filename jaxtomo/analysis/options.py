@@ -1,33 +1,29 @@
 """The choices of an analysis that are not part of the experiment, checked once."""
 
 import math
-from dataclasses import asdict, dataclass
-from numbers import Integral, Real
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+from jaxtomo import policy
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import estimator_named
-from jaxtomo.estimators.likelihood import Tolerance, checked_tolerance
 from jaxtomo.estimators.parameters import Given
+from jaxtomo.estimators.tolerance import Tolerance, checked_tolerance
 from jaxtomo.limits import MAX_CALIBRATION_REPLICATES, MAX_CHUNK, MAX_REPLICATES, MAX_RESTARTS
-from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, method_named
+from jaxtomo.notation.numbers import whole_number
+from jaxtomo.solvers.choice import Asked, solver_named
+from jaxtomo.uncertainty.intervals.method import is_bootstrap, method_named
 from jaxtomo.uncertainty.profiler import SIDES
-
-
-def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
-        raise InputError(f"{name} is {value!r}. Give a whole number from {lowest} to {highest:,}.")
-    return int(value)
 
 
 @dataclass
 class Options:
     estimator: str = "ml"
-    solver: str = "auto"
+    solver: Asked = "auto"
     tolerance: Tolerance = None
     restarts: int = 0
     float32: bool = False
-    replicates: int = 2000
+    replicates: int = policy.REPLICATES
     calibration_replicates: int | None = None
     interval: str | None = None
     confidence: float = 0.95
@@ -37,7 +33,7 @@ class Options:
     parameter: Given = None  # the estimator's
 
     def __post_init__(self) -> None:
-        self.estimator = estimator_named(self.estimator)
+        solver_named(self.solver)
         if self.tolerance is not None:
             self.tolerance = list(map(float, checked_tolerance(self.tolerance)))  # type: ignore[arg-type]
         self.restarts = whole_number("restarts", self.restarts, 0, MAX_RESTARTS)
@@ -57,12 +53,13 @@ class Options:
             )
         if self.interval is not None:
             self.interval = None if self.interval == "auto" else method_named(self.interval)
-        if self.interval in BOOTSTRAP_METHODS and not self.replicates:
+        if is_bootstrap(self.interval) and not self.replicates:
             raise InputError(f"the {self.interval} interval needs a bootstrap. Set replicates above 0.")
 
     @property
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        """As plain values."""
+        return vars(self) | {"solver": self.solver if isinstance(self.solver, str) else repr(self.solver)}
 
     @property
     def for_engine(self) -> dict[str, Any]:

@@ -3,37 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
-import numpy as np
 
 from jaxtomo import io, policy
-from jaxtomo.algebra.channels import blocks, without_lost_level
-from jaxtomo.analysis import channel_forms
-from jaxtomo.analysis.fitting import Fitting, is_unfinished
-from jaxtomo.analysis.observables import observable_entry
 from jaxtomo.analysis.options import Options
+from jaxtomo.analysis.pipeline import analysed
 from jaxtomo.analysis.sources import Source, as_experiment
+from jaxtomo.analysis.subjects.process import Process
 from jaxtomo.description.experiment import Experiment
-from jaxtomo.description.process import NAME, ProcessExperiment
+from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
-from jaxtomo.estimators import channels as estimators
-from jaxtomo.estimators.likelihood import Tolerance
+from jaxtomo.estimators.choice import Choice, Function, choose
+from jaxtomo.estimators.tolerance import Tolerance
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
 from jaxtomo.io.process_document import from_process_document, is_process, read_efficiency
-from jaxtomo.models.process import PreparedProcess, prepare_process
-from jaxtomo.models.readouts.fixed import FixedReadout, PostselectedReadout
+from jaxtomo.models.process import prepare_process
 from jaxtomo.notation.gates import parse_gate
-from jaxtomo.results.result import Result, jsonable
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.result import Result
 from jaxtomo.schedule import Progress, Schedule
-from jaxtomo.solvers.conic import needs
-from jaxtomo.solvers.diamond import diamond_distance, missing_package
-from jaxtomo.uncertainty.channels import AVERAGE_FIDELITY, ChannelEstimator, ChannelLinear, channel_quantities
-from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
-from jaxtomo.uncertainty.quantities import Quantity
+from jaxtomo.solvers.choice import Asked
 
 
 def as_process_experiment(
@@ -83,8 +75,8 @@ def process(
     binning: str | None = None,
     bright: str | None = None,
     bit_order: str | None = None,
-    estimator: str = "ml",
-    solver: str = "auto",
+    estimator: str | Function = "ml",
+    solver: Asked = "auto",
     tolerance: Tolerance = None,
     restarts: int = 0,
     float32: bool = False,
@@ -105,185 +97,32 @@ def process(
     Bad input raises ``InputError``. A fit that has no certificate says so in ``converged``.
     """
     options = Options(
-        estimator, solver, tolerance, restarts, bool(float32), Options.replicates if replicates is None else replicates,
-        calibration_replicates, interval, confidence, side, seed, chunk,
-    )  # fmt: skip
-    experiment = io.override(
-        as_process_experiment(source, target, efficiency, bit_order),
-        None,
-        kind,
-        noise,
-        bins,
-        edges,
-        binning,
-        bright=bright,
+        solver=solver,
+        tolerance=tolerance,
+        restarts=restarts,
+        float32=bool(float32),
+        replicates=policy.REPLICATES if replicates is None else replicates,
+        calibration_replicates=calibration_replicates,
+        interval=interval,
+        confidence=confidence,
+        side=side,
+        seed=seed,
+        chunk=chunk,
     )
-    assert isinstance(experiment, ProcessExperiment)
+    experiment = as_process_experiment(source, target, efficiency, bit_order)
+    experiment = cast(
+        ProcessExperiment, io.override(experiment, None, kind, noise, bins, edges, binning, bright=bright)
+    )
     if experiment.target is None and experiment.input_space.dimension == experiment.space.dimension:
         note = "No target was given, so the fidelities are with the identity. Name the gate with --target."
         identity = parse_gate("identity", experiment.input_space, experiment.space, None)
         experiment = replace(experiment, target=identity, warnings=(*experiment.warnings, note))
-    with jax.enable_x64(True):
-        prepared = prepare_process(experiment, options.seed)
-        if replicates is None:
-            options = replace(options, replicates=_affordable_replicates(prepared, options))
-        return _analyze(prepared, options, diamond, progress)
-
-
-def _affordable_replicates(prepared: PreparedProcess, options: Options) -> int:
-    size = prepared.model.space.dimension
-    complete = len(prepared.bases[0]) == prepared.channel.full_rank
-    if size > policy.WRITTEN_CHANNEL_UP_TO:
-        needed = not isinstance(prepared.model.readout, FixedReadout) or options.interval not in (None, "linear")
-        return 199 if needed or isinstance(prepared.model.readout, PostselectedReadout) else 0
-    return 2000 if size <= 9 else 999 if complete and options.estimator != "mlme" else 199
-
-
-def _barred(prepared: PreparedProcess) -> dict[str, str]:
-    if isinstance(prepared.model.readout, PostselectedReadout):
-        return dict.fromkeys(PROFILE_METHODS, "the lost shots were not counted")
-    return {}
-
-
-def _estimator(engine: Engine, name: str, complete: bool) -> ChannelEstimator | None:
-    if name == "ml" or (name == "mlme" and complete):  # With complete data, one channel maximises the likelihood.
-        return None
-    if obstacle := estimators.obstacle(name, engine.model):
-        raise InputError(f"the estimator {name} does not apply: {obstacle}. Choose another.")
-    if name == "linear" and not complete:
-        raise InputError("linear inversion needs complete data. Choose the estimator ml, mlme or projected.")
-    return ChannelEstimator(engine, name)
-
-
-def _analyze(prepared: PreparedProcess, options: Options, diamond: bool | None, progress: Progress | None) -> Result:
-    experiment = prepared.experiment
-    warnings = list(prepared.warnings)
+    choice = Choice.of_function(estimator) if callable(estimator) else choose(estimator, None, experiment.state_space)
     schedule = Schedule(progress)
-    engine = Engine.of(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
-    estimator = _estimator(engine, options.estimator, len(prepared.bases[0]) == prepared.channel.full_rank)
-    quantities = channel_quantities(prepared, prepared.bases[0])
-    fitting = Fitting.of(prepared, engine, options, warnings, schedule, quantities, _barred(prepared))
-    fit = fitting.fit
-    data = fitting.data
-    states = data.fits["states"]
-    converged = bool(fit["converged"])
-    (basis,) = prepared.measured(fit["transition"].astype(float)) if converged else prepared.bases
-    if estimator is not None and converged:
-        found = estimator.run(data.counts, data.fits)
-        states = found["states"]
-        converged = bool(found["converged"][0])
-        if not converged:
-            warnings.append(f"The estimator {options.estimator} did not converge. No intervals were computed. Try ml.")
-
-    if basis is not prepared.bases[0]:
-        quantities = channel_quantities(prepared, basis)
-    inference = fitting.inference(engine, quantities, estimator)
-    entries = [_entry(inference, quantity, states, converged, options, warnings) for quantity in inference.quantities]
-    document, arrays = fitting.entries(inference, converged)
+    with jax.enable_x64(True):
+        subject = Process(prepare_process(experiment, options.seed), diamond)
+        record, arrays = analysed(
+            subject, replace(options, estimator=choice.name), choice, replicates is None, schedule
+        )
     schedule.finish()
-
-    inputs = experiment.input_space.dimension
-    complete = len(basis) == prepared.channel.full_rank
-    whole = inputs * states[0, 0].astype(complex)
-    choi = without_lost_level(whole, inputs) if experiment.lossy else whole
-    forms = channel_forms.forms_of(choi, inputs)
-    usable = complete and bool(np.isfinite(choi).all())
-    _add_average_fidelity(entries, arrays, experiment)
-    if experiment.target is not None and (diamond or (diamond is None and len(whole) <= policy.WRITTEN_CHANNEL_UP_TO)):
-        entries.append(_diamond_entry(choi if usable else None, experiment, arrays, warnings))
-    if not complete:
-        warnings.append(
-            f"The data are incomplete: they see {len(basis)} of the channel's {prepared.channel.full_rank} dimensions. "
-            "Its matrices are one choice among all that fit as well. Add inputs or bases"
-            + (", or use --estimator mlme for the least committed choice." if options.estimator == "ml" else ".")
-        )
-        if forms["ptm"] is not None and isinstance(basis, np.ndarray):
-            arrays["measured_ptm"] = channel_forms.measured_transfer_entries(experiment, basis)
-    if usable and forms["kraus"] is None:
-        warnings.append(
-            "The linear estimate is not completely positive, so it has no Kraus operators and its figures may leave "
-            "their range. --estimator projected gives the nearest channel."
-        )
-    document |= {
-        "kind": "process",
-        "converged": converged and not any(map(is_unfinished, entries)),
-        "span": {"rank": len(basis), "of": prepared.channel.full_rank},
-        "dimensions": {"input": inputs, "output": experiment.space.dimension},
-        "lossy": experiment.lossy,
-        "trace_error": np.abs(np.einsum("aibi->ab", blocks(whole, inputs)) - np.eye(inputs)).max(),
-        **forms,
-        "target": experiment.target
-        and {"text": experiment.target.text, "ptm": channel_forms.forms_of(experiment.target.choi, inputs)["ptm"]},
-        "errors": channel_forms.leading_errors(experiment, choi) if usable else None,
-        "readout": _readout_entry(prepared, document["readout"]),
-        "observables": entries,
-    }
-    return Result(jsonable(document), arrays, experiment.inputs)
-
-
-def _entry(
-    inference: Inference, quantity: Quantity, states: np.ndarray, converged: bool, options: Options, warnings: list[str]
-) -> dict[str, Any]:
-    """Nobody asked for unitarity and entropy, so what limits them is said beside the table and not in warnings."""
-    asked = isinstance(quantity, ChannelLinear) or quantity.name.endswith("fidelity")
-    return observable_entry(inference, quantity, states, converged, options, warnings if asked else [])
-
-
-def _readout_entry(prepared: PreparedProcess, entry: dict[str, Any]) -> dict[str, Any]:
-    """Without the row and the column for loss: a row then sums to the efficiency of its outcome."""
-    experiment = prepared.experiment
-    rows, columns = entry["transition"].shape
-    kept = entry["transition"][: rows - experiment.lossy, : columns - (experiment.lost is not None)]
-    noise = "postselected" if isinstance(prepared.model.readout, PostselectedReadout) else entry["noise"]
-    return entry | {"transition": kept, "noise": noise, "efficiency": experiment.efficiency}
-
-
-def _add_average_fidelity(
-    entries: list[dict[str, Any]], arrays: dict[str, np.ndarray], experiment: ProcessExperiment
-) -> None:
-    """Where it is (d F + 1) / (d + 1), its bounds and intervals are those of the process fidelity F."""
-    size = experiment.input_space.dimension
-    first = entries[0]
-    if (
-        experiment.target is None
-        or len(experiment.target.kraus) > 1
-        or any(entry["name"] == AVERAGE_FIDELITY for entry in entries)
-    ):
-        return
-
-    def moved(value: Any, offset: int = 1) -> Any:
-        return None if value is None else (size * np.asarray(value) + offset) / (size + 1)
-
-    values = ("estimate", "bounds", "interval", "linear_estimate", "ml_estimate")
-    entry = first | {key: moved(first[key]) for key in values if key in first}
-    entry |= {key: moved(first[key], 0) for key in ("bias", "sd")}
-    entry |= {"name": AVERAGE_FIDELITY, "intervals": {key: moved(ends) for key, ends in first["intervals"].items()}}
-    entries.insert(1, entry)
-    for name in {"bounds", "nonparametric_bounds"} & set(arrays):
-        arrays[name] = np.insert(arrays[name], 1, moved(arrays[name][:, 0]), 1)
-
-
-def _diamond_entry(
-    choi: np.ndarray | None, experiment: ProcessExperiment, arrays: dict[str, np.ndarray], warnings: list[str]
-) -> dict[str, Any]:
-    """An estimate with no interval: each replicate would need an SDP of its own."""
-    assert experiment.target is not None
-    value = None
-    if choi is not None and (package := missing_package(len(choi))):
-        warnings.append(f"The diamond distance is left out: it {needs(package)}.")
-    elif choi is not None:
-        value = diamond_distance(choi, experiment.target.choi, experiment.input_space.dimension)
-        if np.isnan(value):
-            value = None
-            warnings.append("cvxpy did not reach an optimal answer for the diamond distance, so none is given.")
-    for name in {"bounds", "nonparametric_bounds"} & set(arrays):
-        arrays[name] = np.pad(arrays[name], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-    return dict.fromkeys(("interval", "method", "bias", "sd", "linear_estimate", "calibration")) | {
-        "name": "diamond_distance",
-        "state": NAME,
-        "text": experiment.target.text,
-        "estimate": value,
-        "identifiable": choi is not None,
-        "bounds": None if value is None else [value, value],
-        "intervals": dict.fromkeys(("calibrated", "profile", "basic", "bias_corrected")),
-    }
+    return Result(jsonable(record), arrays, experiment.inputs)

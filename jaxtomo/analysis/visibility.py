@@ -6,42 +6,32 @@ import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.description.experiment import Experiment
-from jaxtomo.models.designs.bases import gram_spectrum, unmeasured_part
+from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.designs.cutoff import suggested_cutoff
-from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.preparation import Prepared
 
 _CROWDED = 0.01  # the population at the cutoff from which a warning is due
 
 
-def _spectrum(prepared: Prepared, state: int, transition: np.ndarray) -> np.ndarray | None:
-    design = prepared.design
-    if not (prepared.experiment.has_unknown_rate and isinstance(design, Design)):
-        return design.gram_spectrum(state, transition)
-    effects = design.effects[design.owners[:, state] > 0, state]
-    if effects.size * effects.shape[-1] ** 2 > policy.SPECTRUM_UP_TO_COST:
-        return None
-    return gram_spectrum(effects / np.linalg.eigvalsh(effects.sum(0))[-1])
-
-
-def design_entries(prepared: Prepared, bases: list[np.ndarray], states: np.ndarray, transition: np.ndarray) -> dict:
+def design_entries(prepared: Prepared, bases: list[Basis], states: np.ndarray, transition: np.ndarray) -> dict:
     """For each unknown state. Its runs count as one POVM, in which each has its share of the shots."""
     size = states.shape[-1]
     faint = prepared.design.faint()
     entries = {}
     for index, (name, basis) in enumerate(zip(prepared.experiment.unknown, bases, strict=True)):
         entry: dict[str, Any] = dict.fromkeys(("gram_rank", "gram_eigenvalues", "measured", "unmeasured", "note"))
-        entry["complete"] = len(basis) == size**2
-        if (spectrum := _spectrum(prepared, index, transition)) is not None:
+        entry["complete"] = basis.is_complete
+        spectrum = prepared.design.gram_spectrum(index, transition)
+        if spectrum is not None:
             spectrum = spectrum[: len(basis)] if faint[index] else spectrum
             entry |= {"gram_eigenvalues": spectrum, "gram_rank": len(spectrum)}
         if not entry["complete"] and size <= policy.SPLIT_UP_TO_DIMENSION:
-            entry["unmeasured"] = unmeasured_part(basis, states[index])
+            entry["unmeasured"] = basis.unmeasured_part(states[index])
             entry["measured"] = states[index] - entry["unmeasured"]
         if not entry["complete"]:
             entry["note"] = (
-                f"The design is incomplete for {name}: the data do not fix {size**2 - len(basis)} of its "
-                f"{size**2 - 1} parameters, except through positivity. What depends on them is given as bounds."
+                f"The design is incomplete for {name}: the data do not fix {basis.full_rank - len(basis)} of its "
+                f"{basis.full_rank - 1} parameters, except through positivity. What depends on them is given as bounds."
             )
             if faint[index]:
                 entry["note"] += (

@@ -1,6 +1,7 @@
 """How long the tasks of an analysis should take, from the size of its model. Only the order of magnitude holds."""
 
-from jaxtomo.uncertainty.inference import DOUBLE_INNER, DOUBLE_OUTER, Inference
+from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.intervals.method import interval_method
 
 FITTING = "compiling and fitting"
 _COMPILING_SECONDS = 6.0  # for the fit, and as many for the profile. Fewer where they are in the cache.
@@ -14,15 +15,9 @@ def planned_seconds(inference: Inference, interval: str | None, restarts: int) -
     for quantity in inference.quantities:
         applies = interval is not None and inference.obstacle(interval, quantity) is None
         method = interval if applies else inference.default_method(quantity)
+        tasks = {} if method is None else interval_method(method).planned_seconds(inference, quantity)
         if method == "calibrated":
-            profiler = inference.profilers[quantity]
-            seconds[profiler.task] = compiling + profiler.expected_fits * profiler.engine.seconds_a_fit
+            tasks = {task: compiling + time for task, time in tasks.items()}
             compiling = 0.0  # Later calibrations use the same program.
-        elif method == "nonparametric":
-            seconds["nonparametric bootstrap"] = inference.replicates * each
-        elif method == "double":
-            seconds["double bootstrap"] = min(inference.replicates, DOUBLE_OUTER) * DOUBLE_INNER * each
-        elif method == "bca":
-            runs, bins = inference.engine.model.shape
-            seconds["influence"] = 2 * runs * bins * each
+        seconds |= tasks
     return seconds

@@ -6,7 +6,7 @@ result depends on that job alone.
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -21,8 +21,8 @@ from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
 from jaxtomo.batching.traces import is_ours, traced_once
 
-Arrays = dict[str, np.ndarray]
-Kernel = Callable[..., dict[str, jax.Array]]  # (shared, job, **settings)
+Arrays = dict[str, Any]  # NumPy arrays, or pytrees of them
+Kernel = Callable[..., dict[str, Any]]  # (shared, job, **settings)
 
 # For small matrices on a CPU, XLA's own loops beat the library calls that it would otherwise make.
 _CPU_LANES_OPTIONS: dict[str, Any] = {
@@ -39,6 +39,11 @@ def cores() -> int:
 
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenated(parts: Sequence[Any]) -> Any:
+    """Pytrees of arrays, joined along the first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **settings: Any) -> Arrays:
@@ -62,7 +67,7 @@ def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **
         index = rows if start + chunk <= count else np.minimum(np.arange(start, start + chunk), count - 1)
         with jax.enable_x64(x64):  # The setting belongs to a thread.
             results = program(*placed[start // chunk % len(placed)], *(leaf[index] for leaf in job_leaves))
-        return {name: np.asarray(result)[: count - start] for name, result in results.items()}
+        return jax.tree.map(lambda result: np.asarray(result)[: count - start], results)
 
     parts = [run(0)] if len(starts) == 1 else []
     if not parts:
@@ -71,7 +76,7 @@ def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **
             parts = list(pool.map(run, starts))
         finally:
             pool.shutdown(cancel_futures=True)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return concatenated(parts)
 
 
 def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any) -> dict[str, jax.Array]:
@@ -81,13 +86,15 @@ def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any
 
 def _mapped(function: Callable, lanes: bool, jobs: Any) -> dict[str, jax.Array]:
     count = len(jax.tree.leaves(jobs)[0])
+    if count == 1:
+        return jax.tree.map(lambda result: result[None], function(take(jobs, 0)))
     if not lanes:
         return jax.vmap(function)(jobs)
     if jax.default_backend() != "cpu" or count % policy.CPU_LANES:
         return across_lanes(function)(jobs)
     blocks = jax.tree.map(lambda leaf: leaf.reshape(count // policy.CPU_LANES, policy.CPU_LANES, *leaf.shape[1:]), jobs)
     results = jax.lax.map(across_lanes(function), blocks)
-    return {name: result.reshape(count, *result.shape[2:]) for name, result in results.items()}
+    return jax.tree.map(lambda result: result.reshape(count, *result.shape[2:]), results)
 
 
 @lru_cache(maxsize=64)
@@ -98,7 +105,7 @@ def _program(kernel: Kernel, settings: tuple, lanes: bool, structure: Any, shape
     function: Callable = flat
     if folder := cache_folder():
         repair_entries()
-        if is_ours(kernel, structure):
+        if is_ours(kernel, structure, settings):
             backend = jax.default_backend()
             identity = (kernel.__module__, kernel.__name__, settings, lanes, structure, shapes, x64, backend)
             function = traced_once(flat, shapes, identity, folder)

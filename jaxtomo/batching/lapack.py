@@ -25,7 +25,7 @@ def without_lapack_batches(function: Callable[..., Any]) -> Callable[..., Any]:
     def rewritten(*arguments: Any) -> Any:
         if jax.default_backend() != "cpu":
             return function(*arguments)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        program, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
         results = core.jaxpr_as_fun(_rewritten(program))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -39,17 +39,24 @@ def traced_once(function: Callable, shapes: tuple, identity: Any, folder: Path) 
     return jax.export.deserialize(serialized).call
 
 
-def is_ours(kernel: Callable, structure: Any) -> bool:
-    """Whether all code in the trace is this package's, so that its source identifies the trace."""
+def is_foreign(structure: Any, settings: Any = ()) -> bool:
+    """Whether a pytree's structure or the settings that are compiled in hold code from outside this package."""
     node = structure.node_data()
-    if node is not None and node[0].__module__.split(".")[0] not in ("builtins", "jaxtomo"):
-        return False
-    return kernel.__module__.startswith("jaxtomo.") and all(is_ours(kernel, child) for child in structure.children())
+    kinds = [type(setting) for setting in jax.tree.leaves(settings)] + ([] if node is None else [node[0]])
+    for kind in kinds:
+        if kind.__module__.split(".")[0] not in ("builtins", "jaxtomo") or getattr(kind, "wraps_foreign_code", False):
+            return True
+    return any(map(is_foreign, structure.children()))
+
+
+def is_ours(kernel: Callable, structure: Any, settings: Any = ()) -> bool:
+    """Whether all code in the trace is this package's, so that its source identifies the trace."""
+    return kernel.__module__.startswith("jaxtomo.") and not is_foreign(structure, settings)
 
 
 @cache
 def source_digest() -> str:
-    """A hash of all the package's code, wherever it stands, and of the versions of the libraries that it computes with."""
+    """A hash of all the package's code, and of the versions of the libraries that it computes with."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):

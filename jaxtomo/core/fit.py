@@ -1,6 +1,6 @@
 """What a solver returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -22,7 +22,9 @@ class Fit(NamedTuple):
     statistic: Array  # L(fit) − L(frequencies)
     iterations: Array
     multiplier: Array  # ∂L/∂value, in a fit with a constraint
+    parameters: Any = None  # of a parametric state space
+    history: Array | None = None  # L after each of the first steps, and NaN after the last
 
     @property
     def point(self) -> Point:
-        return Point(self.states, self.readout)
+        return Point(self.states, self.readout, self.parameters)

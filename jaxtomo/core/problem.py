@@ -17,6 +17,8 @@ class Constraint(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """Maximise the likelihood of ``counts`` (runs, bins) under ``model``."""
+
     model: Model
     counts: Array
     tolerance: Array  # for the states' gap and the readout's
@@ -39,7 +41,7 @@ def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Po
     outcomes = model.measurement.known.shape[-1]
     readout = model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03))
     ceiling = model.readout.ceiling()
-    return Point(states, readout if ceiling is None else jnp.minimum(readout, 0.99 * ceiling))
+    return start._replace(states=states, readout=readout if ceiling is None else jnp.minimum(readout, 0.99 * ceiling))
 
 
 def largest_barrier(problem: Problem, readout: Array) -> Array:

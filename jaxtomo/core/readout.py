@@ -1,7 +1,8 @@
-"""x"""
+"""The protocol of a readout: how an underlying outcome k turns into a bin, with probability Q[k, bin]."""
 
+import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, diagonal, identity_like
+from jaxtomo.core.protocol import required
 
 Response = Callable[[Array], Array]
+# In standard deviations. In simulations of two ions, no lower maximum trapped a fit above 5.5.
+ENOUGH_SEPARATION = 7.0
 
 
 def curvature_blocks(populations: Array, weights: Array) -> Array:
@@ -19,91 +23,63 @@ def curvature_blocks(populations: Array, weights: Array) -> Array:
 
 
 class Readout:
-    name: ClassVar[str]
-    # Whether ``gap`` bounds the gain over all readouts of this kind, or only over nearby ones.
-    global_gap: ClassVar[bool] = True
+    """A transition matrix that depends on one array of positive parameters.
+
+    A subclass gives ``transition`` and ``start``, for a vector of parameters, and autodiff does the rest. The
+    likelihood need not be concave in them, so the default gap is local: it is what the quadratic model of the
+    likelihood can gain without leaving the feasible set.
+    """
+
+    name: ClassVar[str] = "custom"
+    global_gap: ClassVar[bool] = False  # whether ``gap`` bounds the gain over all readouts of this kind
     # Whether the joint likelihood can have several maxima. Then ``separation`` and ``rivals`` serve to find the best.
     has_rivals: ClassVar[bool] = False
-    can_drop_runs: ClassVar[bool] = True  # whether ``for_runs`` works
+    is_fixed: ClassVar[bool] = False  # whether it has no parameters
+    is_linear: ClassVar[bool] = True  # whether the probabilities are linear in the populations
+    has_rates: ClassVar[bool] = False  # whether its parameters are the unknown rates of the states
+    holds_all_bins: ClassVar[bool] = True  # false where only the bins that were seen are held
+    has_unbiased_weights: ClassVar[bool] = False  # whether the linear interval applies: see ``weights_on_bins``
+    needs_settling: ClassVar[bool] = False  # whether L-BFGS should end each step with a few of ``direction``
+    # For a model of photon counts: by what factor the light may grow before its probabilities are wrong.
+    brightening_limit: ClassVar[float] = math.inf
 
+    @required
     def transition(self, parameters: Array) -> Array:
-        """Q, (outcomes, bins)."""
+        """Q, (outcomes, bins), whose rows sum to one."""
+        raise NotImplementedError
+
+    @required
+    def start(self, counts: Array) -> Array:
+        """A first guess of the parameters, in the float type of the counts (runs, bins)."""
         raise NotImplementedError
 
     def apply(self, parameters: Array, populations: Array) -> Array:
         """The probabilities (runs, bins). A readout with structure does this without forming Q."""
         return populations @ self.transition(parameters)
 
-    def for_runs(self, runs: np.ndarray) -> "Readout":
-        """The same readout for an experiment of only these runs, among which are all the references."""
-        return self
+    def describe(self, parameters: Array) -> dict[str, Any] | None:
+        """The parameters by name, for the result."""
+        return {"parameters": parameters.tolist()}
+
+    # The feasible set
 
     def ceiling(self) -> Array | None:
         """Upper limits on the parameters, for a readout whose barrier could otherwise push them out for ever."""
         return None
 
-    def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
-        """Roughly the inverse curvature. Stiffening by |gradient| / parameter keeps a step from passing zero."""
-        return self.response(parameters, curvature_blocks(populations, information), jnp.abs(gradient) / parameters)
-
-    def start(self, counts: Array) -> Array:
-        """A feasible first guess."""
-        raise NotImplementedError
-
     def interior(self, parameters: Array, margin: Array) -> Array:
         """Parameters moved away from the boundary, at a cost of about ``margin`` in log-likelihood a shot."""
-        raise NotImplementedError
-
-    def scatter(self, key: Array, parameters: Array) -> Array:
-        """A random start for a restart."""
-        raise NotImplementedError
-
-    def separation(self, counts: Array) -> Array:
-        """By how many standard deviations the references tell the least distinct outcomes apart."""
-        raise NotImplementedError
-
-    def rivals(self, parameters: Array) -> Array:
-        """Starts (n, *parameters.shape) that lead to the other maxima, such as with dark and bright exchanged."""
-        raise NotImplementedError
-
-    def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
-        """How much log-likelihood the readout can still gain. ``information`` is shots / p, (runs, bins)."""
-        raise NotImplementedError
-
-    def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
-        """The map from forces (n, *parameters.shape) to feasible Newton steps.
-
-        It inverts the curvature of the likelihood, given by ``blocks``, plus diag(stiffness).
-        """
-        raise NotImplementedError
-
-    def direction(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
-        """The gradient, scaled by the curvature so that a step of one is about right."""
-        raise NotImplementedError
+        return parameters + margin
 
     def project(self, parameters: Array) -> Array:
         """The nearest feasible parameters."""
-        raise NotImplementedError
-
-    def describe(self, parameters: Array) -> dict[str, float | list[float]] | None:
-        """The parameters by name, where they are more than the entries of Q."""
-        return None
-
-
-class ParametricReadout(Readout):
-    """A subclass gives ``transition`` and ``start``, for a vector of parameters. Autodiff does the rest.
-
-    The likelihood need not be concave in the parameters, so the gap is only local: it is what the
-    quadratic model of the likelihood can gain without leaving the feasible set.
-    """
-
-    global_gap: ClassVar[bool] = False
-
-    def interior(self, parameters: Array, margin: Array) -> Array:
-        return parameters + margin
+        return jnp.maximum(parameters, 0)
 
     def scatter(self, key: Array, parameters: Array) -> Array:
+        """A random start for a restart."""
         return parameters * jax.random.uniform(key, parameters.shape, parameters.dtype, 0.7, 1.3)
+
+    # The gap and the preconditioners. ``information`` is shots / p, (runs, bins).
 
     def _curvature(self, parameters: Array, blocks: Array) -> Array:
         """The Gauss-Newton curvature, damped so that a parameter that the bins cannot see stays where it is."""
@@ -112,36 +88,71 @@ class ParametricReadout(Readout):
         damping = 1 / (1 + parameters) ** 2 + 100 * jnp.finfo(parameters.dtype).eps * diagonal(curvature)
         return curvature + damping * identity_like(curvature)
 
-    def _quadratic_model(
-        self, parameters: Array, gradient: Array, populations: Array, information: Array
-    ) -> tuple[Array, Array]:
-        """The curvature, and which parameters a Newton step would take below zero."""
-        curvature = self._curvature(parameters, curvature_blocks(populations, information))
-        return curvature, parameters * diagonal(curvature) < -gradient
-
     def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
-        """The Newton decrement, with a multiplier for each parameter that rests on zero."""
-        curvature, resting = self._quadratic_model(parameters, gradient, populations, information)
-        whitened = cholesky(curvature)[1] @ jnp.where(resting, 0, gradient)
-        return 0.5 * whitened @ whitened - jnp.where(resting, gradient * parameters, 0).sum()
+        """What the readout can still gain: the Newton decrement, with a multiplier for each parameter at zero."""
+        curvature = self._curvature(parameters, curvature_blocks(populations, information))
+        at_zero = parameters * diagonal(curvature) < -gradient  # A Newton step would take these below zero.
+        whitened = cholesky(curvature)[1] @ jnp.where(at_zero, 0, gradient)
+        return 0.5 * whitened @ whitened - jnp.where(at_zero, gradient * parameters, 0).sum()
 
     def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
+        """The map from forces (n, *parameters.shape) to feasible Newton steps.
+
+        It inverts the curvature of the likelihood, given by ``blocks``, plus diag(stiffness).
+        """
         curvature = self._curvature(parameters, blocks)
         _, root = cholesky(curvature + stiffness * identity_like(curvature))
         return lambda forces: (forces @ root.T) @ root
 
+    def scaling(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Response:
+        """Roughly the inverse curvature. Stiffening by |gradient| / parameter keeps a step from passing zero."""
+        return self.response(parameters, curvature_blocks(populations, information), jnp.abs(gradient) / parameters)
+
     def direction(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
-        # Stiffening by |gradient| / parameter keeps a step towards zero from overshooting it.
+        """The gradient, scaled by the curvature so that a step of one is about right."""
         stiffness = jnp.abs(gradient) / parameters
-        if (ceiling := self.ceiling()) is not None:
+        ceiling = self.ceiling()
+        if ceiling is not None:
             stiffness += jnp.abs(gradient) / (ceiling - parameters)
         return self.response(parameters, curvature_blocks(populations, information), stiffness)(gradient[None])[0]
 
-    def project(self, parameters: Array) -> Array:
-        import optax  # Only the first-order solvers need it, and it is slow to import.
+    @property
+    def cost(self) -> float:
+        """The multiplications in one ``transition``, where they are far more than its entries."""
+        return 0.0
 
-        return optax.projections.projection_non_negative(parameters)
+    # Weak references
+
+    def separation(self, counts: Array) -> Array:
+        """By how many standard deviations the references tell the least distinct outcomes apart."""
+        return jnp.asarray(jnp.inf)
+
+    def rivals(self, parameters: Array) -> Array:
+        """Starts (n, *parameters.shape) that lead to the other maxima, such as with dark and bright exchanged."""
+        return parameters[None]
+
+    # The same readout in a related experiment
+
+    def for_runs(self, runs: np.ndarray) -> "Readout":
+        """For an experiment of only these runs, among which are all the references."""
+        return self
+
+    def for_references(self, populations: np.ndarray) -> "Readout":
+        """For an experiment whose references have these populations, (runs, outcomes)."""
+        return self
+
+    def parameters_for(self, transition: np.ndarray) -> np.ndarray | None:
+        """Those that give this Q, where that takes no fit."""
+        return None
+
+    def weights_on_bins(self, parameters: Array, populations: Array, on_outcomes: Array) -> Array:
+        """Weights on the bins whose mean is that of the weights ``on_outcomes``, for every state.
+
+        That holds to first order for every readout near ``parameters``.
+        """
+        raise NotImplementedError
 
 
-# In standard deviations. In simulations of two ions, no lower maximum trapped a fit above 5.5.
-ENOUGH_SEPARATION = 7.0
+def fixed_transition(readout: Readout) -> np.ndarray:
+    """Q of a readout that has no parameters."""
+    return np.asarray(readout.transition(np.zeros(0)))  # type: ignore[arg-type]

@@ -5,9 +5,7 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import inner
 from jaxtomo.algebra.pytree import Leaf, pytree
-
-# Singular values below this share of the largest are rounding. Which of the others count is up to ``resolution``.
-RANK_TOLERANCE = 1e-7
+from jaxtomo.algebra.vectors import RANK_TOLERANCE
 
 
 @pytree

@@ -15,6 +15,12 @@ class Detector:
 
     is_unknown: ClassVar[bool] = False  # whether its effects are what the analysis estimates
     has_unknown_rate: ClassVar[bool] = False  # whether its count is Poissonian, with no set number of shots
+    is_continuous: ClassVar[bool] = False  # whether its values are real numbers, and not outcomes
+
+    @property
+    def background(self) -> float:
+        """The mean count that no state causes."""
+        return 0.0
 
     @property
     def is_unbinned(self) -> bool:
@@ -135,6 +141,10 @@ class Coincidence(Detector):
 
     def effects(self, dimension: int) -> np.ndarray:
         return self.weight * self.effect[None]
+
+    @property
+    def background(self) -> float:
+        return self.accidentals
 
     def draw(self, rng: np.random.Generator, density: np.ndarray, shots: int) -> tuple[np.ndarray, np.ndarray]:
         """The weight of a scenario's run already holds its shots."""

@@ -109,13 +109,14 @@ class ReadoutSpec:
     kind: Literal["collective", "individual", "groups", "projectors"] | None = None
     groups: tuple[tuple[int, ...], ...] | None = None
     projectors: np.ndarray | None = None
-    noise: Literal["free", "poisson", "convolution", "product", "none", "fixed"] = "free"
+    noise: str = "free"  # a kind in the registry, or "custom"
     transition: np.ndarray | None = None
     bins: tuple[int, ...] | None = None
     edges: tuple[tuple[float, ...], ...] | None = None
     binning: Literal["best", "greedy"] = "best"
     leaked: Literal["dark", "bright"] = "dark"
     crosstalk: bool = False  # whether a product readout depends on an ion's neighbours
+    custom: Any = None  # a readout that the user gives as an object
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +154,21 @@ class Experiment:
             f"<{kind} {self.source!r}: dimension {self.space.dimension:,}, {len(self.runs):,} runs, "
             f"{shots:,.0f} shots, unknown states {list(self.unknown)}, observables {list(self.observables)}>"
         )
+
+    @property
+    def subject(self) -> str:
+        """What it estimates, as the registry names it."""
+        return "detector" if self.has_unknown_detector else "states"
+
+    @property
+    def state_space(self) -> Space:
+        """That of what is fitted as a state."""
+        return self.space
+
+    @property
+    def outputs(self) -> "Experiment":
+        """The same runs as state tomography."""
+        return self
 
     @property
     def is_direct(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Homodyne(Detector):
     Values are in the lab's units, in which the vacuum has ``vacuum_variance``. A recorded run is ``split`` into runs
     of nearly one phase. Their effects are averaged over the phases that they hold, so binning adds no bias.
     """
+
+    is_continuous: ClassVar[bool] = True
 
     phase: float | Literal["random", "recorded"] = "recorded"
     efficiency: float = 1.0

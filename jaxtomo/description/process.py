@@ -43,6 +43,15 @@ class ProcessExperiment(Experiment):
             raise InputError(f"{self.source}: no run goes through the process. Give some runs a `prepare`.")
 
     @property
+    def subject(self) -> str:
+        return "process"
+
+    @property
+    def state_space(self) -> Space:
+        """A channel is fitted as its Choi matrix over its trace."""
+        return Space(1, self.input_space.dimension * self.space.dimension, qubits=False)
+
+    @property
     def outputs(self) -> Experiment:
         """The same runs as state tomography of each output."""
         return Experiment(**{name: getattr(self, name) for name in Experiment.__match_args__})

@@ -1,10 +1,12 @@
 """What a scenario takes to be true: the states with their noise, and the readout."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxtomo.algebra.operators import PAULIS, on_every_site, on_site, qubit_indices, site_levels
+from jaxtomo.algebra.operators import PAULIS, on_site, qubit_indices, site_levels
+from jaxtomo.algebra.space import Space
 from jaxtomo.notation import State
 
 
@@ -32,43 +34,58 @@ class TrueState:
 
     def density(self) -> np.ndarray:
         """The noisy density matrix, (d, d)."""
+        return self.noisy(self.state.density(), np)
+
+    def noisy(self, density: Any, arrays: Any) -> Any:
+        """The noise on any density matrix. ``arrays`` is NumPy or, where a noise is traced, ``jax.numpy``."""
         space = self.state.space
-        density = self.state.density()
-        for channel, probability in (
-            (_leakage, self.leakage),
-            (_depolarising, self.depolarising),
-            (_dephasing, self.dephasing),
-            (_damping, self.damping),
-        ):
-            if probability:
-                density = on_every_site(channel(probability, space.levels), density, space)
-        if self.collective_dephasing:
-            levels = site_levels(space)
-            spin = ((levels == 0).sum(axis=1) - (levels == 1).sum(axis=1)) / 2
-            density = density * np.exp(-0.5 * (self.collective_dephasing * (spin[:, None] - spin)) ** 2)
-        density = (1 - self.white_noise) * density
-        inside = qubit_indices(space)
-        density[inside, inside] += self.white_noise / len(inside)
-        return density
+        for name, channel in _CHANNELS.items():
+            probability = getattr(self, name)
+            if not (np.isscalar(probability) and probability == 0):
+                density = _on_every_ion(channel(probability, space.levels), density, space, arrays)
+        levels = site_levels(space) if space.qubits else np.zeros((len(density), 0))
+        spin = ((levels == 0).sum(axis=1) - (levels == 1).sum(axis=1)) / 2
+        density = density * arrays.exp(-0.5 * (self.collective_dephasing * (spin[:, None] - spin)) ** 2)
+        inside = np.isin(np.arange(len(density)), qubit_indices(space))
+        return (1 - self.white_noise) * density + self.white_noise * np.diag(inside / inside.sum())
 
 
-def _leakage(p: float, levels: int) -> list[np.ndarray]:
+# A channel on one ion, ρ → Σ weight · K ρ K†. Weights stand apart from the K so that it has a derivative at p = 0.
+Terms = list[tuple[Any, Any]]
+
+
+def _leakage(p: Any, levels: int) -> Terms:
     identity = np.eye(levels)
-    return [np.sqrt(1 - p) * identity, *(np.sqrt(p) * np.outer(identity[2], level) for level in identity)]
+    return [(1 - p, identity), *((p, np.outer(identity[2], level)) for level in identity)]
 
 
-def _depolarising(p: float, levels: int) -> list[np.ndarray]:
-    keep = on_site(np.sqrt(1 - 0.75 * p) * PAULIS["I"], levels, leaked=1.0)
-    return [keep, *(on_site(np.sqrt(p / 4) * PAULIS[letter], levels) for letter in "XYZ")]
+def _depolarising(p: Any, levels: int) -> Terms:
+    qubit = on_site(PAULIS["I"], levels)
+    kept = (1 - 0.75 * p) ** 0.5 * qubit + (np.eye(levels) - qubit)
+    return [(1, kept), *((p / 4, on_site(PAULIS[letter], levels)) for letter in "XYZ")]
 
 
-def _dephasing(p: float, levels: int) -> list[np.ndarray]:
-    return [np.sqrt(1 - p) * np.eye(levels), np.sqrt(p) * on_site(PAULIS["Z"], levels, leaked=1.0)]
+def _dephasing(p: Any, levels: int) -> Terms:
+    return [(1 - p, np.eye(levels)), (p, on_site(PAULIS["Z"], levels, leaked=1.0))]
 
 
-def _damping(p: float, levels: int) -> list[np.ndarray]:
-    keep = on_site(np.diag([1, np.sqrt(1 - p)]), levels, leaked=1.0)
-    return [keep, on_site(np.array([[0, np.sqrt(p)], [0, 0]]), levels)]
+def _damping(p: Any, levels: int) -> Terms:
+    ground, excited = np.eye(levels)[:2]
+    kept = np.eye(levels) + ((1 - p) ** 0.5 - 1) * np.outer(excited, excited)
+    return [(1, kept), (p, np.outer(ground, excited))]
+
+
+_CHANNELS = {"leakage": _leakage, "depolarising": _depolarising, "dephasing": _dephasing, "damping": _damping}
+NOISES = (*_CHANNELS, "collective_dephasing", "white_noise")
+
+
+def _on_every_ion(terms: Terms, density: Any, space: Space, arrays: Any) -> Any:
+    channel = sum(weight * arrays.einsum("ac,bd->abcd", kraus, kraus.conj()) for weight, kraus in terms)
+    for site in range(space.sites):
+        around = (space.levels**site, space.levels, space.levels ** (space.sites - 1 - site))
+        parts = density.reshape(*around, *around)
+        density = arrays.einsum("abcd,icjkdl->iajkbl", channel, parts, optimize=True).reshape(density.shape)
+    return density
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,3 +145,5 @@ class Truth:
     states: dict[str, TrueState]
     readout: TrueReadout
     over_rotation: float = 0.0  # the share by which the area of every R pulse is too large
+    detector: np.ndarray | None = None  # the effects (outcomes, d, d), where the runs' detector is unknown
+    missing: tuple[str, ...] = ()  # the unknown states that the file gives no truth. They stand as fully mixed.

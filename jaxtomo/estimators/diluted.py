@@ -7,9 +7,9 @@ from jax import Array, lax
 from jaxtomo.algebra.hermitian import hermitian_part
 from jaxtomo.core.model import Model, Point
 from jaxtomo.core.problem import Problem
+from jaxtomo.core.solver import Solver
 from jaxtomo.estimators.held import Estimate, held
 from jaxtomo.solvers import diluted as method
-from jaxtomo.solvers.loop import is_certified
 
 
 def diluted(
@@ -31,7 +31,12 @@ def diluted(
     def advance(carry: tuple) -> tuple:
         state, _, steps, record = carry
         state = method.step(problem, state, step, epsilon, jax.random.fold_in(key, steps))
-        return state, is_certified(problem, state), steps + 1, noted(record, steps + 1, state) if history else record
+        return (
+            state,
+            Solver().is_certified(problem, state),
+            steps + 1,
+            noted(record, steps + 1, state) if history else record,
+        )
 
     state = method.init(problem, model.start(counts))
     record = noted(jnp.full(history + 1, jnp.nan, counts.dtype), 0, state)

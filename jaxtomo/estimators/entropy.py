@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like, inner, to_real
+from jaxtomo.algebra.vectors import RANK_TOLERANCE, as_operators
 from jaxtomo.core.model import Model, Point
-from jaxtomo.core.span import RANK_TOLERANCE
-from jaxtomo.estimators.held import Estimate, at, held, shots_on_states
-from jaxtomo.models.designs.bases import as_operators
+from jaxtomo.estimators.held import Estimate, at, held
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 40
@@ -31,12 +30,14 @@ class _Nearest(NamedTuple):
 
 
 def too_large(model: Model, counts: np.ndarray) -> str | None:
+    if model.span is None and model.space.inputs > 1:
+        return "it is limited to two qubits"
     if model.span is None and model.space.dimension > _LARGEST_DIMENSION:
         return f"it needs the measured operators as matrices, which are too large above dimension {_LARGEST_DIMENSION}"
     return None
 
 
-def operator_basis(model: Model) -> Array:
+def spanning_operators(model: Model) -> Array:
     """(states, n, d, d): orthonormal, with the identity first, and spanning at least what is measured."""
     if model.span is not None:
         return model.span.basis
@@ -53,7 +54,7 @@ def measured_operators(model: Model, counts: Array, states: Array) -> tuple[Arra
 
     The rest of the n are zero. With an unknown rate they depend on ``states``, as only ratios are measured.
     """
-    basis = operator_basis(model)[:, 1:]
+    basis = spanning_operators(model)[:, model.space.equalities :]
     used = model.sampling.exposure(counts) > 0
     if not basis.shape[1]:
         return 0 * states[:, None], jnp.zeros(len(basis), int)
@@ -128,12 +129,16 @@ def _nearest(operators: Array, rank: Array, fitted: Array, prior: Array) -> _Nea
 def _solved(model: Model, counts: Array, best: Point, prior: Array) -> tuple[Array, Array, Estimate]:
     """ln ρ, the number of measured operators, and ρ as an estimate."""
     operators, ranks = measured_operators(held(model, best), counts, best.states)
-    found = jax.vmap(_nearest, (0, 0, 0, None))(operators, ranks, best.states, prior)
+    # What the space fixes beyond the trace, such as a channel's partial trace, counts as measured.
+    conserved = model.space.conserved()[1:].astype(operators.dtype)
+    operators = jnp.concatenate([jnp.broadcast_to(conserved, (len(operators), *conserved.shape)), operators], 1)
+    found = jax.vmap(_nearest, (0, 0, 0, None))(operators, ranks + len(conserved), best.states, prior)
+    states = hermitian_part(model.space.normalised(_gibbs(found.exponent)))
     figures = {"steps": found.steps.max(), "mismatch": found.mismatch.max()}
     return (
         found.exponent,
         ranks,
-        Estimate(_gibbs(found.exponent), figures["mismatch"] <= _accuracy(counts.dtype), figures),
+        Estimate(states, figures["mismatch"] <= _accuracy(counts.dtype), figures),
     )
 
 
@@ -154,7 +159,7 @@ def evidence(
     centre = model.space.centre(counts.dtype)[0]
     prior = _logarithm(centre if target is None else (1 - mixing) * target + mixing * centre)
     exponent, ranks, data = _solved(model, counts, best, prior)
-    shots = shots_on_states(model, counts)
+    shots = model.shots_on_states(counts)
     distance = inner(data.states, _logarithm(data.states) - prior)
     weight = ranks / jnp.maximum(2 * shots * distance, jnp.maximum(ranks, 1)) if mu is None else mu / (mu + shots)
     states = _gibbs(exponent + weight[:, None, None] * (prior - exponent))

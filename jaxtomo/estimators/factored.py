@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, identity_like, inner
 from jaxtomo.core.model import Model, Point
-from jaxtomo.estimators.held import Estimate, at, frequencies, held, shots_on_states
+from jaxtomo.estimators.held import Estimate, at, frequencies, held
 from jaxtomo.estimators.inversion import linear
 
 LOSSES = ("squares", "likelihood")
@@ -95,7 +95,7 @@ def low_rank(
     start += 0.01 * jax.random.normal(jax.random.key(0), start.shape, start.dtype) / start[0].size ** 0.5
     model, seen = held(model, best), frequencies(model, counts)
     weights = 0.5 * counts.shape[1] * model.sampling.exposure(counts)
-    scale = jnp.sqrt(model.space.dimension / shots_on_states(model, counts))[:, None, None]
+    scale = jnp.sqrt(model.space.dimension / model.shots_on_states(counts))[:, None, None]
 
     def misfit(factor: Array) -> Array:
         if loss == "likelihood":

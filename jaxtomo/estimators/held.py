@@ -10,7 +10,6 @@ from jaxtomo.algebra.pytree import Leaf, pytree
 from jaxtomo.core.model import Model, Point
 from jaxtomo.core.readout import Readout
 from jaxtomo.models.readouts.fixed import FixedReadout
-from jaxtomo.models.readouts.rate import RateReadout
 
 
 class Estimate(NamedTuple):
@@ -36,25 +35,17 @@ class HeldReadout(FixedReadout):
         return self.original.apply(held, populations)
 
 
-def has_rates(model: Model) -> bool:
-    return isinstance(model.readout, RateReadout)
-
-
 def held(model: Model, best: Point) -> Model:
     """The model with the states as its only unknowns. With an unknown rate, its likelihood is the extended one."""
-    if isinstance(model.readout, FixedReadout):
+    if model.readout.is_fixed:
         return model
-    totals = model.measurement.apply(best.states)[:, :-1].sum(0) if has_rates(model) else None
+    totals = model.measurement.apply(best.states)[:, :-1].sum(0) if model.readout.has_rates else None
     return replace(model, readout=HeldReadout(best.readout, model.readout, totals))
 
 
 def at(states: Array) -> Point:
     """A point of a held model."""
     return Point(states, jnp.zeros(0, states.real.dtype))
-
-
-def shots_on_states(model: Model, counts: Array) -> Array:
-    return jnp.maximum(model.measurement.shots_on_states(model.sampling.exposure(counts)[:, 0]), 1)
 
 
 def frequencies(model: Model, counts: Array) -> Array:

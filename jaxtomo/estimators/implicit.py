@@ -6,9 +6,10 @@ clearly positive or held near zero by a clearly positive dual. Around it, take r
 there, with the duals of the positive eigenvalues set to zero, so no barrier is left in the result.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,12 @@ from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, eigensystem, hermitian_part, identity_like
 from jaxtomo.core.model import Model, Point
+from jaxtomo.core.parametric import ParametricStates, as_vector
 from jaxtomo.core.problem import Problem, largest_barrier, resolution
 from jaxtomo.core.sampling import positive
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import AdjustableModel
-from jaxtomo.models.spaces.density import DensityMatrices
-from jaxtomo.models.spaces.rated import RatedStates
+from jaxtomo.solvers.newton import Newton
 
 MOST_PARAMETERS = 5000
 # The dual's share of a coordinate's stiffness is one where it holds it, zero where it is free, and a half at a kink.
@@ -42,10 +43,16 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def require_differentiable(model: Model, counts: Array) -> None:
-    if type(model.space) not in (DensityMatrices, RatedStates):
-        raise InputError("derivatives are for fits of dense density matrices, and not of spin blocks or channels.")
-    size = model.space.count * model.space.dimension**2 + jax.eval_shape(model.readout.start, counts).size
-    if model.span is None or size > MOST_PARAMETERS:
+    if not model.space.has_derivatives:
+        raise InputError(
+            "derivatives are for fits of dense density matrices, and not of spin blocks, channels or detectors."
+        )
+    start = jax.eval_shape(model.start, counts)
+    unknowns = start.states if start.parameters is None else start.parameters
+    size = sum(leaf.size for leaf in jax.tree.leaves((unknowns, start.readout)))
+    if not model.sampling.is_poissonian:
+        raise InputError("derivatives of a fit need Newton's method, and so multinomial or Poissonian counts.")
+    if Newton().suited_to(model).cost(model) == math.inf or size > MOST_PARAMETERS:
         raise InputError(
             f"this model, with {size:,} parameters, is too large for derivatives of its fit, which need Newton's "
             "method. Use fewer qubits or unknown states."
@@ -68,37 +75,56 @@ def as_coordinates(matrices: Array) -> Array:
 
 
 class Chart(NamedTuple):
-    """Relative coordinates around a fit: X of each state, flattened, and then u."""
+    """Relative coordinates around a fit: X of each state, flattened, and then u.
+
+    Parametric states have no X. The changes of their parameters come last.
+    """
 
     values: Array  # the eigenvalues, (states, d)
     vectors: Array
     readout: Array
+    parameters: Any
 
     @classmethod
     def around(cls, point: Point) -> "Chart":
+        if point.parameters is not None:
+            return cls(point.states[:0, 0].real, point.states[:0], point.readout, point.parameters)
         values, vectors = unbatched(eigensystem)(point.states)
-        return cls(jnp.maximum(values, 8 * jnp.finfo(values.dtype).eps), vectors, point.readout)
+        return cls(jnp.maximum(values, 8 * jnp.finfo(values.dtype).eps), vectors, point.readout, None)
 
     @property
     def origin(self) -> Array:
-        return jnp.zeros(self.vectors.size + self.readout.size, self.values.dtype)
+        return self.padded(jnp.zeros(self.vectors.size + self.readout.size, self.values.dtype), 0)
+
+    def padded(self, vector: Array, value: float) -> Array:
+        """With this value for the states' parameters."""
+        if self.parameters is None:
+            return vector
+        return jnp.pad(vector, (0, as_vector(self.parameters)[0].size), constant_values=value)
 
     @property
     def factor(self) -> Array:
         return self.vectors * jnp.sqrt(self.values)[:, None]
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        return vector[: self.vectors.size].reshape(self.vectors.shape), vector[self.vectors.size :]
+        return vector[: self.vectors.size].reshape(self.vectors.shape), vector[self.vectors.size :][: self.readout.size]
 
-    def loose(self, vector: Array) -> Point:
+    def loose(self, model: Model, vector: Array) -> Point:
         """The point before it is normalised."""
         relative, shares = self.split(vector)
-        states = self.factor @ (identity_like(self.vectors) + as_matrices(relative)) @ dagger(self.factor)
-        return Point(states, self.readout * (1 + shares.reshape(self.readout.shape)))
+        readout = self.readout * (1 + shares.reshape(self.readout.shape))
+        if self.parameters is None:
+            return Point(
+                self.factor @ (identity_like(self.vectors) + as_matrices(relative)) @ dagger(self.factor), readout
+            )
+        origin, restored = as_vector(self.parameters)
+        parameters = restored(origin + (1 + jnp.abs(origin)) * vector[self.readout.size :])
+        return Point(cast(ParametricStates, model.space).states(parameters), readout, parameters)
 
     def point(self, model: Model, vector: Array) -> Point:
-        states, readout = self.loose(vector)
-        return Point(model.space.normalised(states), model.readout.interior(readout, jnp.zeros((), vector.dtype)))
+        states, readout, parameters = self.loose(model, vector)
+        readout = model.readout.interior(readout, jnp.zeros((), vector.dtype))
+        return Point(model.space.normalised(states), readout, parameters)
 
     def diagonal(self, vector: Array) -> Array:
         """The entries that belong to eigenvalues and to readout parameters."""
@@ -120,7 +146,7 @@ def face_of(problem: Problem, point: Point) -> Face:
     model = problem.model
     counts = problem.counts
     chart = Chart.around(point)
-    probabilities, push = jax.linearize(lambda vector: model.probabilities(chart.loose(vector)), chart.origin)
+    probabilities, push = jax.linearize(lambda vector: model.probabilities(chart.loose(model, vector)), chart.origin)
     terms = counts * (jax.vmap(push)(jnp.diag(chart.origin + 1)) / positive(probabilities)) ** 2
     curvature = terms.sum((1, 2))
     barrier = 0.3 * largest_barrier(problem, point.readout)
@@ -154,19 +180,22 @@ def _compliance(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
         """Turning a state's support towards a held direction costs twice: the cone is curved there."""
         relative, shares = chart.split(vector)
         turned = hermitian_part(duals @ as_matrices(relative) * jnp.where(face.held, 1, 2)[:, None])
-        return jnp.concatenate([as_coordinates(turned).ravel(), jnp.maximum(-on_readout, 0) * shares])
+        return chart.padded(jnp.concatenate([as_coordinates(turned).ravel(), jnp.maximum(-on_readout, 0) * shares]), 0)
 
     held = jax.vmap(holding)(identity)
     products = (chart.values[:, :, None] * chart.values[:, None]).ravel()
     least = jnp.concatenate([0.01 * counts.sum() * products, 1e-6 * problem.tolerance[0] + 0 * on_readout])
-    scale = lax.rsqrt(face.curvature + jnp.abs(jnp.diag(held)) + least)
+    scale = lax.rsqrt(face.curvature + jnp.abs(jnp.diag(held)) + chart.padded(least, 1))
     values, vectors = unbatched(eigensystem)(scale[:, None] * (held - jax.vmap(hessian)(identity)) * scale)
     cutoff = 1e-10 if is_double(counts) else 2e-5
+    if chart.parameters is not None:  # A redundant parameter is only as flat as the fit is stationary.
+        cutoff = max(cutoff, 1e-7)
     flat = values < cutoff
     steps = scale[:, None] * vectors
 
     # Only the free part of the states is re-centred. Rounding in the rest would be magnified by its small scale.
     free = jnp.concatenate([(~face.held[:, :, None] & ~face.held[:, None]).ravel(), 0 * on_readout > 0])
+    free = chart.padded(free, True)
     level = steps * flat
     seen = level * free[:, None] * jnp.sqrt(counts.sum())
     shares = unbatched(jnp.linalg.solve)(seen.T @ seen + 100 * cutoff * identity, seen.T @ (steps * free[:, None]))
@@ -196,11 +225,6 @@ def without_derivative(undefined: Array, values: Array) -> Array:
 without_derivative.defjvp(lambda primals, tangents: (without_derivative(*primals), _poisoned(primals[0], tangents[1])))
 
 
-def rebuilt(model: Model) -> Model:
-    """An adjustable model depends on its parameters, and not on the arrays that were derived from them."""
-    return model.adjusted() if isinstance(model, AdjustableModel) else model
-
-
 def tangent_map(problem: Problem, point: Point, reached: Array) -> Callable[[Model, Array], Point]:
     """The linear map from tangents of the model and the counts to that of the fit. It gives NaN where none exists."""
     model = problem.model
@@ -211,14 +235,17 @@ def tangent_map(problem: Problem, point: Point, reached: Array) -> Callable[[Mod
     compliance *= jnp.where(reached & smooth, 1, jnp.nan)
 
     def force(model: Model, counts: Array) -> Array:
-        return _force(chart, chart.origin, rebuilt(model), counts)
+        return _force(chart, chart.origin, model.adjusted(), counts)
 
     def tangent(model_tangent: Model, counts_tangent: Array) -> Point:
-        if isinstance(model, AdjustableModel) and isinstance(model_tangent, AdjustableModel) and model.angles.size:
+        if model.adjustable_angles is not None:
             # An angle that makes a flat direction visible sends the fit to one end of it or the other, by its sign.
-            tilt = jax.jacfwd(lambda angles: force(model.adjusted(angles=angles), counts) @ level)(model.angles)
+            tilt = jax.jacfwd(lambda angles: force(model.adjusted(angles=angles), counts) @ level)(
+                model.adjustable_angles
+            )
             jumps = jnp.abs(tilt).max(0) > (1e-4 if is_double(counts) else 0.03)
-            model_tangent = replace(model_tangent, angles=_poisoned(jumps, model_tangent.angles))
+            adjustable = cast(AdjustableModel, model_tangent)
+            model_tangent = replace(adjustable, angles=_poisoned(jumps, adjustable.angles))
         step = compliance @ jax.jvp(force, (model, counts), (model_tangent, counts_tangent))[1]
         return jax.jvp(lambda vector: chart.point(model, vector), (chart.origin,), (step,))[1]
 

@@ -4,26 +4,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtomo.algebra.hermitian import dagger, from_real, hermitian_part, to_real, trace
+from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real, trace
 from jaxtomo.core.model import Model, Point
-from jaxtomo.estimators.held import Estimate, frequencies, has_rates
+from jaxtomo.estimators.held import Estimate, frequencies
 
 _MAX_STEPS = 20_000
 
 
 def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estimate:
-    """The Hermitian X of trace one that minimises Σ shots · (p(X) − frequency)², by conjugate gradients.
+    """The Hermitian X with the space's equalities that minimises Σ shots · (p(X) − frequency)², by conjugate gradients.
 
     What the design does not see is left as in the fully mixed state. With an unknown rate, the trace is free in the
     fit and divided out afterwards.
     """
     centre = model.space.centre(counts.dtype)
-    rated = has_rates(model)
+    rated = model.readout.has_rates
     origin = 0 * centre if rated else centre
 
     def matrices(vector: Array) -> Array:
         change = model.resolved(model.space.restricted(hermitian_part(from_real(vector))))
-        return origin + (change if rated else change - trace(change)[:, None, None] * centre)
+        return origin + (change if rated else model.space.tangent(change))
 
     def probabilities(vector: Array) -> Array:
         return model.probabilities(Point(matrices(vector), best.readout))
@@ -47,15 +47,7 @@ def linear(model: Model, counts: Array, best: Point, tolerance: Array) -> Estima
     return Estimate(model.space.normalised(found), converged, {})
 
 
-def nearest_states(matrices: Array) -> Array:
-    """The density matrices nearest to Hermitian ones in the Hilbert–Schmidt norm: their spectra on the simplex."""
-    import optax
-
-    values, vectors = jnp.linalg.eigh(matrices)
-    return (vectors * jax.vmap(optax.projections.projection_simplex)(values)[:, None, :]) @ dagger(vectors)
-
-
 def projected(model: Model, counts: Array, best: Point, tolerance: Array) -> Estimate:
     raw = linear(model, counts, best, tolerance)
-    states = hermitian_part(nearest_states(raw.states))
-    return Estimate(states, raw.converged, {"moved": jnp.linalg.norm(states - raw.states, axis=(1, 2))})
+    states, found = model.space.nearest(raw.states)
+    return Estimate(states, raw.converged & found, {"moved": jnp.linalg.norm(states - raw.states, axis=(1, 2))})

@@ -1,63 +1,47 @@
 """The maximum-likelihood fit, as a pure function."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.pytree import select
+from jaxtomo.batching.tuned import mapped, tuned_under_vmap
+from jaxtomo.core.checks import checked_count, checked_counts, checked_point, shaped
 from jaxtomo.core.fit import Fit
 from jaxtomo.core.model import Model, Point
-from jaxtomo.core.problem import Problem, resolution
+from jaxtomo.core.parametric import entry_names
+from jaxtomo.core.problem import Problem
+from jaxtomo.core.solver import Solver
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import implicit
-from jaxtomo.solvers import newton
-from jaxtomo.solvers.choice import choose_solver
-from jaxtomo.solvers.loop import SOLVERS, solve
+from jaxtomo.estimators.tolerance import Tolerance, tolerances
+from jaxtomo.solvers.choice import Asked, choose_solver, suits_lanes
+from jaxtomo.solvers.loop import Effort, solve
 from jaxtomo.solvers.maxima import highest_maximum
 
-DEFAULT_TOLERANCE = 0.01
-PAPER_TOLERANCE = (0.3, 0.25)
 
-Tolerance = ArrayLike | Sequence[float] | str | None
+class Method(NamedTuple):
+    """The choices of a fit that are compiled in."""
 
-
-def tolerances(tolerance: Tolerance, counts: Any) -> Any:
-    """The largest gaps to accept for the states and for the readout, (2,), as the kind of array that ``counts`` is."""
-    arrays = counts.__array_namespace__()
-    given = arrays.maximum(DEFAULT_TOLERANCE, resolution(counts)) if tolerance is None else checked_tolerance(tolerance)
-    return arrays.broadcast_to(arrays.asarray(given, counts.dtype), (2,))
+    solver: Solver
+    restarts: int = 0
+    history: int = 0
+    is_replicate: bool = False  # A replicate stops at the tolerance, and is not polished.
 
 
-def checked_tolerance(tolerance: Tolerance) -> ArrayLike:
-    """A number, a pair, or text for either. A traced value passes as it is."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tolerance)):
-        return jnp.asarray(tolerance)
-    try:
-        if isinstance(tolerance, str):
-            values = np.array(PAPER_TOLERANCE if tolerance == "paper" else tolerance.split(","), float)
-        else:
-            values = np.array(tolerance, float).ravel()
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if len(values) not in (1, 2) or not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(
-            f"the tolerance {tolerance!r} is not usable. Give a positive number such as 0.01, one for the states and "
-            "one for the readout such as 0.3,0.25, or 'paper' for those two."
-        )
-    return values
+class Job(NamedTuple):
+    """The rest of a fit's arguments, by which it has no derivative."""
 
-
-def scattered_start(model: Model, counts: Array, key: Array) -> Point:
-    """A random start, far from the pseudo-inverse one."""
-    for_states, for_readout = jax.random.split(key)
-    readout = model.readout.scatter(for_readout, model.readout.start(counts))
-    return Point(model.space.random(for_states, counts.dtype), readout)
+    tolerance: Array
+    max_iterations: Array | int
+    start: Point | None = None
+    key: Array | None = None
 
 
 def fit(
@@ -65,12 +49,16 @@ def fit(
     counts: ArrayLike,
     tolerance: Tolerance = None,
     *,
-    solver: str = "auto",
+    solver: Asked = "auto",
     restarts: int = 0,
     key: Array | None = None,
     max_iterations: int | None = None,
+    start: Fit | Point | ArrayLike | None = None,
+    history: int = 0,
 ) -> Fit:
-    """Maximise L = Σ counts · ln p over the unknown states and the readout.
+    """Maximise the likelihood over the unknown states and the readout.
+
+        L = Σ counts[run, bin] · ln Σ_k Q[k, bin] · Tr(Π[run, k] · ρ[run])
 
     The function is pure, works under ``jit`` and ``vmap``, and computes in the float type of its
     inputs. It never raises for a fit that fails: read ``converged``. Where the references determine the readout
@@ -80,72 +68,89 @@ def fit(
     One that does not exist is NaN.
 
     Args:
-        model: from ``prepare`` or ``simulate``.
+        model: from ``model``, ``prepare`` or ``simulate``.
         counts: (runs, bins). They need not be whole numbers.
         tolerance: the largest gap to accept, or a pair for the states and the readout, or ``"paper"``
             for (0.3, 0.25). The default is 0.01, or 8 · eps · total counts where that is more.
-        solver: ``"newton"``, ``"rhor"``, ``"gradient"``, or ``"auto"`` to choose by size.
-        restarts: how many random starts to try besides the pseudo-inverse one. The best fit is returned.
+        solver: ``Newton()``, ``RhoR()``, ``LBFGS()``, one of your own, a name, or ``"auto"`` to choose by size.
+        restarts: how many random starts to try besides the first. The best fit is returned.
         key: for those starts.
         max_iterations: a cap in place of the solver's own.
+        start: an earlier ``Fit``, or states (unknown states, d, d). The default is the fully mixed states, with the
+            readout that the references give.
+        history: for so many steps, ``fit.history`` holds L after each, and NaN after the last.
+
+    >>> import jaxtomo as jt, numpy as np
+    >>> model = jt.model([[np.diag([1, 0]), np.diag([0, 1])]], transition=[[0.9, 0.1], [0.1, 0.9]])
+    >>> found = jt.fit(model, [[700, 300]])
+    >>> bool(found.converged), round(float(found.states[0, 0, 0].real), 3)
+    (True, 0.75)
     """
     counts = checked_counts(model, counts)
-    solver = choose_solver(model, solver)
-    cap = SOLVERS[solver].MAX_ITERATIONS if max_iterations is None else max_iterations
-    key = jax.random.key(0) if key is None and restarts else key
-    return _fit(model, counts, tolerances(tolerance, counts), cap, key, solver, restarts)
-
-
-def checked_counts(model: Model, counts: ArrayLike) -> Array:
-    if not isinstance(model, Model):
-        raise InputError(f"`model` is a {type(model).__name__}. Make one with `model, counts = prepare(experiment)`.")
-    counts = jnp.asarray(counts)
-    if counts.shape != model.shape:
-        raise InputError(
-            f"`counts` has shape {counts.shape}, but the model has (runs, bins) = {model.shape}. "
-            "For a batch, use jax.vmap with in_axes=(None, 0)."
-        )
-    if not isinstance(counts, jax.core.Tracer) and not (np.isfinite(counts) & (np.asarray(counts) >= 0)).all():
-        raise InputError("`counts` has entries that are negative or not finite. Give numbers of shots.")
-    return counts.astype(jnp.result_type(counts, model.measurement.known))
-
-
-def _best(model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int) -> Fit:
-    search = model.needs_search(counts)
-
-    def run(start: Point) -> Fit:
-        return highest_maximum(Problem(model, counts, tolerance), solver, start, False, cap, True, search)
-
-    if not restarts:
-        return run(model.start(counts))
-
-    def start(index: Array) -> Point:
-        return select(index == 0, model.start(counts), scattered_start(model, counts, jax.random.fold_in(key, index)))
-
-    fits = jax.vmap(lambda index: run(start(index)))(jnp.arange(restarts + 1))
-    best = jnp.argmax(
-        jnp.where(fits.converged | ~fits.converged.any(), jnp.nan_to_num(fits.statistic, nan=-jnp.inf), -jnp.inf)
+    restarts = checked_count("restarts", restarts, 0)
+    method = Method(choose_solver(model, solver), restarts, checked_count("history", history, 0))
+    job = Job(
+        tolerances(tolerance, counts),
+        method.solver.max_iterations if max_iterations is None else max_iterations,
+        None if start is None else _checked_start(model, counts, start),
+        jax.random.key(0) if key is None and restarts else key,
     )
+    return fitted(model, counts, job, method)
+
+
+def _checked_start(model: Model, counts: Array, start: Any) -> Point:
+    first = model.start(counts)
+    if hasattr(start, "states"):
+        point = checked_point(model, start.states, start.readout, "start.")._replace(parameters=start.parameters)
+    else:
+        point = Point(shaped("start", start, first.states.shape, "(unknown states, d, d)"), first.readout)
+    if entry_names(point.parameters) != entry_names(first.parameters):
+        raise InputError("`start` does not have the parameters of this model's states. Give a fit of the same model.")
+    return jax.tree.map(lambda given, like: given.astype(like.dtype), point, first)
+
+
+def _best(model: Model, counts: Array, job: Job, method: Method) -> Fit:
+    problem = Problem(model, counts, job.tolerance)
+    search = model.needs_search(counts)
+    first = model.start(counts) if job.start is None else job.start
+    effort = Effort(job.max_iterations, warm=job.start is not None, polish=not method.is_replicate)
+    if not method.restarts:
+        return highest_maximum(problem, method.solver, first, effort, search, method.history)
+
+    def from_start(index: Array) -> Fit:
+        assert job.key is not None
+        start = select(index == 0, first, model.start(counts, jax.random.fold_in(job.key, index)))
+        cold = effort._replace(warm=(index == 0) & effort.warm)
+        return highest_maximum(problem, method.solver, start, cold, search, method.history)
+
+    fits = mapped(from_start, jnp.arange(method.restarts + 1), lanes=suits_lanes(model, method.solver))
+    eligible = fits.converged | ~fits.converged.any()
+    best = jnp.argmax(jnp.where(eligible, jnp.nan_to_num(fits.statistic, nan=-jnp.inf), -jnp.inf))
     return jax.tree.map(lambda field: field[best], fits)
 
 
-def tightened(
-    model: Model, counts: Array, tolerance: Array, cap: Array, key: Array, solver: str, restarts: int
-) -> tuple[Fit, Array]:
+def _tightened(model: Model, counts: Array, job: Job, method: Method) -> tuple[Fit, Array]:
     """The fit, taken by Newton's method as far as rounding allows, and whether it got there."""
     problem = implicit.tight_problem(model, counts)
-    if solver == "newton" and not restarts:
-        tight = highest_maximum(problem, solver, model.start(counts), False, cap, False, model.needs_search(counts))
-        within = (tight.state_gap <= tolerance[0]) & (tight.readout_gap <= tolerance[1])
+    if method.solver.is_second_order and not method.restarts:
+        tight = _best(model, counts, job._replace(tolerance=problem.tolerance), method._replace(is_replicate=True))
+        within = (tight.state_gap <= job.tolerance[0]) & (tight.readout_gap <= job.tolerance[1])
         found = tight._replace(converged=within)
     else:
-        found = _best(model, counts, tolerance, cap, key, solver, restarts)
-        tight = solve(problem, choose_solver(model, "newton"), found.point, True, newton.MAX_ITERATIONS, False)
-        found = select(found.converged & tight.converged, tight._replace(iterations=found.iterations), found)
+        found = _best(model, counts, job, method)
+        newton = choose_solver(model, "newton")
+        tight = solve(problem, newton, found.point, Effort(newton.max_iterations, warm=True))
+        finished = tight._replace(iterations=found.iterations, history=found.history)
+        found = select(found.converged & tight.converged, finished, found)
     return found, found.converged & tight.converged
 
 
-def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
+def _tuned(function: Callable[..., Any], model: Model, counts: Array, job: Job, method: Method) -> Any:
+    lanes = suits_lanes(model, method.solver)
+    return tuned_under_vmap(partial(function, method=method), lanes)(model, counts, job)
+
+
+def _derivative(method: Method, primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
     implicit.require_differentiable(*primals[:2])
     if not implicit.is_double(primals[1]):
         warnings.warn(
@@ -154,13 +159,12 @@ def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> 
             stacklevel=1,
         )
     model, counts = implicit.first_order_only(primals[:2])
-    found, reached = tightened(model, counts, *primals[2:], solver, restarts)  # type: ignore[call-arg]
+    found, reached = _tuned(_tightened, model, counts, primals[2], method)
 
     def smooth(model: Model, counts: Array, point: Point) -> Fit:
-        probabilities = implicit.rebuilt(model).probabilities(point)
+        probabilities = model.adjusted().probabilities(point)
         return found._replace(
-            states=point.states,
-            readout=point.readout,
+            **point._asdict(),
             transition=model.readout.transition(point.readout),
             log_likelihood=model.sampling.log_likelihood(counts, probabilities),
             probabilities=probabilities,
@@ -172,6 +176,10 @@ def _derivative(solver: str, restarts: int, primals: tuple, tangents: tuple) -> 
         return found, jax.jvp(smooth, (model, counts, found.point), (*tangents[:2], moved))[1]
 
 
-_differentiable = jax.custom_jvp(_best, nondiff_argnums=(5, 6))
+def _undifferentiated(model: Model, counts: Array, job: Job, method: Method) -> Fit:
+    return _tuned(_best, model, counts, job, method)
+
+
+_differentiable = jax.custom_jvp(_undifferentiated, nondiff_argnums=(3,))
 _differentiable.defjvp(_derivative)
-_fit = jax.jit(_differentiable, static_argnums=(5, 6))
+fitted = jax.jit(_differentiable, static_argnums=3)  # ``fit``, for arguments that are checked

@@ -17,10 +17,11 @@ from jax import Array
 
 from jaxtomo import policy
 from jaxtomo.algebra.povms import projectors
+from jaxtomo.algebra.vectors import as_vectors, spanning_basis
 from jaxtomo.core.model import Model, Point
-from jaxtomo.estimators.entropy import operator_basis
+from jaxtomo.estimators.entropy import spanning_operators
 from jaxtomo.estimators.held import Estimate
-from jaxtomo.models.designs.bases import as_vectors, in_span, spanning_basis
+from jaxtomo.models.designs.bases import in_span
 from jaxtomo.solvers.bounds.convex import real_form
 from jaxtomo.solvers.conic import missing_package, needs
 
@@ -43,7 +44,7 @@ def reference_povm(size: int) -> np.ndarray:
 @jax.jit
 def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
     """The probabilities at zero, and their response (states, rank, runs, bins) to each coordinate of the span."""
-    basis = operator_basis(model)
+    basis = spanning_operators(model)
     offset, response = jax.linearize(lambda moved: model.probabilities(Point(moved, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
     return offset, jax.vmap(lambda owner, operators: jax.vmap(lambda operator: response(owner * operator))(operators))(
@@ -87,7 +88,7 @@ def _variational(
     exposure = np.broadcast_to(np.asarray(model.sampling.exposure(counts), float), counts.shape)
     seen = np.asarray(counts, float)
     found = []
-    for basis, response in zip(np.asarray(operator_basis(model), complex), responses, strict=True):
+    for basis, response in zip(np.asarray(spanning_operators(model), complex), responses, strict=True):
         used = (exposure > 0) & (np.abs(response).max(0) > 1e-14)
         effects = np.tensordot(response[:, used].T, basis, 1)
         if unmeasured is None:

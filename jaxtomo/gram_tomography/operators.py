@@ -9,8 +9,8 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxtomo.algebra.vectors import as_operators, as_vectors
 from jaxtomo.gram_tomography.linear import equations, unpacked
-from jaxtomo.models.designs.bases import as_operators, as_vectors
 
 
 def _product(vectors: np.ndarray, projectors: np.ndarray, orthogonal: np.ndarray) -> np.ndarray:

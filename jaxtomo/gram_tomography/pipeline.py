@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxtomo import __version__
-from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.analysis.options import Options
 from jaxtomo.description.gram_table import Entries
 from jaxtomo.errors import InputError
 from jaxtomo.gram_tomography.bounds import entry_bounds
@@ -28,8 +28,10 @@ from jaxtomo.io.gram_knowledge import read_known, read_ranks
 from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
+from jaxtomo.notation.numbers import whole_number
+from jaxtomo.results.plain import jsonable
 from jaxtomo.results.provenance import versions_of
-from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.results.result import FORMAT, Result
 from jaxtomo.schedule import Progress, Schedule
 
 _LARGEST_SDP = 1000

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtomo.algebra.vectors import as_vectors
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.bases import as_vectors
 
 
 class SimulatedTable(NamedTuple):

@@ -139,7 +139,7 @@ def check_values(detector: Detector, data: Shots, space: Space) -> None:
         raise InputError(f"its shots have {data.detectors} column(s). Give {wanted}.")
     if (largest := np.abs(data.values).max(initial=0)) > MAX_SHOTS:
         raise InputError(f"its shots have a value of size {largest:g}, which is too large. Correct or remove it.")
-    if not isinstance(detector, Homodyne):
+    if not detector.is_continuous:
         if not data.whole:
             raise InputError("its values are not all whole numbers from 0. Give the outcome of each shot.")
         detector.outcomes(data.values[:, 0], space.dimension)
@@ -165,7 +165,7 @@ def fit_detectors(experiment: Experiment) -> Experiment:
     for run in runs:
         if experiment.has_unknown_rate and run.state in experiment.known:
             raise InputError(f"{run.place}: a known state says nothing when the rate is unknown. Remove the run.")
-        if isinstance(run.detector, UnknownDetector) and run.state not in experiment.known:
+        if experiment.has_unknown_detector and run.state not in experiment.known:
             raise InputError(
                 f"{run.place}: detector tomography needs known states, but {quoted(run.state)} is unknown. "
                 "Write it as a ket or list it in [known]."

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxtomo.algebra.space import Space
 from jaxtomo.description.experiment import Run, Shots
-from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.description.pulse_sets import complete_pulses
 from jaxtomo.errors import InputError
 from jaxtomo.io.detectors import check_values, read_detectors
@@ -71,7 +70,9 @@ def read_runs(section: RunSection, place: str, space: Space, inputs: Inputs) -> 
             continue
         with at(here):
             if key in ("file", "data"):
-                data = read_shots(source, section.columns, inputs, here, qubits, isinstance(detector, Homodyne))
+                data = read_shots(
+                    source, section.columns, inputs, here, qubits, bool(detector and detector.is_continuous)
+                )
             else:
                 data = read_histogram([source] if key == "count" else source, inputs)
             if detector is not None:

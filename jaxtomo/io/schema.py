@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
+from jaxtomo import registry
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_CUTOFF, MAX_DENSE_DIMENSION, MAX_DEPTH, MAX_QUBITS, MAX_SHOTS
 from jaxtomo.notation.foreign import as_array
@@ -45,7 +46,7 @@ class ReadoutSection(Section):
     kind: Literal["collective", "individual", "groups", "projectors"] | None = None
     groups: list[list[int]] | None = None
     projectors: Any = None
-    noise: Literal["free", "poisson", "none", "fixed", "convolution", "product"] | None = None
+    noise: Literal[registry.names("readout")] | None = None  # type: ignore[valid-type]
     transition: Any = None
     bins: Any = None
     edges: Any = None
@@ -121,6 +122,7 @@ class TruthSection(Section):
     over_rotation: Annotated[float, Field(ge=-1, le=1)] = 0.0
     states: dict[str, TrueStateSection] = {}
     readout: TrueReadoutSection | None = None
+    detector: Any = None
 
 
 class SystematicsSection(Section):

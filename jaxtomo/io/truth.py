@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.algebra.operators import grid
+from jaxtomo.algebra.operators import embed_effects, grid
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import detector_groups, outcome_shape
 from jaxtomo.description.truth import TrueReadout, TrueState, Truth
@@ -14,8 +14,9 @@ from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.pauli_scenarios import with_detector_warning
 from jaxtomo.io.places import at
-from jaxtomo.io.readout import check_rows, read_transition
+from jaxtomo.io.readout import check_rows, read_povm, read_transition
 from jaxtomo.io.schema import TrueReadoutSection, TrueStateSection, TruthSection
+from jaxtomo.models.simulation.scenario import missing_truth
 from jaxtomo.notation import State, parse_state
 from jaxtomo.notation.matrices import numeric, read_only
 from jaxtomo.notation.tokens import quoted, suggestion
@@ -29,22 +30,32 @@ def read_truth(section: TruthSection, experiment: Experiment, inputs: Inputs) ->
             if name not in names:
                 raise InputError(f"no run has the state {quoted(name)}.{suggestion(name, names, cutoff=0)}")
             states[name] = _true_state(entry, experiment.known.get(name), experiment, inputs)
-    for name in experiment.unknown if experiment.is_scenario else ():
-        if name not in states:
-            raise InputError(
-                f"{experiment.source}: the unknown state {quoted(name)} has no truth to simulate. "
-                f"Add [truth.states.{name}] with its `state`, or list it in [known]."
-                f"{suggestion(name, experiment.known, cutoff=0.75)}"
-            )
+    missing = tuple(name for name in experiment.unknown if name not in states and experiment.is_scenario)
+    if missing and (states or suggestion(missing[0], experiment.known, cutoff=0.75)):  # That is most likely a slip.
+        raise InputError(missing_truth(experiment, missing[0]))
+    states |= {name: TrueState(parse_state("mixed", experiment.space)) for name in missing}
+    readout = TrueReadout(transition=experiment.readout.transition)
+    truth = Truth(states, readout, section.over_rotation, _true_detector(section, experiment, inputs), missing)
     if experiment.is_direct and section.readout is not None:
         raise InputError(f"{experiment.source}: its runs have their own measurements. Remove [truth.readout].")
     if section.readout is None or not section.readout.model_fields_set:
-        return Truth(states, TrueReadout(transition=experiment.readout.transition), section.over_rotation)
+        return truth
     with at(f"{experiment.source}, truth.readout"):
         readout = replace(_true_readout(section.readout, inputs), drift=section.readout.drift)
         if readout.drift and readout.poisson is None and readout.bright is None:
             raise InputError("`drift` changes mean photon counts. Give `poisson` or `bright`, or remove it.")
-        return Truth(states, readout, section.over_rotation)
+        return replace(truth, readout=readout)
+
+
+def _true_detector(section: TruthSection, experiment: Experiment, inputs: Inputs) -> np.ndarray | None:
+    if section.detector is None:
+        return None
+    with at(f"{experiment.source}, truth"):
+        if not experiment.has_unknown_detector:
+            raise InputError('`detector` is the truth for runs with measure = "unknown". Add that, or remove it.')
+        return embed_effects(
+            read_povm(inputs.resolve(section.detector), experiment.space, "detector"), experiment.space, 0
+        )
 
 
 def fit_truth(experiment: Experiment) -> Experiment:

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.description.detectors import Coincidence
 from jaxtomo.description.experiment import Experiment, ReadoutSpec, Shots
-from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.description.truth import Truth
 from jaxtomo.errors import InputError
@@ -95,9 +93,9 @@ def _document(experiment: Experiment, files: Files) -> dict[str, Any]:
             entry[key] = _array(value, f"{stem}-{key}", files) if isinstance(value, np.ndarray) else plain(value)
         if run.data is None:
             entry["shots"] = run.shots
-        elif isinstance(run.detector, Coincidence):
+        elif experiment.has_unknown_rate:
             entry["count"] = run.data.total
-        elif isinstance(run.detector, Homodyne):
+        elif run.detector is not None and run.detector.is_continuous:
             files[f"{stem}.csv"] = _table(run.data, ["phase", "x"][-run.data.detectors :])
             entry["file"] = f"{stem}.csv"
         else:
@@ -124,7 +122,10 @@ def _truth(truth: Truth, files: Files) -> dict[str, Any]:
         values = truth.readout.values
         axes = [-1] if values is None else [len(np.unique(column)) for column in values.T]
         readout["transition"] = _array(transition.reshape(len(transition), *axes), "truth-transition", files)
-    return given(truth, "states", "readout") | {"states": states} | ({"readout": readout} if readout else {})
+    entry = given(truth, "states", "readout", "detector", "missing") | {"states": states}
+    if truth.detector is not None:
+        entry["detector"] = _array(truth.detector, "truth-detector", files)
+    return entry | ({"readout": readout} if readout else {})
 
 
 def _array(array: np.ndarray, stem: str, files: Files) -> str:

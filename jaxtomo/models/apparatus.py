@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,14 @@ from jax.typing import ArrayLike
 from jaxtomo.algebra.hermitian import dagger, hermitian_part, inner, to_real
 from jaxtomo.algebra.operators import qubit_indices
 from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.algebra.vectors import operator_basis
 from jaxtomo.core.model import Model
 from jaxtomo.core.span import Span
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import leaked_reads_as, underlying_povm
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.bases import as_operators
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.measurements.dense import DenseMeasurement
-from jaxtomo.models.spaces.density import DensityMatrices
 
 LARGEST_DIMENSION = 32
 ERRORS = ("pulse_area", "pulse_phase", "impurity", "leakage")
@@ -75,6 +74,10 @@ class AdjustableModel(Model):
     angles: Leaf  # (runs, pulses, 2): θ and φ
     known: Leaf  # (known states, d, d)
 
+    @property
+    def adjustable_angles(self) -> Array | None:
+        return self.angles if self.angles.size else None
+
     def adjusted(self, *, angles: ArrayLike | None = None, known: ArrayLike | None = None) -> "AdjustableModel":
         """The model with other pulse angles or known states. They may be traced."""
         return self._rebuilt(_like(self.angles, angles, "angles"), _like(self.known, known, "known"), None)
@@ -91,15 +94,15 @@ class AdjustableModel(Model):
 
     def _rebuilt(self, angles: Array, known: Array, leakage: Array | None) -> "AdjustableModel":
         apparatus = self.apparatus
-        old = self.measurement
-        assert isinstance(old, DenseMeasurement) and self.span is not None
+        old = cast(DenseMeasurement, self.measurement)
+        assert self.span is not None
         with jax.default_matmul_precision("highest"):
             unitaries = apparatus.unitaries(angles)
             prepared = jnp.einsum("rn,nab->rab", apparatus.sources, hermitian_part(known))
             populations = inner(apparatus.povm, (unitaries @ prepared @ dagger(unitaries))[:, None])
             probing = jnp.einsum("rp,rab->pab", old.rows, unitaries)[:, None]
             povm = apparatus.povm if leakage is None else apparatus.leaky_povm(leakage)
-            effects = to_real(dagger(probing) @ povm @ probing)
+            effects = to_real(self.space.restricted(dagger(probing) @ povm @ probing))
             loadings = jnp.einsum("pkx,six,ps->pksi", effects, to_real(self.span.basis), old.owners)
         measurement = replace(old, effects=effects, known=populations)
         span = replace(self.span, loadings=loadings)
@@ -121,16 +124,15 @@ def require_pulsed(experiment: Experiment, model: Model, purpose: str) -> None:
             f"{experiment.source}: {purpose} needs runs with pulses and one shared [readout], "
             "and these have measurements of their own."
         )
-    if type(model.space) is not DensityMatrices or model.space.dimension > LARGEST_DIMENSION:
+    if not model.space.has_derivatives or model.space.dimension > LARGEST_DIMENSION:
         raise InputError(
             f"{experiment.source}: {purpose} needs dense states, of dimension {LARGEST_DIMENSION} "
             "at most. Use fewer qubits."
         )
 
 
-def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
-    """The ``model`` of an experiment, with its pulses and known states as parameters. Its arrays are NumPy's."""
-    require_pulsed(experiment, model, "an adjustable model")
+def apparatus_of(experiment: Experiment) -> tuple[Apparatus, np.ndarray]:
+    """What is done in an experiment's runs, and the angles of its pulses."""
     space = experiment.space
     runs = experiment.runs
     size = experiment.space.dimension
@@ -154,8 +156,16 @@ def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
         levels=space.levels,
         leaked_as=leaked_reads_as(experiment),
     )
+    return apparatus, angles
+
+
+def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
+    """The ``model`` of an experiment, with its pulses and known states as parameters. Its arrays are NumPy's."""
+    require_pulsed(experiment, model, "an adjustable model")
+    apparatus, angles = apparatus_of(experiment)
+    size = experiment.space.dimension
     known = np.array([state.density() for state in experiment.known.values()], complex).reshape(-1, size, size)
-    measurement = Design.of(experiment).measurement()
+    measurement = Design.of(experiment).restricted_to(model.space).measurement()
     basis = np.broadcast_to(operator_basis(size), (model.space.count, size**2, size, size))
     flat = np.concatenate([part.reshape(size**2, -1) for part in (basis[0].real, basis[0].imag)], -1)
     loadings = np.einsum("pki,ps->pksi", measurement.effects @ flat.T, measurement.owners)
@@ -165,10 +175,3 @@ def adjustable_model(experiment: Experiment, model: Model) -> AdjustableModel:
         "span": span,
     }
     return AdjustableModel(**parts, apparatus=apparatus, angles=angles, known=known)
-
-
-def operator_basis(size: int) -> np.ndarray:
-    """An orthonormal basis of all Hermitian matrices that starts with the identity, (d², d, d)."""
-    vectors = np.eye(size**2)
-    mirror = vectors[0] - np.eye(size).ravel() / np.sqrt(size)
-    return as_operators(vectors - 2 * np.outer(mirror, mirror) / (mirror @ mirror), size)

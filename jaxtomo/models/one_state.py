@@ -19,11 +19,8 @@ def one_state_models(prepared: Prepared) -> tuple[OneState, ...]:
     """One for each unknown state, with the same bins and readout. There are none where a joint fit is cheap enough."""
     model = prepared.model
     design = prepared.design
-    if (
-        model.space.count <= policy.MOST_JOINT_STATES
-        or prepared.experiment.is_direct
-        or not model.readout.can_drop_runs
-    ):
+    is_separable = model.space.is_separable and model.readout.holds_all_bins and not prepared.experiment.is_direct
+    if model.space.count <= policy.MOST_JOINT_STATES or not is_separable:
         return ()
     parts = []
     for name in prepared.experiment.unknown:

@@ -12,13 +12,15 @@ import numpy as np
 from jaxtomo.algebra.channels import outputs_of
 from jaxtomo.algebra.operators import grid
 from jaxtomo.core.model import Model
-from jaxtomo.core.readout import Readout
+from jaxtomo.core.readout import Readout, fixed_transition
 from jaxtomo.description.experiment import Experiment, Shots
 from jaxtomo.description.outcomes import outcome_shape, underlying_povm
 from jaxtomo.description.process import ProcessExperiment
 from jaxtomo.errors import InputError
+from jaxtomo.models.designs.base import BaseDesign
+from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.designs.channel import ChannelDesign
-from jaxtomo.models.designs.dense import BaseDesign
+from jaxtomo.models.designs.resolution import tells_all_apart
 from jaxtomo.models.preparation import Prepared, prepare_data
 from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout, PostselectedReadout
 from jaxtomo.models.simulation.scenario import (
@@ -37,9 +39,8 @@ class PreparedProcess(Prepared):
     experiment: ProcessExperiment
     channel: ChannelDesign = field(kw_only=True)
 
-    def measured(self, transition: np.ndarray, probabilities: np.ndarray | None = None) -> list[Any]:
-        values = np.linalg.svd(transition, compute_uv=False)
-        return self.bases if len(values) == len(transition) and values[-1] > 1e-4 else [self.channel.basis(transition)]
+    def measured(self, transition: np.ndarray, probabilities: np.ndarray | None = None) -> list[Basis]:
+        return self.bases if tells_all_apart(transition) else [self.channel.basis(transition)]
 
 
 def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedProcess:
@@ -49,37 +50,25 @@ def prepare_process(experiment: ProcessExperiment, seed: int = 0) -> PreparedPro
     readout = plain.model.readout
     if experiment.lost is not None or experiment.efficiency is not None:
         readout = _lossy_readout(experiment, readout)
-    elif type(readout) is FixedReadout and np.array_equal(readout.matrix, np.eye(counts.shape[1])):
-        readout = PerfectReadout(readout.matrix)
+    elif readout.is_fixed and np.array_equal(fixed_transition(readout), np.eye(counts.shape[1])):
+        readout = PerfectReadout(fixed_transition(readout))
     if experiment.lost is not None:
         counts = np.column_stack([counts, experiment.lost])
     shots = np.array([run.shots for run in experiment.runs], float) + (experiment.lost or 0)
     channel = _design(experiment, plain.design, shots)
     if experiment.is_scenario and (experiment.lost is not None or experiment.efficiency is not None):
-        assert isinstance(readout, FixedReadout) and experiment.true_choi is not None
         true = experiment.true_state[0] * experiment.input_space.dimension
         outputs = outputs_of(true, channel.states)[channel.state_of]
         populations = np.einsum("rkab,rba->rk", channel.effects[channel.setting_of], outputs).real
-        chances = np.maximum(np.where(channel.probes[:, None], populations, channel.known), 0) @ readout.matrix
+        chances = np.maximum(np.where(channel.probes[:, None], populations, channel.known), 0) @ fixed_transition(
+            readout
+        )
         counts = shots[:, None] * chances / chances.sum(1, keepdims=True)
     basis = channel.basis()
-    span = None if isinstance(readout, PostselectedReadout) else channel.span()
+    span = channel.span() if readout.is_linear else None
     model = Model(channel.space, channel.measurement(), readout, plain.model.sampling, span, counts.shape)
     changes: dict[str, Any] = {"experiment": experiment, "model": model, "counts": counts, "bases": [basis]}
     return PreparedProcess(**vars(plain) | changes, channel=channel)
-
-
-def prepare_any(experiment: Experiment, seed: int = 0) -> Prepared:
-    """Of states or of a process, from data or from a scenario."""
-    if isinstance(experiment, ProcessExperiment):
-        return prepare_process(experiment, seed)
-    return prepare_scenario(experiment) if experiment.is_scenario else prepare_data(experiment, seed)
-
-
-def of_states(experiment: Experiment) -> Experiment:
-    if isinstance(experiment, ProcessExperiment):
-        raise InputError(f"{experiment.source}: it describes a process. Use `jaxtomo process`.")
-    return experiment
 
 
 def _binned(experiment: ProcessExperiment, seed: int) -> Prepared:
@@ -128,20 +117,21 @@ def _design(experiment: ProcessExperiment, outputs: BaseDesign, shots: np.ndarra
 
 def _lossy_readout(experiment: ProcessExperiment, readout: Readout) -> FixedReadout:
     """With a last bin for the shots that were lost, where those were counted."""
-    if not isinstance(readout, FixedReadout):
+    if not readout.is_fixed:
         raise InputError(
             f"{experiment.source}: with loss, the readout cannot be fitted as well. "
             'Give a calibrated `transition` in [readout], or noise = "none".'
         )
+    transition = fixed_transition(readout)
     efficiency = np.ones(1) if experiment.efficiency is None else experiment.efficiency
-    if len(efficiency) not in (1, len(readout.matrix)):
+    if len(efficiency) not in (1, len(transition)):
         raise InputError(
             f"{experiment.source}: `efficiency` has {len(efficiency)} values. "
-            f"Give one, or one for each of the {len(readout.matrix)} outcomes."
+            f"Give one, or one for each of the {len(transition)} outcomes."
         )
-    matrix = efficiency[:, None] * readout.matrix
+    matrix = efficiency[:, None] * transition
     if experiment.lost is None:
-        return FixedReadout(readout.matrix) if np.ptp(efficiency) == 0 else PostselectedReadout(matrix)
+        return FixedReadout(transition) if np.ptp(efficiency) == 0 else PostselectedReadout(matrix)
     for run, lost in zip(experiment.runs, experiment.lost, strict=True):
         if lost and efficiency.min() == 1 and not (experiment.lossy and run.state in experiment.prepared):
             raise InputError(
@@ -152,10 +142,8 @@ def _lossy_readout(experiment: ProcessExperiment, readout: Readout) -> FixedRead
     return FixedReadout(np.column_stack([matrix, np.maximum(1 - matrix.sum(1), 0)]))
 
 
-def draw_process(scenario: Experiment, seed: int = 0) -> Experiment:
-    """One experiment with raw data. A scenario of states is drawn as ever."""
-    if not isinstance(scenario, ProcessExperiment):
-        return draw_experiment(scenario, seed)
+def draw_process(scenario: ProcessExperiment, seed: int = 0) -> Experiment:
+    """One experiment with raw data."""
     if not scenario.is_scenario or (scenario.lost is None and scenario.efficiency is None):
         return draw_experiment(scenario, seed)
     expected = prepare_process(scenario).counts

@@ -9,20 +9,23 @@ from jaxtomo.algebra.operators import qubit_indices
 from jaxtomo.description.experiment import Experiment, Run
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.readouts.free import FreeReadout
 from jaxtomo.notation import Setting, parse_pulses
 
 
 def revised(prepared: Prepared, experiment: Experiment) -> Prepared:
     """``experiment`` has the same unknown states. The counts are left as they are."""
     design = Design.of(experiment)
-    readout = prepared.model.readout
-    if type(readout) is FreeReadout:
-        readout = FreeReadout(np.linalg.pinv(design.known * design.references[:, None]))
-    bases = design.bases()
-    shape = (len(experiment.runs), prepared.model.shape[1])
-    model = replace(prepared.model, measurement=design.measurement(), span=design.span(), readout=readout, shape=shape)
-    return replace(prepared, experiment=experiment, design=design, model=model, bases=bases)
+    space = prepared.model.space
+    if space.family == "matrix" and not space.has_every_state:
+        design = design.restricted_to(space)
+    model = replace(
+        prepared.model,
+        measurement=design.measurement(),
+        span=design.span(),
+        readout=prepared.model.readout.for_references(design.reference_populations),
+        shape=(len(experiment.runs), prepared.model.shape[1]),
+    )
+    return replace(prepared, experiment=experiment, design=design, model=model, bases=design.bases())
 
 
 def with_runs(experiment: Experiment, runs: Sequence[tuple[str, str]]) -> Experiment:

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import json
-import math
 import os
 import zipfile
 import zlib
@@ -17,29 +16,13 @@ import numpy as np
 from jaxtomo.errors import InputError
 from jaxtomo.io.atomic import together, write_atomically
 from jaxtomo.io.protection import check_targets
+from jaxtomo.results.plain import complex_array
 
 FORMAT = 1
 DOCUMENT = "result.json"
 PAGE = "report.html"
 ARRAYS = "replicates.npz"
 _STAMP = "document_sha256"
-
-
-def jsonable(value: Any) -> Any:
-    """Plain lists and numbers. What is not finite becomes None, and a complex array its real and imaginary parts."""
-    if isinstance(value, dict):
-        return {key: jsonable(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        if np.iscomplexobj(value):
-            return {"real": jsonable(value.real), "imag": jsonable(value.imag)}
-        return value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else jsonable(value.tolist())
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def complex_array(parts: dict[str, Any]) -> np.ndarray:
-    return np.array(parts["real"], float) + 1j * np.array(parts["imag"], float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def step(problem: Problem, state: State, rule: str, epsilon: Array | float, key:
     """One step. ``epsilon`` is that of the fixed rule, and the largest that the others try."""
     model = problem.model
     counts = problem.counts
-    shots = jnp.maximum(model.measurement.shots_on_states(model.sampling.exposure(counts)[:, 0]), 1)
+    shots = model.shots_on_states(counts)
     direction = _climb(state) / shots[:, None, None]
     longest = jnp.asarray(1 / (1 + 1 / epsilon), counts.dtype)
     promise = 2 * inner(_climb(state), direction).sum()

@@ -11,31 +11,30 @@ Spin blocks are packed into a stack of small matrices, an axis between the first
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, inner, lapack_cholesky, one_at_a_time
+from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, lapack_cholesky, one_at_a_time
 from jaxtomo.algebra.pytree import select
-from jaxtomo.core.model import Evaluation, Point
+from jaxtomo.core.checks import checked_count
+from jaxtomo.core.model import Evaluation, Model, Point
 from jaxtomo.core.problem import Problem, interior_start, largest_barrier
 from jaxtomo.core.sampling import positive
-from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
-from jaxtomo.models.readouts.product import ProductReadout
-from jaxtomo.models.spaces.blocks import SpinBlocks, pack, unpack
+from jaxtomo.core.solver import Solver
 from jaxtomo.solvers import ceiling
-from jaxtomo.solvers.scaling import factor_scaling, total
+from jaxtomo.solvers.constraint import along_constraint, feasible, upper_projector
+from jaxtomo.solvers.retracted import Retracted
+from jaxtomo.solvers.scaling import factor_scaling
 
-MAX_ITERATIONS = 2000
-POLISH = 0.01
 _ROUNDS = 12  # of L-BFGS in a step, between two looks at the curvature and the certificate
-_SETTLING = 6
-_MEMORY = 20
-_MEMORY_ENTRIES = 16e6  # the most pairs that L-BFGS keeps, and fewer where they would be larger than this
+_SETTLING = 6  # steps of the readout alone
+_CURVATURE_CUTOFF = 0.999
+_MEMORY_ENTRIES = 16e6  # L-BFGS keeps fewer pairs where they would hold more numbers than this.
 
 
 class _Walk(NamedTuple):
@@ -57,26 +56,22 @@ class State(NamedTuple):
     above: Array | None  # the projector on where the constraint's operator is above its value
 
 
-def _packed(problem: Problem, point: Point) -> tuple[Problem, Point]:
-    """The same problem and point with spin blocks packed. Other states stay as they are."""
-    model = problem.model
-    space = problem.model.space
+def _packed(problem: Problem) -> Problem:
+    """The same problem with spin blocks packed. Other states stay as they are."""
+    model = problem.model.packed_form()
     constraint = problem.constraint
-    if not (isinstance(space, SpinBlocks) and isinstance(model.measurement, MultipoleMeasurement)):
-        return problem, point
-    model = replace(model, space=replace(space, packed=True), measurement=replace(model.measurement, packed=True))
-    constraint = constraint and constraint._replace(operator=pack(constraint.operator, space.ions))
-    return problem._replace(model=model, constraint=constraint), point._replace(states=pack(point.states, space.ions))
+    if constraint is not None:
+        constraint = constraint._replace(operator=model.space.pack(constraint.operator))
+    return problem._replace(model=model, constraint=constraint)
 
 
-def _unpacked(problem: Problem, state: State) -> State:
-    space = problem.model.space
-    point = state.point
-    evaluation = state.evaluation
-    if not (isinstance(space, SpinBlocks) and space.packed):
-        return state
-    point, gradient = (part._replace(states=unpack(part.states, space.ions)) for part in (point, evaluation.gradient))
-    return state._replace(point=point, evaluation=evaluation._replace(gradient=gradient))
+def _converted(state: State, convert: Callable[[Array], Array]) -> State:
+    """With the states and their gradient packed or unpacked."""
+    gradient = state.evaluation.gradient
+    return state._replace(
+        point=state.point._replace(states=convert(state.point.states)),
+        evaluation=state.evaluation._replace(gradient=gradient._replace(states=convert(gradient.states))),
+    )
 
 
 def _pack(factor: Array, roots: Array) -> Array:
@@ -90,25 +85,11 @@ def _unpack(problem: Problem, vector: Array, like: Point) -> tuple[Array, Array]
     return factor, vector[2 * size :].reshape(like.readout.shape)
 
 
-def _feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
-    """T of norm one, with Tr(O T T†) = value."""
-    if problem.constraint is not None and above is not None:
-        operator, value = problem.constraint
-        high = above @ factor
-        excess = operator @ factor - value * factor
-        over = total(high, excess)
-        under = -total(factor - high, excess)
-        constrained = total(operator, operator) > 0
-        ratio = (jnp.where(constrained, under, 1) / jnp.where(constrained, over, 1)) ** 0.25
-        factor = ratio * high + (factor - high) * (1 / ratio)
-    return factor * lax.rsqrt(total(factor, factor))
-
-
 def _placed(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
     """T and the readout's parameters, both feasible."""
     factor, roots = _unpack(problem, place, like)
     parameters = ceiling.from_roots(problem.model.readout, roots)
-    return _feasible(problem, above, factor), problem.model.readout.interior(parameters, jnp.zeros((), roots.dtype))
+    return feasible(problem, above, factor), problem.model.readout.interior(parameters, jnp.zeros((), roots.dtype))
 
 
 def _barrier_weight(problem: Problem, readout: Array) -> Array:
@@ -159,16 +140,11 @@ def _settled(problem: Problem, states: Array, parameters: Array) -> Array:
 
 def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -> State:
     factor, readout = _placed(problem, above, like, walk.place)
-    if isinstance(problem.model.readout, ProductReadout):
+    if problem.model.readout.needs_settling:
         readout = _settled(problem, factor @ dagger(factor), readout)
     point, evaluation, _, on_factor, _ = _forces(problem, factor, readout)
-    multiplier = jnp.zeros_like(walk.loss)
-    if problem.constraint is not None:
-        # At the maximum (G − multiplier · O) T is a multiple of T, where G includes the barrier's gradient.
-        operator, value = problem.constraint
-        excess = operator @ factor - value * (total(operator, operator) > 0) * factor
-        multiplier = inner(on_factor, excess).sum() / jnp.maximum(inner(excess, excess).sum(), 1e-30)
-    return State(point, evaluation, multiplier, walk, above)
+    state = State(point, evaluation, along_constraint(problem, factor, on_factor)[1], walk, above)
+    return _converted(state, problem.model.space.unpack)
 
 
 def _first_factor(problem: Problem, states: Array) -> Array:
@@ -180,27 +156,6 @@ def _first_factor(problem: Problem, states: Array) -> Array:
         return problem.model.space.restricted(columns @ dagger(vectors))
     shares = jax.random.normal(jax.random.key(0), (states.shape[-1] - width, width), states.dtype) / width**0.5
     return columns[..., -width:] + columns[..., :-width] @ shares
-
-
-def init(problem: Problem, start: Point, warm: Array) -> State:
-    problem, start = _packed(problem, start)
-    point = interior_start(problem, start, 3.0)
-    above = None
-    factor = _first_factor(problem, point.states)
-    if problem.constraint is not None:
-        values, vectors = eigensystem(problem.constraint.operator)
-        above = problem.model.space.restricted(
-            (vectors * (values > problem.constraint.value)[..., None, :]) @ dagger(vectors)
-        )
-    place = _pack(_feasible(problem, above, factor), ceiling.to_roots(problem.model.readout, point.readout))
-    memory = min(_MEMORY, max(int(_MEMORY_ENTRIES / len(place)), 4))
-    history = jnp.zeros((memory, len(place)), place.dtype)
-    one = jnp.ones((), place.dtype)
-    # An infinite loss makes the first trial, of length zero, the start itself.
-    products = jnp.zeros((memory, memory), place.dtype)
-    turn = jnp.zeros((), jnp.int32)
-    walk = _Walk(place, one * jnp.inf, jnp.zeros_like(place), history, history, products, turn, one)
-    return _unpacked(problem, _observed(problem, above, point, walk))
 
 
 def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
@@ -245,39 +200,90 @@ def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
     return -scaled - jnp.linalg.solve(upper.T, curvatures * first - walk.changes @ scaled) @ walk.moves
 
 
-def step(problem: Problem, state: State) -> State:
-    gradient = _packed(problem, state.evaluation.gradient)[1]
-    problem, point = _packed(problem, state.point)
-    state = state._replace(point=point, evaluation=state.evaluation._replace(gradient=gradient))
-    scaling = _scaling(problem, state)
+def _trial(problem: Problem, state: State, scaling: Callable[[Array], Array], walk: _Walk) -> _Walk:
+    """One trial step. It is kept if it lowers the loss, and it sets the length of the next."""
+    move = walk.length * _direction(walk, scaling)
+    loss, slope = _loss(problem, state.above, state.point, walk.place + move)
+    slope_before = move @ walk.slope
+    slope_after = move @ slope
+    # Near the end the loss is too flat to resolve, and its slope tells a good step from one too long.
+    noise = jnp.abs(walk.loss) + jnp.sqrt(problem.counts.sum() * problem.counts.size)
+    rounding = 100 * jnp.finfo(loss.dtype).eps * noise
+    is_level = (loss <= walk.loss + rounding) & (slope_after <= -0.9 * slope_before)
+    accepted = (loss < walk.loss - rounding) | is_level | ~jnp.isfinite(walk.loss)
+    positive_curvature = (slope_before < 0) & (slope_after > _CURVATURE_CUTOFF * slope_before)
+    store_pair = accepted & positive_curvature
+    slot = walk.turn % len(walk.moves)
+    longer = jnp.where(store_pair | (slope_before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
+    parabola_minimum = jnp.nan_to_num(-0.5 * slope_before / (loss - walk.loss - slope_before))
+    shorter = walk.length * jnp.clip(parabola_minimum, 0.1, 0.5)
+    moves = walk.moves.at[slot].set(jnp.where(store_pair, move, walk.moves[slot]))
+    change = jnp.where(store_pair, slope - walk.slope, walk.changes[slot])
+    return _Walk(
+        *select(accepted, (walk.place + move, loss, slope), (walk.place, walk.loss, walk.slope)),
+        moves=moves,
+        changes=walk.changes.at[slot].set(change),
+        products=walk.products.at[:, slot].set(moves @ change),
+        turn=walk.turn + store_pair,
+        length=jnp.where(accepted, longer, shorter),
+    )
 
-    def round_(walk: _Walk, _: None) -> tuple[_Walk, None]:
-        move = walk.length * _direction(walk, scaling)
-        loss, slope = _loss(problem, state.above, state.point, walk.place + move)
-        before = move @ walk.slope
-        after = move @ slope
-        # Near the end the loss is too flat to resolve, and its slope tells a good step from one too long.
-        rounding = (
-            100
-            * jnp.finfo(loss.dtype).eps
-            * (jnp.abs(walk.loss) + jnp.sqrt(problem.counts.sum() * problem.counts.size))
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(Solver):
+    """Preconditioned L-BFGS on a factor of each state. It needs only gradients, so it suits large states.
+
+        ρ = T T† / Tr(T T†),    Q = r² / Σ r²
+
+    Args:
+        max_iterations: the most steps. Each is a dozen trials between two looks at the certificate.
+        memory: the most pairs of a move and a change of slope that it keeps.
+
+    >>> import jaxtomo as jt, numpy as np
+    >>> model = jt.model([[np.diag([1, 0]), np.diag([0, 1])]])
+    >>> bool(jt.fit(model, [[70, 30]], solver=jt.LBFGS(memory=8)).converged)
+    True
+    """
+
+    name: ClassVar[str] = "gradient"
+    handles_constraints: ClassVar[bool] = True
+    suits_lanes: ClassVar[bool] = False
+
+    max_iterations: int = 2000
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked_count("memory", self.memory)
+
+    def suited_to(self, model: Model) -> Solver:
+        has_more_equalities = model.space.equalities > 1 and model.space.family == "matrix"
+        return Retracted(inner=self, max_iterations=self.max_iterations) if has_more_equalities else self
+
+    def init(self, problem: Problem, start: Point, warm: Array) -> State:
+        problem = _packed(problem)
+        point = interior_start(problem, start._replace(states=problem.model.space.pack(start.states)), 3.0)
+        above = upper_projector(problem)
+        factor = feasible(problem, above, _first_factor(problem, point.states))
+        place = _pack(factor, ceiling.to_roots(problem.model.readout, point.readout))
+        memory = min(self.memory, max(int(_MEMORY_ENTRIES / len(place)), 4))
+        history = jnp.zeros((memory, len(place)), place.dtype)
+        one = jnp.ones((), place.dtype)
+        walk = _Walk(
+            place=place,
+            loss=one * jnp.inf,  # This makes the first trial, of length zero, the start itself.
+            slope=jnp.zeros_like(place),
+            moves=history,
+            changes=history,
+            products=jnp.zeros((memory, memory), place.dtype),
+            turn=jnp.zeros((), jnp.int32),
+            length=one,
         )
-        better = (loss < walk.loss - rounding) | ((loss <= walk.loss + rounding) & (after <= -0.9 * before))
-        better |= ~jnp.isfinite(walk.loss)
-        learns = better & (before < 0) & (after > 0.999 * before)
-        slot = walk.turn % len(walk.moves)
-        longer = jnp.where(learns | (before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
-        shorter = walk.length * jnp.clip(jnp.nan_to_num(-0.5 * before / (loss - walk.loss - before)), 0.1, 0.5)
-        moves = walk.moves.at[slot].set(jnp.where(learns, move, walk.moves[slot]))
-        change = jnp.where(learns, slope - walk.slope, walk.changes[slot])
-        return _Walk(
-            *select(better, (walk.place + move, loss, slope), (walk.place, walk.loss, walk.slope)),
-            moves=moves,
-            changes=walk.changes.at[slot].set(change),
-            products=walk.products.at[:, slot].set(moves @ change),
-            turn=walk.turn + learns,
-            length=jnp.where(better, longer, shorter),
-        ), None
+        return _observed(problem, above, point, walk)
 
-    walk, _ = lax.scan(round_, state.walk, length=_ROUNDS)
-    return _unpacked(problem, _observed(problem, state.above, state.point, walk))
+    def step(self, problem: Problem, state: State) -> State:
+        problem = _packed(problem)
+        state = _converted(state, problem.model.space.pack)
+        scaling = _scaling(problem, state)
+        walk, _ = lax.scan(lambda last, _: (_trial(problem, state, scaling, last), None), state.walk, length=_ROUNDS)
+        return _observed(problem, state.above, state.point, walk)

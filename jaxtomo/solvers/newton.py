@@ -5,26 +5,26 @@ readout, and solves one system the size of the measurements' span, for a predict
 The ratios counts / p are dual variables too, so a probability that fell too low recovers in one step.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
+from jaxtomo import policy
+from jaxtomo.algebra.hermitian import cholesky, dagger, inner
 from jaxtomo.algebra.pytree import select
 from jaxtomo.core.model import Evaluation, Model, Point
 from jaxtomo.core.problem import Problem, interior_start, largest_barrier
 from jaxtomo.core.readout import curvature_blocks
-from jaxtomo.core.span import Span
-from jaxtomo.models.measurements.channel import ChannelMeasurement
-from jaxtomo.models.measurements.dense import DenseMeasurement
-from jaxtomo.models.spaces.channels import Channels
+from jaxtomo.core.solver import Solver
 from jaxtomo.solvers import cone as cones
-
-MAX_ITERATIONS = 100
-POLISH = 1e-3
+from jaxtomo.solvers.newton_system import quadratic_model, step_cost
+from jaxtomo.solvers.parametric import ParametricNewton
+from jaxtomo.solvers.povm import PovmNewton
 
 
 class State(NamedTuple):
@@ -46,66 +46,97 @@ class _Direction(NamedTuple):
     multiplier: Array
 
 
-def _dense(model: Model) -> tuple[Array, Span]:
-    """Which runs are probes, and the span: what this method needs beyond the gradient."""
-    assert model.span is not None and isinstance(model.measurement, DenseMeasurement | ChannelMeasurement)
-    return model.measurement.rows, model.span
+@dataclass(frozen=True, kw_only=True)
+class Newton(Solver):
+    """An interior-point Newton method for the states and the readout together. It takes about ten steps.
 
+    It maximises L + μ (Σ ln det ρ + Σ ln Q) while μ falls to where the gap is within the tolerance. It also fits
+    detectors and parametric states.
 
-def init(problem: Problem, start: Point, warm: Array) -> State:
-    model = problem.model
-    counts = problem.counts
-    # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
-    barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
-    point = interior_start(problem, start, barrier)
-    factor, _ = cholesky(point.states)
-    cone = cones.centred_cone(factor, cones.transformed(dagger(factor), _dense(model)[1].basis, factor), barrier)
-    evaluation = model.evaluate(counts, point)
-    ratios = counts / evaluation.probabilities
-    zero = jnp.zeros_like(barrier)
-    return State(point, evaluation, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
+    Args:
+        max_iterations: the most steps.
 
+    >>> import jaxtomo as jt, numpy as np
+    >>> model = jt.model([[np.diag([1, 0]), np.diag([0, 1])]])
+    >>> bool(jt.fit(model, [[70, 30]], solver=jt.Newton(max_iterations=30)).converged)
+    True
+    """
 
-def step(problem: Problem, state: State) -> State:
-    model = problem.model
-    counts = problem.counts
-    cone = state.cone
-    readout = state.point.readout
-    ceiling = model.readout.ceiling()
-    headroom = None if ceiling is None else jnp.maximum(ceiling - readout, 1e-6 * ceiling)
-    solve = _linearise(problem, state, headroom)
-    pairs = model.space.count * model.space.dimension + readout.size
-    barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
-    floor = 0.3 * largest_barrier(problem, readout)
+    name: ClassVar[str] = "newton"
+    handles_constraints: ClassVar[bool] = True
+    is_second_order: ClassVar[bool] = True
+    polish: ClassVar[float] = 1e-3
 
-    predicted = solve(jnp.zeros_like(barrier), None)
-    reach = jnp.minimum(*_step_lengths(state, predicted, 1.0, headroom))
-    target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
-    # At the floor only centring is left, which the correction for a step to zero would spoil.
-    direction = solve(target, select(barrier > 3 * floor, predicted, jax.tree.map(jnp.zeros_like, predicted)))
-    primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach, headroom)
+    max_iterations: int = 100
 
-    # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
-    usable = jnp.isfinite(primal + dual)
-    direction = select(usable, direction, jax.tree.map(jnp.zeros_like, direction))
-    primal = jnp.where(usable, primal, 0)
-    dual = jnp.where(usable, dual, 0)
+    def suited_to(self, model: Model) -> Solver:
+        variant = {"povm": PovmNewton, "parametric": ParametricNewton}.get(model.space.family)
+        return self if variant is None else variant(max_iterations=self.max_iterations)
 
-    cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
-    moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
-    point = Point(model.space.normalised(cone.states), moved)
-    change = (counts - state.ratios * direction.probabilities) / state.evaluation.probabilities - state.ratios
-    evaluation = model.evaluate(counts, point)
-    return State(
-        point=point,
-        evaluation=evaluation,
-        multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
-        cone=cone,
-        slack=state.slack + dual * direction.slack,
-        ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
-        exact=primal > 0.7,
-        damping=_damping(problem, state, evaluation, primal * direction.probabilities, barrier),
-    )
+    def obstacle(self, model: Model, constrained: bool = False) -> str | None:
+        if not model.sampling.is_poissonian:
+            return "it needs multinomial or Poissonian counts"
+        if self.cost(model) > 10 * policy.NEWTON_UP_TO_COST:
+            return "this experiment is too large for the newton solver"
+        return super().obstacle(model, constrained)
+
+    def cost(self, model: Model) -> float:
+        return math.inf if model.span is None else step_cost(model)
+
+    def init(self, problem: Problem, start: Point, warm: Array) -> State:
+        model = problem.model
+        counts = problem.counts
+        # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
+        barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
+        point = interior_start(problem, start, barrier)
+        factor, _ = cholesky(point.states)
+        assert model.span is not None
+        cone = cones.centred_cone(factor, cones.transformed(dagger(factor), model.span.basis, factor), barrier)
+        evaluation = model.evaluate(counts, point)
+        ratios = counts / evaluation.probabilities
+        zero = jnp.zeros_like(barrier)
+        return State(point, evaluation, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
+
+    def step(self, problem: Problem, state: State) -> State:
+        model = problem.model
+        counts = problem.counts
+        cone = state.cone
+        readout = state.point.readout
+        ceiling = model.readout.ceiling()
+        headroom = None if ceiling is None else jnp.maximum(ceiling - readout, 1e-6 * ceiling)
+        solve = _linearise(problem, state, headroom)
+        pairs = model.space.count * model.space.dimension + readout.size
+        barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
+        floor = 0.3 * largest_barrier(problem, readout)
+
+        predicted = solve(jnp.zeros_like(barrier), None)
+        reach = jnp.minimum(*_step_lengths(state, predicted, 1.0, headroom))
+        target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
+        # At the floor only centring is left, which the correction for a step to zero would spoil.
+        direction = solve(target, select(barrier > 3 * floor, predicted, jax.tree.map(jnp.zeros_like, predicted)))
+        primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach, headroom)
+
+        # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
+        usable = jnp.isfinite(primal + dual)
+        direction = select(usable, direction, jax.tree.map(jnp.zeros_like, direction))
+        primal = jnp.where(usable, primal, 0)
+        dual = jnp.where(usable, dual, 0)
+
+        cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
+        moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
+        point = Point(model.space.normalised(cone.states), moved)
+        change = (counts - state.ratios * direction.probabilities) / state.evaluation.probabilities - state.ratios
+        evaluation = model.evaluate(counts, point)
+        return State(
+            point=point,
+            evaluation=evaluation,
+            multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
+            cone=cone,
+            slack=state.slack + dual * direction.slack,
+            ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
+            exact=primal > 0.7,
+            damping=_damping(problem, state, evaluation, primal * direction.probabilities, barrier),
+        )
 
 
 def _damping(problem: Problem, state: State, reached: Evaluation, planned: Array, barrier: Array) -> Array:
@@ -137,44 +168,34 @@ def _linearise(
     evaluation = state.evaluation
     cone = state.cone
     readout = state.point.readout
-    rows, span = _dense(model)
+    span = model.span
+    assert span is not None
     shape = cone.scale.shape[:2]
-    loadings = span.loadings.reshape(*span.loadings.shape[:2], -1)
     weights = state.ratios / evaluation.probabilities
     transition, push = jax.linearize(model.readout.transition, readout)
     pull = jax.linear_transpose(push, readout)
+    system = quadratic_model(model, evaluation, transition, weights, state.exact, readout.size)
+    (coupling,) = jax.vmap(pull)(system.coupling)
 
-    # The likelihood's gradient and curvature in the span's coordinates, and their coupling to the readout.
-    jacobian = jnp.einsum("pki,kc->ipc", loadings, transition)
-    weighted = jacobian * (rows.T @ weights)
-    slope = rows.T @ evaluation.slope
-    gradient = jnp.einsum("ipc,pc->i", jacobian, slope)
-    curvature = jnp.einsum("ipc,jpc->ij", weighted, jacobian)
-    coupling = jnp.einsum("ipc,pk->ikc", weighted, rows.T @ evaluation.populations)
-    coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(state.exact, slope, 0))
-    (coupling,) = jax.vmap(pull)(coupling)
     stiffness = state.slack / readout if problem.damped is None else (state.slack + state.damping) / readout
     if headroom is not None:  # A log barrier at the ceiling, as strong as the one at zero.
         stiffness += state.slack * readout / headroom**2
     respond = model.readout.response(readout, curvature_blocks(evaluation.populations, weights), stiffness)
+    # How the readout follows a change of each of the states' coordinates.
     readout_response = respond(coupling).reshape(len(coupling), readout.size)
-    curvature -= coupling.reshape(readout_response.shape) @ readout_response.T
 
-    # The same along the cone's frame, where the barrier's curvature is the identity. First come the coordinates
-    # that may not move: the trace, or for a channel the whole partial trace.
-    pinned = model.space.pinned if isinstance(model.space, Channels) else 1
-    free = jnp.broadcast_to(jnp.arange(shape[1]) >= pinned, shape)
+    # The system is solved along the cone's frame, where the barrier's curvature is the identity. First come the
+    # coordinates that may not move: the trace, or for a channel the whole partial trace.
+    free = jnp.broadcast_to(jnp.arange(shape[1]) >= model.space.equalities, shape)
     scale = cone.scale * free[:, None, :]
-    curvature = jnp.einsum("sitj,tjl->sitl", curvature.reshape(*shape, *shape), scale)
-    curvature = jnp.einsum("sik,sitl->sktl", scale, curvature).reshape(free.size, free.size)
-    _, root = cholesky(curvature + identity_like(curvature))
+    root = system.factorised(scale, coupling, readout_response, respond)
 
     def along_frame(force: Array) -> Array:
         return jnp.einsum("sik,si->sk", scale, force.reshape(shape)).ravel()
 
     if problem.constraint is not None:
         operator, value = problem.constraint
-        normal = root @ along_frame(inner(span.basis, operator[:, None]))
+        normal = root.apply(along_frame(inner(span.basis, operator[:, None])))
         missing = value - inner(operator, state.point.states).sum()
         softness = jnp.where((normal == 0).all(), 1, normal @ normal)
 
@@ -183,19 +204,19 @@ def _linearise(
         centring = (barrier - (0 if predicted is None else predicted.readout * predicted.slack)) / readout
         force = evaluation.gradient.readout + centring - (0 if headroom is None else barrier / headroom)
         wanted = cones.components(cone, aim)
-        half = root @ ((wanted * free).ravel() + along_frame(gradient - readout_response @ force.ravel()))
+        half = root.apply((wanted * free).ravel() + along_frame(system.gradient - readout_response @ force.ravel()))
         multiplier = jnp.zeros_like(barrier)
         if problem.constraint is not None:
             multiplier = (normal @ half - missing) / softness
             half -= multiplier * normal
-        along = (half @ root).reshape(shape)
+        along = root.transposed(half).reshape(shape)
         shift = jnp.einsum("sik,sk->si", scale, along).ravel()
         change = respond(force[None])[0] - (shift @ readout_response).reshape(readout.shape)
         return _Direction(
             cone=cones.move(cone, aim, cones.combine(cone, wanted - along)),
             readout=change,
             slack=centring - state.slack * (1 + change / readout),
-            probabilities=rows @ jnp.einsum("ipc,i->pc", jacobian, shift) + evaluation.populations @ push(change),
+            probabilities=system.probabilities(shift) + evaluation.populations @ push(change),
             multiplier=multiplier,
         )
 

@@ -1,94 +1,93 @@
-"""The maximum-likelihood POVM for counts on known states, by a barrier method in NumPy, for a batch of data sets.
+"""Newton's method for the effects of a detector, with a log-det barrier.
 
-L = Σ n[j, k] ln Tr(ρ_j Π_k) is concave. With R_k = ∂L/∂Π_k and Λ the Hermitian part of Σ R_k Π_k, no POVM has a
-log-likelihood higher by more than d · max_k λmax(R_k − Λ).
+With Π = T T†, a step is Π → T (1 + X) T†. The curvature is a block for each outcome, and only Σ Π = 1 and a profile's
+constraint tie the blocks together. So the cost is linear in the number of outcomes.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxtomo.models.designs.bases import as_operators, as_vectors
-
-MAX_ITERATIONS = 200
-
-
-class PovmFit(NamedTuple):
-    effects: np.ndarray  # (n, outcomes, d, d)
-    probabilities: np.ndarray  # (n, states, outcomes)
-    gap: np.ndarray
-    iterations: np.ndarray
+from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner, lowest_eigenvalue_bound
+from jaxtomo.algebra.vectors import as_operators, as_vectors
+from jaxtomo.core.model import Model, Point
+from jaxtomo.core.problem import Problem, interior_start, largest_barrier
+from jaxtomo.core.solver import Solver, SolverState
+from jaxtomo.solvers.cone import orthonormalise
 
 
-def _dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
+class _Memory(NamedTuple):
+    factors: Array  # T
+    barrier: Array
 
 
-def _probabilities(states: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    return np.maximum(as_vectors(states) @ as_vectors(effects).swapaxes(-1, -2), 1e-100)
+def _newton_step(problem: Problem, state: SolverState) -> tuple[Array, Array, Array]:
+    """X, the multiplier of the constraint, and the Newton decrement in units of the barrier."""
+    model: Any = problem.model
+    factors, barrier = state.memory
+    size = model.space.dimension
+    identity = jnp.eye(size**2, dtype=barrier.dtype)
+    # Row i of an effect's frame is its change for the i-th coordinate of X.
+    frames = as_vectors(factors[:, None] @ as_operators(identity, size) @ dagger(factors)[:, None])
+    jacobians = frames @ model.measurement.inputs.T
+    weights = (problem.counts / state.evaluation.probabilities**2).T
+    curvatures = (jacobians * weights[:, None]) @ jacobians.mT + barrier * identity
+    forces = jnp.einsum("kir,rk->ki", jacobians, state.evaluation.slope) + barrier * identity_like(factors).real.ravel()
+
+    normals = frames
+    missing = as_vectors(identity_like(factors) / size - state.point.states.sum(0))
+    if problem.constraint is not None:
+        operator, value = problem.constraint
+        normals = jnp.concatenate([frames, frames @ as_vectors(operator)[..., None]], -1)
+        missing = jnp.append(missing, value - inner(operator, state.point.states).sum())
+    _, roots = cholesky(curvatures)
+    whitened_forces = jnp.einsum("kij,kj->ki", roots, forces).ravel()
+    whitened_normals = (roots @ normals).reshape(len(whitened_forces), -1)
+    # The normals are as ill conditioned as the effects, so one pass does not make them orthonormal.
+    rows, first = orthonormalise(whitened_normals.T)
+    rows, second = orthonormalise(rows)
+    lower = first @ second
+    across = rows @ whitened_forces - _solved_forward(lower, missing)
+    whitened_step = whitened_forces - across @ rows
+    step = jnp.einsum("kij,ki->kj", roots, whitened_step.reshape(forces.shape))
+    multiplier = jnp.zeros_like(barrier) if problem.constraint is None else across[-1] / lower[-1, -1]
+    return as_operators(step, size), multiplier, whitened_step @ whitened_step / barrier
 
 
-def gap(states: np.ndarray, counts: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """The certificate of each of the POVMs (n, outcomes, d, d)."""
-    slopes = np.tensordot(counts / _probabilities(states, effects), states, (1, 0))
-    level = (slopes @ effects).sum(1, keepdims=True)
-    return states.shape[-1] * np.linalg.eigvalsh(slopes - (level + _dagger(level)) / 2)[..., -1].max(1).clip(0)
+def _solved_forward(lower: Array, vector: Array) -> Array:
+    """L⁻¹ · vector for a lower-triangular L, in plain array arithmetic."""
+    rows = lower / jnp.diagonal(lower)[:, None]
+    target = vector / jnp.diagonal(lower)
+    return lax.fori_loop(0, len(vector) - 1, lambda _, guess: guess + target - rows @ guess, target)
 
 
-def _step(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A Newton step Π → T (1 + X) T†, with Π = T T†. Returns the new T and the decrement in units of the barrier."""
-    size = states.shape[-1]
-    effects = roots @ _dagger(roots)
-    identity = np.eye(size)
-    weight = barrier[:, None, None, None]
-    frame = as_vectors(roots[:, :, None] @ as_operators(np.eye(size**2), size) @ _dagger(roots)[:, :, None])
-    probabilities = _probabilities(states, effects).swapaxes(1, 2)[:, :, None]
-    loadings = frame @ as_vectors(states).T / probabilities
-    seen = counts.swapaxes(1, 2)[:, :, None]
-    curvature = (loadings * seen) @ _dagger(loadings) + weight * np.eye(size**2)
-    # Taking off each run's total changes no feasible direction, and keeps the force small.
-    excess = seen - probabilities * counts.sum(-1)[:, None, None]
-    force = (loadings * excess).sum(-1, keepdims=True) + weight * identity.reshape(-1, 1)
-    solved = np.linalg.solve(curvature, np.concatenate([force, frame], -1))
-    coupled = (_dagger(frame) @ solved).sum(1)
-    missing = as_vectors(identity - effects.sum(1))[..., None]
-    multiplier = np.linalg.solve(coupled[..., 1:], coupled[..., :1] - missing)
-    change = solved[..., :1] - solved[..., 1:] @ multiplier[:, None]
-    decrement = (change * (curvature @ change)).sum((1, 2, 3)) / barrier
-    values, vectors = np.linalg.eigh(as_operators(change[..., 0], size))
-    length = 0.9 / np.maximum(-values.min((1, 2)), 0.9)
-    return roots @ (vectors * np.sqrt(1 + length[:, None, None] * values)[:, :, None]), decrement
+@dataclass(frozen=True, kw_only=True)
+class PovmNewton(Solver):
+    name: ClassVar[str] = "newton"
+    families: ClassVar[tuple[str, ...]] = ("povm",)
+    handles_constraints: ClassVar[bool] = True
+    is_second_order: ClassVar[bool] = True
+    polish: ClassVar[float] = 1e-3
 
+    def cost(self, model: Model) -> float:
+        size = model.space.dimension**2
+        return float(model.space.count * size**2 * (6 * size + 2 * model.shape[0]))
 
-def _advance(states: np.ndarray, counts: np.ndarray, roots: np.ndarray, barrier: np.ndarray) -> tuple[np.ndarray, ...]:
-    """As ``_step``, and the new gaps. A data set whose system is singular keeps its T, and has the decrement NaN."""
-    try:
-        moved, decrement = _step(states, counts, roots, barrier)
-        return moved, decrement, gap(states, counts, moved @ _dagger(moved))
-    except np.linalg.LinAlgError:  # NumPy does not say which one is singular, so halve the batch until it is alone.
-        if len(counts) == 1:
-            return roots, np.full(1, np.nan), gap(states, counts, roots @ _dagger(roots))
-    middle = len(counts) // 2
-    halves = [_advance(states, counts[half], roots[half], barrier[half]) for half in np.s_[:middle, middle:]]
-    return tuple(np.concatenate(parts) for parts in zip(*halves, strict=True))
+    def init(self, problem: Problem, start: Point, warm: Array) -> SolverState:
+        space = problem.model.space
+        barrier = jnp.where(warm, 3, 0.03 * problem.counts.sum() / space.barrier_gap + 1)
+        point = interior_start(problem, start, barrier)
+        memory = _Memory(cholesky(point.states)[0], barrier)
+        return SolverState(point, problem.model.evaluate(problem.counts, point), jnp.zeros_like(barrier), memory)
 
-
-def fit_povm(states: np.ndarray, counts: np.ndarray, tolerance: float) -> PovmFit:
-    """For ``states`` (runs, d, d) and ``counts`` (n, runs, outcomes). Read ``gap`` to see whether a fit is done."""
-    batch, _, outcomes = counts.shape
-    size = states.shape[-1]
-    roots = np.tile(np.eye(size, dtype=complex) / np.sqrt(outcomes), (batch, outcomes, 1, 1))
-    barrier = 0.03 * counts.sum((1, 2)) / (outcomes * size) + 1
-    floor = 0.3 * tolerance / (outcomes * size)
-    gaps = np.full(batch, np.inf)
-    iterations = np.zeros(batch, int)
-    stuck = np.zeros(batch, bool)  # Rounding has ended their progress, and their gaps say so.
-    for _ in range(MAX_ITERATIONS):
-        if not len(going := np.flatnonzero((gaps > tolerance) & ~stuck)):
-            break
-        roots[going], decrement, gaps[going] = _advance(states, counts[going], roots[going], barrier[going])
-        stuck[going] = np.isnan(decrement)
-        barrier[going] = np.maximum(barrier[going] * np.where(decrement < 1, 0.1, 1), floor)
-        iterations[going] += 1
-    effects = roots @ _dagger(roots)
-    return PovmFit(effects, _probabilities(states, effects), gaps, iterations)
+    def step(self, problem: Problem, state: SolverState) -> SolverState:
+        factors, barrier = state.memory
+        step, multiplier, decrement = _newton_step(problem, state)
+        length = 0.9 / jnp.maximum(-lowest_eigenvalue_bound(step).min(), 0.9)
+        factors = factors @ cholesky(identity_like(step) + length * step)[0]
+        point = state.point._replace(states=factors @ dagger(factors))
+        floor = 0.3 * largest_barrier(problem, point.readout)
+        barrier = jnp.maximum(barrier * jnp.where(decrement < 1, 0.1, 1), floor)
+        return SolverState(point, problem.model.evaluate(problem.counts, point), multiplier, _Memory(factors, barrier))

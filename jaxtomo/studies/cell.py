@@ -1,35 +1,35 @@
 """One cell of a sweep: a scenario that is ready to draw from, and what to find out about it."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.analysis.diagnostics import engine_warnings
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.spin_blocks import check_estimator
-from jaxtomo.batching.traces import source_digest
+from jaxtomo.analysis.parameters import undetermined_warnings
+from jaxtomo.analysis.subjects.subject import Subject
+from jaxtomo.batching.fingerprint import fingerprint
+from jaxtomo.batching.traces import is_foreign, source_digest
+from jaxtomo.core.fit import Fit
 from jaxtomo.core.model import Model
-from jaxtomo.description.experiment import Experiment
-from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import Choice
+from jaxtomo.core.problem import Problem
+from jaxtomo.estimators.choice import Choice
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.models.one_state import OneState, one_state_models
-from jaxtomo.models.process import PreparedProcess, prepare_any
-from jaxtomo.models.simulation.scenario import true_states, truth_of
-from jaxtomo.models.spaces.blocks import SpinBlocks
-from jaxtomo.studies.estimators import Contender, Function
-from jaxtomo.uncertainty.bootstrap import Fitted
-from jaxtomo.uncertainty.channels import studied_quantities
+from jaxtomo.models.one_state import OneState
+from jaxtomo.solvers.loop import Effort, solve
 from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.inference import PROFILE_METHODS, Inference
+from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.intervals.method import is_bootstrap
 from jaxtomo.uncertainty.large import engine_for
-from jaxtomo.uncertainty.quantities import Linear, Quantity, quantities_of
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 DEFAULT = "default"
 CALIBRATION_REPLICATES = 199
@@ -39,7 +39,7 @@ CALIBRATION_REPLICATES = 199
 class Task:
     """One estimator in a cell. The tuples have an entry for each quantity."""
 
-    estimator: Contender
+    estimator: Choice
     methods: tuple[tuple[str, ...], ...]
     defaults: tuple[str | None, ...]
 
@@ -68,61 +68,61 @@ class Cell:
     @cached_property
     def truths(self) -> np.ndarray:
         """Each quantity's true value, without the rounding that would move a pure state's off the end of the range."""
-        values = (float(f"{quantity.values(self.states[None])[0]:.14g}") for quantity in self.quantities)
-        return np.array(
-            [np.clip(value, *quantity.range) for value, quantity in zip(values, self.quantities, strict=True)]
-        )
+        values = np.array([float(f"{quantity.values(self.states[None])[0]:.14g}") for quantity in self.quantities])
+        inside = np.clip(values, *np.array([quantity.range for quantity in self.quantities]).T)
+        # A truth may lie outside a model of the user's, and then it stays there.
+        return np.where(np.abs(inside - values) < 1e-9, inside, values)
 
     @cached_property
     def digest(self) -> str:
         """A hash of everything that decides the numbers of one experiment. Names and labels do not."""
         inputs = Inputs(Path())
         leaves, structure = jax.tree.flatten(self.model)
-        inputs.note(
-            [source_digest(), str(structure), [np.asarray(leaf) for leaf in leaves], self.expected, self.states]
-        )
-        inputs.note(asdict(self.options) | {"chunk": None})
-        for quantity in self.quantities:
-            matrix = quantity.observable.matrix() if quantity.observable.kind == "fidelity" else None
-            matrix = quantity.matrix if isinstance(quantity, Linear) else matrix
-            inputs.note([quantity.index, quantity.observable.kind, matrix, quantity.range, len(quantity.basis)])
+        code = [source_digest(), re.sub(r" at 0x[0-9a-f]+", "", str(structure))]
+        if is_foreign(structure, self.options.solver):
+            code.append(self._users_code())
+        inputs.note([code, [np.asarray(leaf) for leaf in leaves], self.expected, self.states])
+        inputs.note(self.options.record | {"chunk": None})
+        inputs.note([quantity.definition for quantity in self.quantities])
         return inputs.digest
+
+    def _users_code(self) -> str:
+        """What the user's parts and solver compute, in a draw and in a fit."""
+        engine = self.engine()
+
+        def drawn_and_fitted(model: Model, expected: Array) -> Fit:
+            sampling = model.sampling
+            counts = sampling.draw(jax.random.key(0), sampling.exposure(expected), sampling.frequencies(expected))
+            problem = Problem(model, counts, jnp.asarray(engine.tolerance))
+            return solve(problem, engine.solver, model.start(counts), Effort(engine.solver.max_iterations))
+
+        with jax.enable_x64(True):
+            return fingerprint(jax.make_jaxpr(drawn_and_fitted)(engine.model, self.expected))
 
 
 def build_cell(
     labels: dict[str, Any],
-    scenario: Experiment,
+    subject: Subject,
     options: Options,
     sizes: tuple[int, int],
-    estimators: Mapping[str, Function | Choice],
+    estimators: Mapping[str, Choice],
     methods: Sequence[str],
 ) -> tuple[Cell, list[str], dict[str, str]]:
     """The cell, its warnings, and for each method that does not apply everywhere in it, the reason."""
-    truth_of(scenario)
-    prepared = prepare_any(scenario)
-    if not scenario.observables and not isinstance(prepared, PreparedProcess):
-        raise InputError(f"{scenario.source} has no observables to study. Add one under [observables].")
+    prepared = subject.prepared
     with jax.enable_x64(True):
         transition = np.asarray(_first_transition(prepared.model, prepared.counts))
-    if isinstance(prepared, PreparedProcess):
-        quantities = studied_quantities(prepared, prepared.measured(transition)[0])
-        truth = prepared.experiment.true_state
-    else:
-        quantities = quantities_of(scenario, prepared.measured(transition), prepared.design.faint())
-        truth = true_states(scenario)
+    quantities = subject.studied_quantities(prepared.measured(transition))
     cell = Cell(
-        labels, prepared.model, prepared.counts, truth, quantities, options, *sizes, alone=one_state_models(prepared)
+        labels, prepared.model, prepared.counts, subject.true_states(), quantities, options, *sizes, alone=subject.alone
     )
     engine = cell.engine()
-    nothing = Fitted(prepared.counts[:0], {}, np.zeros(0, int))
-    judge = Inference(engine, quantities, nothing, options.replicates, options.calibration_replicates, alone=cell.alone)
+    judge = subject.planner(engine, quantities, options, {})
     tasks = []
     obstacles: dict[str, str] = {}
-    for name, function in estimators.items():
-        if isinstance(cell.model.space, SpinBlocks) and isinstance(function, Choice):
-            check_estimator(function.name)
+    for name, choice in estimators.items():
         with jax.enable_x64(True):
-            estimator = Contender.of(name, function, engine.model, in_precision(prepared.counts, engine.real_type))
+            estimator = choice.for_model(engine.model, prepared.counts, "Remove it from `estimators`.")
         chosen = []
         defaults = []
         for quantity in quantities:
@@ -132,13 +132,10 @@ def build_cell(
             chosen.append(tuple(method for method, reason in reasons.items() if reason is None))
             for method, reason in reasons.items():
                 if reason is not None:
-                    obstacles.setdefault(method, f"{quantity.name} of {quantity.state} by {name}: {reason}")
+                    obstacles.setdefault(method, f"{quantity.label} by {name}: {reason}")
         tasks.append(Task(estimator, tuple(chosen), tuple(defaults)))
-    warnings = [
-        f"The data do not determine {quantity.name} of {quantity.state}."
-        for quantity in quantities
-        if not quantity.bounded
-    ]
+    warnings = [f"The data do not determine {quantity.label}." for quantity in quantities if not quantity.bounded]
+    warnings += undetermined_warnings(subject)
     warnings += engine_warnings(engine, prepared.counts, options.float32)
     options = replace(options, calibration_replicates=options.calibration_replicates or _calibrations(options))
     return replace(cell, options=options, tasks=tuple(tasks)), [*prepared.warnings, *warnings], obstacles
@@ -154,12 +151,12 @@ def _calibrations(options: Options) -> int:
     return max(CALIBRATION_REPLICATES, round(2 / (1 - options.confidence)) - 1)
 
 
-def _obstacle(judge: Inference, estimator: Contender, quantity: Quantity, method: str) -> str | None:
-    if method in PROFILE_METHODS and not estimator.is_ml:
+def _obstacle(judge: Inference, estimator: Choice, quantity: Quantity, method: str) -> str | None:
+    if not is_bootstrap(method) and not estimator.is_ml:
         return "profile intervals belong to the estimator ml"
     return judge.obstacle(method, quantity)
 
 
-def _default(judge: Inference, estimator: Contender, quantity: Quantity, asked: str | None) -> str | None:
+def _default(judge: Inference, estimator: Choice, quantity: Quantity, asked: str | None) -> str | None:
     order = filter(None, (asked, judge.default_method(quantity), "basic"))
     return next((method for method in order if _obstacle(judge, estimator, quantity, method) is None), None)

@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.batching.chunks import Arrays
-from jaxtomo.models.designs.bases import as_vectors, unmeasured_part
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.estimation import suited_to
-from jaxtomo.uncertainty.inference import BOOTSTRAP_METHODS, Inference
+from jaxtomo.uncertainty.estimation import Batched, suited_to
+from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.intervals.method import is_bootstrap
 
 _FITS_IN_A_TEST = 0.5
 _FITS_IN_BOTH_ENDS = 16  # roughly, for each calibration replicate
@@ -80,10 +80,10 @@ def compute(piece: Piece) -> Arrays:
     options = piece.cell.options
     numbers = np.array(piece.numbers)
     with jax.enable_x64(True):
-        engine = suited_to(piece.task.estimator.choice, cell.engine())
+        engine = suited_to(piece.task.estimator, cell.engine())
         counts = drawn(cell, engine, numbers)
         data = Fitted(counts, engine.fit(counts, polish=True), numbers)
-        estimator = piece.task.estimator.on(engine)
+        estimator = None if piece.task.estimator.is_ml else Batched(engine, piece.task.estimator)
         inference = Inference(
             engine, cell.quantities, data, estimator=estimator, alone=cell.alone, **options.for_inference
         )
@@ -105,18 +105,15 @@ def _estimates(cell: Cell, inference: Inference) -> Arrays:
     good = np.isfinite(states).all((1, 2, 3)) & (data.fits["converged"] | (estimator is not None))
     errors = np.where(good[:, None, None, None], states - cell.states, np.nan)
     values = [np.where(good & quantity.bounded, quantity.values(states), np.nan) for quantity in quantities]
-    seen = [
-        as_vectors(errors[:, quantity.index] - unmeasured_part(quantity.basis, errors[:, quantity.index]))
-        for quantity in quantities
-    ]
+    distances = np.array([quantity.distances(errors) for quantity in quantities])
     true_bounds = np.array([quantity.bounds(cell.states[None], inference.engine.bounds)[0] for quantity in quantities])
     bounds = np.where(np.array([quantity.bounded for quantity in quantities])[:, None], inference.bounds, np.nan)
     return {
         "estimate": np.stack(values, 1),
         "bounds": bounds,
         "bound_errors": bounds - true_bounds,
-        "hs_error": np.linalg.norm(errors, axis=(2, 3))[:, [quantity.index for quantity in quantities]],
-        "hs_measured": np.stack([np.linalg.norm(error, axis=1) for error in seen], 1),
+        "hs_error": distances[:, 0].T,
+        "hs_measured": distances[:, 1].T,
     }
 
 
@@ -126,7 +123,7 @@ def _model_check(task: Task, inference: Inference) -> Arrays:
     count = len(inference.data)
     p_values = np.full(count, np.nan)
     failed = np.zeros(count, int)
-    if inference.replicates and (task.estimator.is_ml or used & (set(BOOTSTRAP_METHODS) - {"nonparametric"})):
+    if inference.replicates and (task.estimator.is_ml or any(map(is_bootstrap, used - {"nonparametric"}))):
         checked = inference.data.fits["converged"] & np.isfinite(inference.parametric.statistic).any(1)
         p_values = np.where(checked, inference.p_values(), np.nan)
         failed = inference.parametric.failed

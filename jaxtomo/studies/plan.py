@@ -3,17 +3,20 @@
 import itertools
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from jaxtomo import io
-from jaxtomo.analysis.options import Options, whole_number
+from jaxtomo.analysis.options import Options
+from jaxtomo.analysis.subjects.subject import subject_of
+from jaxtomo.core.parts import Parts
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.catalogue import ESTIMATORS, Choice, choose, estimator_named
+from jaxtomo.estimators.catalogue import ESTIMATORS, estimator_named
+from jaxtomo.estimators.choice import Choice, Function, choose
 from jaxtomo.io import sweep
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
@@ -22,10 +25,11 @@ from jaxtomo.io.text import read_toml
 from jaxtomo.io.versions import check_format
 from jaxtomo.limits import MAX_EXPERIMENTS
 from jaxtomo.models.simulation.scenario import truth_of
+from jaxtomo.notation.numbers import whole_number
 from jaxtomo.notation.tokens import quoted
+from jaxtomo.solvers.choice import Asked
 from jaxtomo.studies.cell import DEFAULT, Cell, build_cell
-from jaxtomo.studies.estimators import Function
-from jaxtomo.uncertainty.inference import method_named
+from jaxtomo.uncertainty.intervals.method import method_named
 
 FORMAT = 1
 _INTERVAL_EXPERIMENTS = 100
@@ -70,8 +74,14 @@ class Plan:
     seed: int | None  # None where it is swept
 
 
-def read_plan(study: StudySource, functions: Mapping[str, Function] | None = None, seed: int | None = None) -> Plan:
-    """``seed`` takes the place of the file's."""
+def read_plan(
+    study: StudySource,
+    functions: Mapping[str, Function] | None = None,
+    seed: int | None = None,
+    parts: Parts | None = None,
+    solver: Asked | None = None,
+) -> Plan:
+    """``seed`` and ``solver`` take the place of the file's."""
     mapping, folder, source, inputs = _opened(study)
     check_format(mapping, source, FORMAT)
     file = validate(StudyFile, mapping, source)
@@ -93,6 +103,8 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
             raise InputError(
                 "it lists seeds, so one seed cannot take their place. Give the seed or sweep it, not both."
             )
+        if solver is not None and "solver" in axes:
+            raise InputError("it lists solvers, so one cannot take their place. Give the solver or sweep it, not both.")
     if seed is not None:
         file = file.model_copy(update={"seed": Options(seed=seed).seed})
     base = None if "scenario" in axes else _scenario(file.scenario, folder, source)
@@ -115,13 +127,18 @@ def read_plan(study: StudySource, functions: Mapping[str, Function] | None = Non
             swept = {tunable[key]: values.pop(key) for key in tunable.keys() & values.keys()}
             scenario = sweep.edited(scenario, values)
             methods = _DEFAULT_METHODS if file.methods is None else asked
-            contenders: dict[str, Function | Choice] = {}
+            contenders: dict[str, Choice] = {}
             for name, function in estimators.items():
                 keys = parameters.get(name, {}) | {
                     key: value for (estimator, key), value in swept.items() if estimator == name
                 }
-                contenders[name] = function or choose(name, keys, scenario.space, arrays.array)
-            cell, notes, reasons = build_cell(labels, scenario, Options(**chosen), sizes, contenders, methods)
+                contenders[name] = (
+                    Choice.of_function(function, name) if function else choose(name, keys, scenario.space, arrays.array)
+                )
+            truth_of(scenario)
+            options = Options(**chosen) if solver is None else replace(Options(**chosen), solver=solver)
+            subject = subject_of(scenario, parts=parts)
+            cell, notes, reasons = build_cell(labels, subject, options, sizes, contenders, methods)
         cells.append(cell)
         warnings += notes
         obstacles |= reasons

@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.batching.chunks import Arrays
+from jaxtomo.core.parts import Parts
+from jaxtomo.core.readout import Readout
+from jaxtomo.core.sampling import Sampling
+from jaxtomo.core.space import StateSpace
+from jaxtomo.estimators.choice import Function
 from jaxtomo.schedule import Progress, announce
+from jaxtomo.solvers.choice import Asked
 from jaxtomo.studies.cluster import on_cluster
-from jaxtomo.studies.estimators import Function
 from jaxtomo.studies.folder import Folder, opened
 from jaxtomo.studies.pieces import Piece, compute, pieces_of
 from jaxtomo.studies.plan import Plan, StudySource, read_plan
@@ -27,6 +32,10 @@ def study(
     scheduler: Any = None,
     seed: int | None = None,
     progress: Progress | None = None,
+    space: StateSpace | None = None,
+    readout: Readout | None = None,
+    sampling: Sampling | None = None,
+    solver: Asked | None = None,
 ) -> StudyResult:
     """Simulate experiments in every cell of a sweep, and measure the bias of estimators and the coverage of intervals.
 
@@ -41,8 +50,9 @@ def study(
         seed: takes the place of the study's ``seed``.
         progress: called as ``progress(task, done, total)``. The total is the estimated work of the whole study, and
             the first call counts what was found in ``out`` as done.
+        space, readout, sampling, solver: objects of your own, built on ``jaxtomo.core``. Every cell uses them.
     """
-    plan = read_plan(study, estimators, seed)
+    plan = read_plan(study, estimators, seed, Parts(space, readout, sampling), solver)
     with nullcontext() if out is None else opened(Path(out), plan.inputs) as folder:
         result = _run(plan, folder, scheduler, progress or (lambda *_: None))
         if folder is not None:

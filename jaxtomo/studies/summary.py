@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.batching.chunks import Arrays
-from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.studies.cell import Cell, Task
+from jaxtomo.uncertainty.model_check import REJECTION_LEVEL
 
-CHECK_LEVEL = 0.05
 _ROUNDING = 1e-12  # of the observable's range
 
 Row = dict[str, Any]
@@ -73,7 +72,7 @@ def rows_of(cell: Cell, task: Task, found: Arrays) -> Iterator[tuple[Row, Arrays
                 "width": mean(ends[:, 1] - ends[:, 0]),
                 "hs_error": mean(found["hs_error"][:, place]),
                 "hs_measured": mean(found["hs_measured"][:, place]),
-                "rejection": share(np.where(np.isnan(p_values), np.nan, p_values <= CHECK_LEVEL)),
+                "rejection": share(np.where(np.isnan(p_values), np.nan, p_values <= REJECTION_LEVEL)),
                 "lower_bias": mean(nothing if quantity.identifiable else off[:, 0]),
                 "upper_bias": mean(nothing if quantity.identifiable else off[:, 1]),
                 "agreement": share(nothing if tested is None else 1 - np.abs(tested - inside)),
@@ -95,7 +94,7 @@ def rows_of(cell: Cell, task: Task, found: Arrays) -> Iterator[tuple[Row, Arrays
                 "confidence": cell.options.confidence,
                 "identifiable": quantity.identifiable,
                 "default": method is not None and method == task.defaults[place],
-                "representation": "blocks" if isinstance(cell.model.space, SpinBlocks) else "dense",
+                "representation": cell.model.space.representation,
             }
             singles = {
                 "estimate": estimates,

@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+import jax
 import numpy as np
 
 from jaxtomo.batching.chunks import Arrays, take
-from jaxtomo.uncertainty.engine import Engine, points
-from jaxtomo.uncertainty.quantities import Quantity
+from jaxtomo.core.parametric import as_vector
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 # Another estimator than ML: from counts (n, runs, bins) and their ML fits to states, NaN where it fails.
 Estimator = Callable[[np.ndarray, Arrays], np.ndarray]
@@ -81,15 +84,22 @@ def all_bounds(
 class Replicates:
     bounds: np.ndarray  # (experiments, replicates, quantities, 2)
     statistic: np.ndarray  # (experiments, replicates): L(fit) − L(frequencies)
+    parameters: np.ndarray | None = (
+        None  # (experiments, replicates, n), as from ``parameter_vectors``, if they were kept
+    )
 
     @property
     def failed(self) -> np.ndarray:
         """For each experiment, how many replicates have no certified fit, or lack a bound."""
         return (np.isnan(self.statistic) | np.isnan(self.bounds).any((2, 3))).sum(1)
 
-    def p_values(self, observed: np.ndarray) -> np.ndarray:
-        """The share of replicates that the model fits no better than it fits the data."""
-        return (1 + (self.statistic <= observed[:, None]).sum(1)) / (1 + np.isfinite(self.statistic).sum(1))
+
+def parameter_vectors(fits: Arrays) -> np.ndarray:
+    """For each fit, the parameters of its states and then of its readout."""
+    readout = fits["readout"].reshape(len(fits["readout"]), -1)
+    if fits["parameters"] is None:
+        return readout
+    return np.hstack([jax.vmap(lambda parameters: as_vector(parameters)[0])(fits["parameters"]), readout])
 
 
 def replicate(
@@ -100,9 +110,16 @@ def replicate(
     stream: Stream = Stream.PARAMETRIC,
     estimator: Estimator | None = None,
     label: str | None = "bootstrap",
+    keep_parameters: bool = False,
 ) -> Replicates:
-    result = Replicates(np.empty((len(parents), count, len(quantities), 2)), np.empty((len(parents), count)))
+    """The bootstrap. A replicate that failed is NaN."""
+    bounds = np.empty((len(parents), count, len(quantities), 2))
+    statistic = np.empty((len(parents), count))
+    kept = np.empty((len(parents), count, parameter_vectors(parents.fits).shape[1])) if keep_parameters else None
     for rows, columns, data in fitted_replicates(engine, parents, range(count), stream, label):
-        result.bounds[rows, columns] = all_bounds(engine, quantities, data, estimator)
-        result.statistic[rows, columns] = np.where(data.fits["converged"], data.fits["statistic"], np.nan)
-    return result
+        converged = data.fits["converged"]
+        bounds[rows, columns] = all_bounds(engine, quantities, data, estimator)
+        statistic[rows, columns] = np.where(converged, data.fits["statistic"], np.nan)
+        if kept is not None:
+            kept[rows, columns] = np.where(converged[:, None], parameter_vectors(data.fits), np.nan)
+    return Replicates(bounds, statistic, kept)

@@ -7,25 +7,34 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtomo import policy
-from jaxtomo.algebra.pytree import in_precision, select
+from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.batching.chunks import Arrays, Kernel, cores, run_jobs, take
 from jaxtomo.core.model import Model, Point
-from jaxtomo.core.problem import Problem, resolution
+from jaxtomo.core.problem import resolution
 from jaxtomo.core.readout import ENOUGH_SEPARATION
-from jaxtomo.estimators.likelihood import Tolerance, scattered_start, tolerances
-from jaxtomo.models.spaces.channels import Channels
+from jaxtomo.core.solver import Solver
+from jaxtomo.estimators.tolerance import Tolerance, tolerances
 from jaxtomo.schedule import Progress
-from jaxtomo.solvers.bounds import interior
-from jaxtomo.solvers.choice import choose_solver, fit_cost, newton_cost, second_solver
-from jaxtomo.solvers.loop import SOLVERS
-from jaxtomo.solvers.maxima import CLEARLY_HIGHER, highest_maximum
-from jaxtomo.uncertainty import linear
-from jaxtomo.uncertainty.profile import Search, find_end
+from jaxtomo.solvers.choice import Asked, choose_solver, fit_cost, second_solver, suits_lanes
+from jaxtomo.solvers.loop import Effort
+from jaxtomo.solvers.maxima import CLEARLY_HIGHER
+from jaxtomo.uncertainty.kernels import (
+    DrawJob,
+    FitInputs,
+    ProfileInputs,
+    assess_kernel,
+    bounds_kernel,
+    draw_kernel,
+    fit_kernel,
+    linear_kernel,
+    points,
+    profile_kernel,
+)
+from jaxtomo.uncertainty.profile import Search
 
 # For each multiplication of ``fit_cost``, on two cores: with small matrices, and with the large ones of many qubits.
 _SECONDS_SMALL = 2e-9
@@ -33,92 +42,34 @@ _SECONDS_LARGE = 1.2e-10
 _SEARCH_COST = 30  # fits, as each start takes more steps than a replicate does from its parent
 
 
-def points(fits: Arrays) -> Point:
-    return Point(fits["states"], fits["readout"])  # type: ignore[arg-type]
-
-
-def draw_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
-    sampling, seed = shared
-    identity, exposure, probabilities = job
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    for part in identity:
-        key = jax.random.fold_in(key, part)
-    return {"counts": sampling.draw(key, exposure, probabilities)}
-
-
-def fit_kernel(shared: tuple, job: tuple, solver: str) -> dict[str, Array]:
-    model, tolerance, cap, has_start, warm, polish, search = shared
-    counts, start = job
-    start = select(has_start, start, model.start(counts))
-    fit = highest_maximum(Problem(model, counts, tolerance), solver, start, warm, cap, polish, search)
-    return {
-        name: getattr(fit, name)
-        for name in ("states", "readout", "probabilities", "statistic", "converged", "iterations")
-    }
-
-
-def assess_kernel(model: Model, job: tuple) -> dict[str, Array]:
-    counts, point = job
-    with jax.default_matmul_precision("highest"):
-        local = model.evaluate(counts, point)
-        return {
-            "transition": model.readout.transition(point.readout),
-            "populations": local.populations,
-            "log_likelihood": model.sampling.log_likelihood(counts, local.probabilities),
-            "half_deviance": model.sampling.half_deviance(counts, local.probabilities),
-            "state_gap": jnp.maximum(model.space.gap(point.states, local.gradient.states), 0),
-            "readout_gap": model.readout_gap(counts, point, local),
-        }
-
-
-def bounds_kernel(basis: Array, job: tuple) -> dict[str, Array]:
-    values, converged = interior.bounds(basis, *job)
-    return {"bounds": jnp.where(converged, values, jnp.nan)}
-
-
-def profile_kernel(shared: tuple, job: tuple) -> dict[str, Array]:
-    model, tolerance, max_steps, several_maxima = shared
-    counts, search = job
-    end = find_end(Problem(model, counts, tolerance), search, max_steps, several_maxima)._asdict()
-    return {**end.pop("point")._asdict(), **end}
-
-
-def linear_kernel(threshold: Array, job: tuple) -> dict[str, Array]:
-    weights, counts = job
-    signs = jnp.array([-1, 1], counts.dtype)
-    ends = jax.vmap(lambda sign: sign * linear.upper_end(sign * weights, counts, threshold))(signs)
-    return {"estimate": linear.estimate(weights, counts), "ends": ends}
-
-
 @jax.jit
 def _separation(model: Model, counts: Array) -> Array:
     return model.readout.separation(counts)
 
 
-def _tuned(model: Model, solver: str, chunk: int | None) -> dict[str, Any]:
+def _tuned(model: Model, asked: Asked, chunk: int | None) -> dict[str, Any]:
     """The fields of an engine that follow from the model's size."""
-    chosen = choose_solver(model, solver)
+    solver = choose_solver(model, asked)
     if chunk is None:
         # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
-        work, most = (2e7, 128) if jax.default_backend() == "cpu" else (4e9, 8192)
+        work, most = policy.CPU_CHUNK if jax.default_backend() == "cpu" else policy.DEVICE_CHUNK
         chunk = int(np.clip(2 ** np.floor(np.log2(work / fit_cost(model))), 1, most))
-    fallback = second_solver(model, chosen) if solver == "auto" else None
-    fallback = "gradient" if fallback == "rhor" and isinstance(model.space, Channels) else fallback
-    return {"model": model, "solver": chosen, "fallback": None if fallback == chosen else fallback, "chunk": chunk}
+    fallback = second_solver(model, solver) if asked == "auto" else None
+    return {"model": model, "solver": solver, "fallback": fallback, "chunk": chunk}
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
     model: Model
-    solver: str
-    fallback: str | None  # the solver for fits that the first one cannot certify
+    solver: Solver
+    fallback: Solver | None  # the solver for fits that the first one cannot certify
     tolerance: np.ndarray
     seed: int
     chunk: int
     progress: Progress
     separation: float  # of the outcomes by the references, in standard deviations
     float32: bool  # whether replicates are fitted in single precision
-    asked: tuple[str, int | None]  # the solver and the chunk as the user gave them
+    asked: tuple[Asked, int | None]  # the solver and the chunk as the user gave them
 
     @classmethod
     def of(
@@ -126,7 +77,7 @@ class Engine:
         model: Model,
         counts: np.ndarray,
         *,
-        solver: str = "auto",
+        solver: Asked = "auto",
         tolerance: Tolerance = None,
         seed: int = 0,
         chunk: int | None = None,
@@ -177,7 +128,11 @@ class Engine:
 
     @property
     def lanes(self) -> bool:
-        return self.solver != "gradient" and self.chunk >= 8 and newton_cost(self.model) < policy.LANES_BELOW_COST
+        return self.chunk >= 8 and suits_lanes(self.model, self.solver)
+
+    @property
+    def constrained_solver(self) -> Solver:
+        return choose_solver(self.model, self.asked[0], constrained=True)
 
     @property
     def wave(self) -> int:
@@ -196,9 +151,8 @@ class Engine:
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
         seed = np.array(divmod(self.seed, 2**32), np.uint32)
-        jobs = in_precision(
-            (identities.astype(np.uint32), self.model.sampling.exposure(counts), probabilities), self.real_type
-        )  # type: ignore[arg-type]
+        jobs = DrawJob(identities.astype(np.uint32), self.model.sampling.exposure(counts), probabilities)
+        jobs = in_precision(jobs, self.real_type)
         return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 2 * self.chunk, False)["counts"]
 
     def fit(self, counts: np.ndarray, start: Point | None = None, *, warm: bool = True, polish: bool = False) -> Arrays:
@@ -218,8 +172,8 @@ class Engine:
             again = self._fit(solver, counts[failed], point, resumed, polish, local=resumed)
             better = ~(fits["statistic"][failed] >= again["statistic"] + CLEARLY_HIGHER * again["converged"])
             better &= np.isfinite(again["statistic"])
-            for name, values in again.items():
-                fits[name][failed[better]] = values[better]
+            for old, new in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
+                old[failed[better]] = new[better]
         return fits
 
     def _search(self, local: bool) -> bool | None:
@@ -227,14 +181,14 @@ class Engine:
         return not local if self.searches else None
 
     def _fit(
-        self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
+        self, solver: Solver, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
     ) -> Arrays:
         given = start is not None
         if start is None:
             shapes = jax.eval_shape(self.model.start, counts[0])
             start = jax.tree.map(lambda part: np.zeros((len(counts), *part.shape), part.dtype), shapes)
-        cap = np.int32(SOLVERS[solver].MAX_ITERATIONS)
-        shared = (self.model, self.tolerance, cap, given, given and warm, polish, self._search(local))
+        effort = Effort(np.int32(solver.max_iterations), given and warm, polish)  # type: ignore[arg-type]
+        shared = FitInputs(self.model, self.tolerance, effort, given, self._search(local))
         fits = self.run(fit_kernel, shared, (counts, start), solver=solver)
         return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
 
@@ -242,6 +196,8 @@ class Engine:
         single = replace(self, tolerance=self.tolerance.astype(np.float32))
         with jax.enable_x64(False):
             fits = in_precision(single._fit(self.solver, counts, start, True, False), np.float64)
+        if fits["parameters"] is not None:
+            return fits
         # Rounding may have left an eigenvalue below zero, and then no bound could be found in double precision.
         mixing = 2 * self.model.space.dimension * float(np.finfo(np.float32).eps)
         fits["states"] = (1 - mixing) * fits["states"] + mixing * np.asarray(self.model.space.centre(self.real_type))
@@ -251,12 +207,13 @@ class Engine:
         """Fits of one data set from random starts."""
         counts = counts.astype(self.real_type)
         keys = jax.random.split(jax.random.key(self.seed % 2**31), restarts)
-        starts = jax.jit(jax.vmap(scattered_start, (None, None, 0)))(self.model, counts, keys)
+        starts = jax.jit(jax.vmap(Model.start, (None, None, 0)))(self.model, counts, keys)
         return self._fit(self.solver, take(counts[None], np.zeros(restarts, int)), starts, False, True, local=True)
 
     def assess(self, counts: np.ndarray, fits: Arrays) -> Arrays:
         """The gaps, the likelihood and the transition matrix at the points of ``fits``."""
-        return run_jobs(assess_kernel, self.model, in_precision((counts, points(fits)), self.real_type), 1, False)
+        found = run_jobs(assess_kernel, self.model, in_precision((counts, points(fits)), self.real_type), 1, False)
+        return found | {name: fits[name] for name in ("state_gap", "readout_gap") if name in fits}
 
     def bounds(self, basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
         """(n, 2), and NaN where the solver failed. The operators have norm at most one."""
@@ -264,8 +221,8 @@ class Engine:
 
     def profile(self, counts: np.ndarray, search: Search, max_steps: int, local: bool = False) -> Arrays:
         """The fields of ``profile.End``. With ``local``, the fits stay at the maximum that ``search.best`` leads to."""
-        shared = (self.model, self.tolerance, np.int32(max_steps), self._search(local))
-        return self.run(profile_kernel, shared, (counts, search))
+        shared = ProfileInputs(self.model, self.tolerance, np.int32(max_steps), self._search(local))
+        return self.run(profile_kernel, shared, (counts, search), solver=self.constrained_solver)
 
     def linear(self, weights: np.ndarray, counts: np.ndarray, threshold: float) -> Arrays:
         """The unbiased ``estimate`` and both ``ends`` of the linear profile, always in double precision."""

@@ -1,19 +1,20 @@
-"""A built-in estimator on the batched path, for bootstraps and studies."""
+"""An estimator other than maximum likelihood on the batched path, for bootstraps and studies."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtomo.algebra.hermitian import nearest_states
 from jaxtomo.algebra.pytree import in_precision
-from jaxtomo.batching.chunks import Arrays, run_jobs, take
-from jaxtomo.estimators.catalogue import Choice, estimate_kernel
-from jaxtomo.estimators.inversion import nearest_states
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.batching.chunks import Arrays, concatenated, run_jobs, take
+from jaxtomo.estimators.choice import Choice
+from jaxtomo.estimators.estimate import EstimatorInputs, estimate_kernel
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 
-_compiled = jax.jit(estimate_kernel, static_argnames=("name", "solver", "settings"))
+_BETWEEN_REPORTS = 16  # estimates of the slower kinds
 
 
 def lowest_eigenvalues(states: np.ndarray) -> np.ndarray:
@@ -35,8 +36,8 @@ class _Projecting(Engine):
         return super().bounds(basis, made_positive(states), operators)
 
 
-def suited_to(choice: Choice | None, engine: Engine) -> Engine:
-    return engine if choice is None or choice.entry.positive else _Projecting(**vars(engine))
+def suited_to(choice: Choice, engine: Engine) -> Engine:
+    return engine if choice.entry.positive else _Projecting(**vars(engine))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +54,26 @@ class Batched:
     def run(self, counts: np.ndarray, fits: Arrays) -> Arrays:
         """``states`` as far as they got, ``converged``, and the estimator's own figures."""
         engine = self.engine
-        choice = self.choice
         entry = self.choice.entry
-        shared = in_precision((engine.model, engine.tolerance, choice.values), engine.real_type)
+        shared = in_precision(EstimatorInputs(engine.model, engine.tolerance, self.choice.values), engine.real_type)  # type: ignore[arg-type]
         jobs = in_precision((counts, points(fits)), engine.real_type)
-        settings: dict[str, Any] = {"name": choice.name, "solver": engine.solver, "settings": choice.settings}
-        if entry.shared_solver or (entry.pure and jax.default_backend() != "cpu"):
-            lanes = engine.lanes and entry.shared_solver
-            found = run_jobs(estimate_kernel, shared, jobs, engine.chunk, lanes, **settings)
-        else:
-            # One at a time: on a CPU, batched LAPACK calls from several threads deadlock XLA's thread pool.
-            kernel = _compiled if entry.pure else estimate_kernel
-            shared = jax.device_put(shared)
-            parts = []
-            for index in range(len(counts)):
-                parts.append(jax.device_get(kernel(shared, take(jobs, index), **settings)))
-                if len(counts) > 1:
-                    engine.progress(choice.name, index + 1, len(counts))
-            found = {name: np.array([part[name] for part in parts]) for name in parts[0]}
+        in_chunks = entry.shared_solver or (entry.pure and jax.default_backend() != "cpu")
+        step = len(counts) if in_chunks else _BETWEEN_REPORTS
+        parts = []
+        for start in range(0, len(counts), step):
+            parts.append(self._run(shared, take(jobs, slice(start, start + step)), engine.chunk if in_chunks else 1))
+            if len(counts) > step:
+                engine.progress(self.choice.name, min(start + step, len(counts)), len(counts))
+        found = concatenated(parts)
         return found | {"converged": found["converged"] & (fits["converged"] | (not entry.uses_ml(engine.model)))}
+
+    def _run(self, shared: EstimatorInputs, jobs: tuple, chunk: int) -> Arrays:
+        choice = self.choice
+        settings = {"method": choice.method, "solver": self.engine.solver, "settings": choice.settings}
+        if not choice.entry.pure:
+            shared = jax.device_put(shared)
+            found = [estimate_kernel(shared, take(jobs, index), **settings) for index in range(len(jobs[0]))]
+            return jax.tree.map(lambda *values: np.array(values), *found)
+        # A user's function may be of any size. The fits inside it choose their own layout.
+        lanes = self.engine.lanes and choice.entry.shared_solver and choice.function is None
+        return run_jobs(estimate_kernel, shared, jobs, chunk, lanes, **settings)

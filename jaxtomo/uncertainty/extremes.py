@@ -10,19 +10,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, identity_like, inner
+from jaxtomo.core.checks import checked_counts, checked_operator
 from jaxtomo.core.model import Model, Point
 from jaxtomo.errors import InputError
 from jaxtomo.estimators import implicit
 from jaxtomo.estimators.implicit import as_coordinates, as_matrices
-from jaxtomo.estimators.likelihood import checked_counts, fit
-from jaxtomo.models.apparatus import AdjustableModel
-from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.estimators.likelihood import fit
 
 _MOST_STEPS = 400
 _SHARPEST = 1e3  # a larger second derivative by an angle is a corner that only the barrier rounds off
@@ -32,19 +30,6 @@ class Bounds(NamedTuple):
     lower: Array
     upper: Array
     converged: Array
-
-
-def checked_operator(model: Model, counts: Array, operator: ArrayLike, state: int) -> Array:
-    size = model.space.dimension
-    if isinstance(operator, str) or np.shape(operator) != (size, size):
-        raise InputError(f"`operator` has shape {np.shape(operator)}. Give a Hermitian {size} x {size} matrix.")
-    if not isinstance(state, int | np.integer) or not 0 <= state < model.space.count:
-        raise InputError(f"`state` is {state!r}. Give the index of an unknown state, below {model.space.count}.")
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(operator)):
-        given = np.asarray(operator)
-        if not np.abs(given - given.conj().T).max() <= 1e-5 * np.abs(given).max():
-            raise InputError("`operator` is not Hermitian, or not finite. Give its Hermitian part.")
-    return jnp.asarray(operator, jnp.result_type(counts, jnp.complex64))
 
 
 def bounds(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int = 0) -> Bounds:
@@ -58,7 +43,7 @@ def bounds(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int =
         state: which of the unknown states it is measured on.
     """
     counts = checked_counts(model, counts)
-    if type(model.space) is not DensityMatrices:
+    if model.space.family != "matrix" or not (model.space.has_derivatives and model.sampling.has_set_totals):
         raise InputError("`bounds` is for dense states with a set number of shots. Use `analyze` for this model.")
     implicit.require_differentiable(model, counts)
     return _bounds(model.without_faint(), counts, checked_operator(model, counts, operator, state), int(state))
@@ -106,17 +91,17 @@ def _bounds(model: Model, counts: Array, operator: Array, state: int) -> Bounds:
             turned = outside @ moved @ (inverse @ extreme + 0.5 * outside)
             turned += dagger(turned)
             guarded = model
-            if isinstance(model, AdjustableModel) and model.angles.size:
+            if model.adjustable_angles is not None:
                 # Where many states attain the bound, an angle may favour some of them, and others by its other sign.
                 def tilt(angles: Array) -> Array:
                     tilted = lax.stop_gradient(model).adjusted(angles=angles)
                     return jax.vmap(lambda one: multipliers @ seen(tilted, point.readout, one))(loose)
 
                 loose = vectors @ slack @ dagger(vectors)
-                second_derivative = (jax.jacfwd(tilt)(lax.stop_gradient(model.angles)) ** 2).sum(0)
+                second_derivative = (jax.jacfwd(tilt)(lax.stop_gradient(model.adjustable_angles)) ** 2).sum(0)
                 corners = second_derivative > _SHARPEST * jnp.sqrt(inner(fixed, fixed))
-                guarded = model.adjusted(angles=implicit.without_derivative(corners, model.angles))
-            constraints = seen(implicit.rebuilt(guarded), found.readout, shift)
+                guarded = model.adjusted(angles=implicit.without_derivative(corners, model.adjustable_angles))
+            constraints = seen(guarded.adjusted(), found.readout, shift)
             change = inner(fixed, turned) + multipliers @ (
                 seen(problem.model, point.readout, moved - turned) - constraints + lax.stop_gradient(constraints)
             )

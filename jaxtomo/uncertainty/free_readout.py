@@ -10,7 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.results.records import FreeReadoutCheck
+from jaxtomo.uncertainty import model_check
 from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.model_check import REJECTION_LEVEL
 
 MOST_REPLICATES = 199
 _STEPS = 200
@@ -47,16 +50,16 @@ class FreeComparison:
         if len(rows):
             self.gains += gains_of(self.engine, counts[rows], take(fits, rows)).tolist()
 
-    def entry(self, counts: np.ndarray, fits: Arrays, warnings: list[str]) -> dict[str, float | None]:
+    def record(self, counts: np.ndarray, fits: Arrays, warnings: list[str]) -> FreeReadoutCheck:
         """For the one data set of ``counts``. As in the model check, the statistic is not positive."""
         gain = float(gains_of(self.engine, counts, fits)[0])
         drawn = np.array(self.gains)
-        p_value = (1 + int((drawn >= gain).sum())) / (1 + len(drawn)) if len(drawn) else None
-        if p_value is not None and p_value < 0.05:
+        p_value = model_check.p_value(-drawn, -gain)
+        if p_value is not None and p_value < REJECTION_LEVEL:
             name = self.engine.model.readout.name
             other = '"convolution"' if name == "poisson" else '"poisson", which lets dark ions turn bright,'
             warnings.append(
                 f"A free transition matrix fits better than the {name} readout (p = {p_value:.2g}), so the intervals "
                 f'may not hold. Try noise = {other} or, with a reference for every outcome, "free".'
             )
-        return {"statistic": -gain, "p_value": p_value, "replicates": len(drawn)}
+        return FreeReadoutCheck(-gain, p_value, len(drawn))

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtomo.algebra.hermitian import eigensystem, inner
+from jaxtomo.algebra.vectors import operator_basis
+from jaxtomo.core.checks import checked_counts, checked_operator
 from jaxtomo.core.model import Model, Point
+from jaxtomo.core.parametric import ParametricStates, as_vector
 from jaxtomo.estimators import implicit
-from jaxtomo.estimators.likelihood import checked_counts, fit
-from jaxtomo.models.apparatus import ERRORS, AdjustableModel, operator_basis
-from jaxtomo.uncertainty.extremes import checked_operator
+from jaxtomo.estimators.likelihood import fit
+from jaxtomo.models.apparatus import ERRORS, AdjustableModel
 
 # A state is near the boundary when an eigenvalue is fewer standard deviations than this from zero.
 SAFE_MARGIN = 3.0
@@ -22,7 +24,10 @@ _RAREST = 1e-9  # An outcome that never happens would carry infinite information
 
 
 class Fisher(NamedTuple):
-    """The coordinates are Tr(basis[i] · ρ) for each unknown state in turn, and then the readout's parameters."""
+    """The coordinates are Tr(basis[i] · ρ) for each unknown state in turn, and then the readout's parameters.
+
+    For parametric states, their parameters take the place of the former.
+    """
 
     information: Array
     basis: Array  # (d² − 1, d, d): traceless and orthonormal
@@ -110,6 +115,14 @@ def fisher(model: Model, counts: ArrayLike, operator: ArrayLike, *, state: int =
     return found
 
 
+def _by_parameters(model: Model, point: Point, slopes: Array) -> Array:
+    """Derivatives along the last axis, by the parameters of a parametric space in place of the states' coordinates."""
+    space = cast(ParametricStates, model.space)
+    vector, restored = as_vector(point.parameters)
+    jacobian = jax.jacfwd(lambda moved: state_coordinates(space.states(restored(moved))).ravel())(vector)
+    return jnp.concatenate([slopes[..., : len(jacobian)] @ jacobian, slopes[..., len(jacobian) :]], -1)
+
+
 @partial(jax.jit, static_argnames="state")
 def _fisher(model: Model, counts: Array, operator: Array, state: int) -> Fisher:
     def value(counts: Array) -> tuple[Array, tuple]:
@@ -122,12 +135,20 @@ def _fisher(model: Model, counts: Array, operator: Array, state: int) -> Fisher:
     shots = model.sampling.exposure(counts)
     with jax.default_matmul_precision("highest"):
         rows = scores(model, point, shots)
-        spread, determined = variances(rows, placed(operator[None], state, rows.shape[-1]), count * (size**2 - 1))
-        margin = boundary_margin(rows, point.states, state)
+        gradient = placed(operator[None], state, rows.shape[-1])
+        coordinates = count * (size**2 - 1)
+        if point.parameters is None:
+            margin = boundary_margin(rows, point.states, state)
+        else:
+            rows, gradient = (_by_parameters(model, point, part) for part in (rows, gradient))
+            coordinates = rows.shape[-1] - point.readout.size
+        spread, determined = variances(rows, gradient, coordinates)
         information = jnp.einsum("rci,rcj->ij", rows, rows)
     # Where a run's total is set, a shift of all its bins' influence changes nothing.
     means = (probabilities * influence).sum(-1, keepdims=True) * (model.shape[1] > 1)
     delta = jnp.sqrt((shots * probabilities * (influence - means) ** 2).sum())
+    if point.parameters is not None:  # At the edge of a family the estimate stops following the data.
+        margin = jnp.where(delta < 0.5 * jnp.sqrt(spread[0]), 0, jnp.inf)
     return Fisher(
         information=information,
         basis=jnp.asarray(operator_basis(size)[1:], operator.dtype),

@@ -3,37 +3,38 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.batching.chunks import Arrays
 from jaxtomo.core.model import Model, Point
-from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
+from jaxtomo.core.solver import Solver
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.profile import Search
 
-_LOOSEST = 1.0
-
 
 def is_large(model: Model) -> bool:
-    return isinstance(model.measurement, MultipoleMeasurement)
+    return model.measurement.many_ions
 
 
 class LargeEngine(Engine):
     """One compiled program serves fits and profiles: a constraint whose operator is zero leaves a fit free."""
 
     def _fit(
-        self, solver: str, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
+        self, solver: Solver, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
     ) -> Arrays:
-        if solver != "gradient":
+        if solver != self.constrained_solver:
             return super()._fit(solver, counts, start, warm, polish, local)
         if start is None:
             starts = [self.model.start(data_set) for data_set in counts.astype(self.real_type)]
-            start = Point(*map(np.array, zip(*starts, strict=True)))  # type: ignore[arg-type]
+            start = jax.tree.map(lambda *parts: np.array(parts), *starts)
         zero = np.zeros(len(counts))
         search = Search(np.zeros_like(start.states), start, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
         ends = self.profile(counts, search, 1, local)
-        fits = {name: ends[name] for name in ("states", "readout", "probabilities", "converged", "iterations")}
+        fits = {
+            name: ends[name] for name in ("states", "readout", "parameters", "probabilities", "converged", "iterations")
+        }
         return fits | {"statistic": -0.5 * ends["ratio"], "fell_back": np.zeros(len(counts), bool)}
 
 
@@ -50,5 +51,7 @@ def for_replicates(engine: Engine) -> Engine:
         return engine
     return replace(
         engine,
-        tolerance=np.maximum(engine.tolerance, np.minimum(policy.REPLICATE_LOOSENING * engine.tolerance, _LOOSEST)),
+        tolerance=np.maximum(
+            engine.tolerance, np.minimum(policy.REPLICATE_LOOSENING * engine.tolerance, policy.LOOSE_TOLERANCE)
+        ),
     )

@@ -8,7 +8,6 @@ A product readout that is fitted enters to first order, through weights on the r
 interval too.
 """
 
-import math
 from dataclasses import replace
 
 import jax
@@ -17,15 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
-from jaxtomo.algebra.spin import block_sizes, multiplicities
 from jaxtomo.core.model import Model, Point
-from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
-from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout
-from jaxtomo.models.readouts.product import ProductReadout
-from jaxtomo.models.readouts.sparse import SparseReadout
-from jaxtomo.models.spaces.blocks import SpinBlocks
-
-READOUTS = (FixedReadout, ProductReadout)
+from jaxtomo.models.readouts.fixed import PerfectReadout
 
 
 @jax.jit
@@ -57,13 +49,12 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    if isinstance(model.readout, ProductReadout):
+    if not model.readout.is_fixed:
         model = replace(model, readout=PerfectReadout(np.zeros(0)))
     centre = model.space.centre(jnp.result_type(float))
-    large = isinstance(model.measurement, MultipoleMeasurement)
-    if isinstance(model.space, SpinBlocks) and not large:  # Count every copy of a block, as dense matrices do.
-        centre *= np.repeat(multiplicities(model.space.ions), block_sizes(model.space.ions))
-        centre = model.space.normalised(centre)
+    large = model.measurement.many_ions
+    if not large:  # Count every copy of a spin block, as dense matrices do.
+        centre = model.space.normalised(centre * model.space.copies())
     mixed = np.asarray(_probabilities(model, centre))
     spread = np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
 
@@ -82,27 +73,8 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
 
 @jax.jit
 def through_readout(model: Model, best: Point, on_outcomes: Array) -> Array:
-    """Weights on the bins with the same sum, for every state, and to first order for every readout near the best."""
-    readout = model.readout
-    populations = model.measurement.apply(best.states)
-    assert isinstance(readout, ProductReadout)
-    # Each bin is weighed against its probability for a mixed state, which is close to a product over the ions.
-    rows = readout.contexts @ best.readout
-    mixed = rows.mean(1, keepdims=True)
-    normal = math.prod(row @ (row / mean).T for row, mean in zip(rows, mixed, strict=True))
-    solution = jnp.linalg.solve(normal, on_outcomes.T).T
-    solved = jnp.linalg.norm(solution @ normal - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
-    weights = readout.apply(best.readout / mixed, solution)
-    if isinstance(readout, SparseReadout):
-        weights = weights.at[:, -1].set(0)
-    # Take off slope · (the references' estimate − the best readout). A run's frequencies sum to one.
-    slope = jax.grad(lambda parameters: (weights * readout.apply(parameters, populations)).sum())(best.readout)
-    weights -= jax.grad(lambda frequencies: (slope * readout.unmixed(frequencies)).sum())(weights)
-    reference = jnp.abs(readout.unmixing).sum((0, 1)).argmax()
-    weights = weights.at[reference].add((slope * best.readout).sum())
-    if isinstance(readout, SparseReadout):  # The interval then moves probability only among the outcomes seen.
-        weights = jnp.where(jnp.pad(readout.filled, ((0, 0), (0, 1))) > 0, weights, weights[:, :1])
-    return jnp.where(solved, weights, jnp.nan)
+    """From weights on the underlying outcomes to weights on the bins, for a readout that is fitted."""
+    return model.readout.weights_on_bins(best.readout, model.measurement.apply(best.states), on_outcomes)
 
 
 def estimate(weights: Array, counts: Array) -> Array:

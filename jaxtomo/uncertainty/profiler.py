@@ -14,9 +14,10 @@ from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.core.model import Point
 from jaxtomo.uncertainty import hull
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, fitted_replicates
-from jaxtomo.uncertainty.engine import Engine, points
+from jaxtomo.uncertainty.engine import Engine
+from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachable
-from jaxtomo.uncertainty.quantities import Quantity
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
 _ROUNDS = 10
@@ -41,7 +42,7 @@ class Profiler:
     confidence: float
     side: str
     replicates: int
-    # For fits that are dear. The data are fitted again, to the engine's own tolerance as the replicates are, and a
+    # With slow fits, the data are fitted again, to the engine's own tolerance as the replicates are, and a
     # threshold has settled once it moves by less than the replicates' own scatter.
     slow_fits: bool = False
     drawn: int = field(default=0, init=False)
@@ -81,9 +82,7 @@ class Profiler:
         steps: int,
         near: Point | None = None,
     ) -> Arrays:
-        states = data.fits["states"]
-        operators = np.zeros_like(states)
-        operators[:, self.quantity.index] = self.quantity.operators(states)
+        operators = self.quantity.placed(data.fits["states"])
         start = points(data.fits) if near is None else near
         search = Search(operators, start, data.fits["statistic"], first, limit, level)  # type: ignore[arg-type]
         return self.engine.profile(data.counts, search, steps, local=near is not None)
@@ -129,7 +128,9 @@ class Profiler:
 
     def accepts(self, data: Fitted, values: np.ndarray) -> np.ndarray:
         """The calibrated test of ``values``, as 1, 0 or NaN."""
-        return self._test(self._refitted(data), values)[0]
+        low, high = self.quantity.range
+        slack = 1e-9 * (high - low)
+        return self._test(self._refitted(data), values)[0] * ((low - slack <= values) & (values <= high + slack))
 
     def _test(self, data: Fitted, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The answers, and the likelihood ratios. It stops drawing once an answer is certain."""
@@ -211,7 +212,7 @@ class Profiler:
             values[moving] = np.where(found["found"], found["value"], np.nan)
             going = found["found"] & ~settled[moving] & (rounds < _ROUNDS)
             moving = moving[going]
-            found = {name: column[going] for name, column in found.items()}
+            found = take(found, going)
             if not len(moving):
                 break
             ratios = self._null_ratios(data[moving], found, range(self.replicates))

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxtomo import io
-from jaxtomo.analysis.options import whole_number
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices, optimal
 from jaxtomo.analysis.planning.trials import Error, Trials, shots_by_scaling
@@ -24,16 +23,16 @@ from jaxtomo.io.atomic import together
 from jaxtomo.io.writing import write_scenario
 from jaxtomo.models.apparatus import require_pulsed
 from jaxtomo.models.preparation import Prepared
-from jaxtomo.models.readouts.fixed import FixedReadout
-from jaxtomo.models.readouts.free import FreeReadout
 from jaxtomo.models.simulation.scenario import prepare_scenario, true_states, true_transition, truth_of
+from jaxtomo.notation.numbers import whole_number
 from jaxtomo.notation.tokens import quoted, suggestion
+from jaxtomo.results.plain import jsonable
 from jaxtomo.results.provenance import provenance
-from jaxtomo.results.result import FORMAT, Result, jsonable
+from jaxtomo.results.result import FORMAT, Result
 from jaxtomo.schedule import Progress, Schedule
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.information import SAFE_MARGIN
-from jaxtomo.uncertainty.quantities import quantities_of
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 _MOST_COORDINATES = 600
 _CONFIRMATION = 4  # times as many experiments for the last comparison
@@ -177,10 +176,8 @@ def _truth(prepared: Prepared, warnings: list[str]) -> Point:
         )
     if truth.over_rotation or truth.readout.drift or set(truth.states) & set(scenario.known):
         warnings.append("The design allows for statistical error only, and not for the flaws that [truth] describes.")
-    readout: Any = np.zeros(0)
-    if type(model.readout) is FreeReadout:
-        readout = true_transition(scenario, truth.readout, prepared.edges)
-    elif not isinstance(model.readout, FixedReadout):
+    readout = model.readout.parameters_for(true_transition(scenario, truth.readout, prepared.edges))
+    if readout is None:
         readout = np.asarray(fit(model, prepared.counts).readout)
     return Point(states, readout)  # type: ignore[arg-type]
 

@@ -6,17 +6,19 @@ from functools import cached_property
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtomo.algebra.vectors import operator_basis
 from jaxtomo.analysis.planning.pool import GRIDS, pool_of, rounded
 from jaxtomo.core.model import Point
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.apparatus import adjustable_model, operator_basis
+from jaxtomo.models.apparatus import adjustable_model
 from jaxtomo.models.preparation import Prepared
 from jaxtomo.models.readouts import references
 from jaxtomo.models.revision import revised
 from jaxtomo.uncertainty.allocation import Shares, optimised_angles
 from jaxtomo.uncertainty.information import boundary_margin, unit_scores, variances
-from jaxtomo.uncertainty.quantities import Quantity, quantities_of
+from jaxtomo.uncertainty.quantities.base import Quantity
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 _ROUNDING_LOSS = 1.01
 
@@ -73,7 +75,7 @@ class Choices:
             return False
         if experiment.readout.noise == "free":
             try:
-                if references.check_free(experiment, design) and not self._poor_references:
+                if references.check_readout(experiment, design) and not self._poor_references:
                     return False
             except InputError:
                 return False
@@ -84,7 +86,7 @@ class Choices:
     @cached_property
     def _poor_references(self) -> bool:
         given = np.arange(len(self.scores)) < self.given
-        return bool(references.check_free(self.prepared.experiment, replace(self.prepared.design, shots=given)))
+        return bool(references.check_readout(self.prepared.experiment, replace(self.prepared.design, shots=given)))
 
     def sd(self, shots: np.ndarray) -> float:
         """The Cramér–Rao bound, as the root mean square over the unknown states."""

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtomo.algebra.vectors import RANK_TOLERANCE, as_vectors, extend_basis
 from jaxtomo.cli.checking import candidates
 from jaxtomo.cli.checking.findings import listed
-from jaxtomo.core.span import RANK_TOLERANCE
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import underlying_povm
-from jaxtomo.models.designs.bases import Basis, as_matrices, as_vectors, extend_basis, in_span, unmeasured_part
+from jaxtomo.models.designs.bases import Basis, in_span, unmeasured_part
 from jaxtomo.models.designs.block_basis import BlockSpan
 from jaxtomo.models.designs.blocks import harmonics_of
 from jaxtomo.models.designs.local import LocalBasis
@@ -93,7 +93,7 @@ def runs_to_add(experiment: Experiment, basis: Basis, operator: np.ndarray | Non
     if reads_each_qubit(experiment):
         return _for_each_qubit(experiment, basis, operator, any_phase)
     largest = _LARGEST_SEARCH if operator is None else _LARGEST_DENSE
-    if space.dimension <= largest and (pulses := _for_dense(experiment, as_matrices(basis), operator, any_phase)):
+    if space.dimension <= largest and (pulses := _for_dense(experiment, basis.matrices(), operator, any_phase)):
         return Addition.of("pulses", pulses)
     if space.dimension > largest and space.levels == 2:
         return Addition("runs with other pulses, which are not searched for at this size")
@@ -195,7 +195,7 @@ def _for_dense(
 
 def _for_each_qubit(experiment: Experiment, basis: Basis, operator: np.ndarray | None, any_phase: bool) -> Addition:
     qubits = experiment.space.sites
-    unmeasured = unmeasured_part(basis, generic_operator(2**qubits) if operator is None else operator)
+    unmeasured = basis.unmeasured_part(generic_operator(2**qubits) if operator is None else operator)
     # Runs in other directions spread the unmeasured part over many strings, so the operator's own may be fewer.
     parts = [unmeasured] if operator is None else [operator, unmeasured]
     covers = [cover for part in parts if (cover := candidates.pauli_bases(part, qubits))]
@@ -236,6 +236,6 @@ def _measures_locally(experiment: Experiment, operator: np.ndarray) -> Measures:
     def measures(pulses: Sequence[str]) -> bool:
         settings = [*present, *map(partial(parse_pulses, space=space), pulses)]
         wider = LocalBasis(np.array(list(map(projectors_of, settings))), _shots(experiment))
-        return in_span(wider, operator, negligible_share(wider.shots))
+        return wider.contains(operator, negligible_share(wider.shots))
 
     return measures

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -44,8 +44,7 @@ def _check(file: Path, flags: dict[str, Any]) -> tuple[Findings, tuple[str, ...]
     if isinstance(experiment, ProcessExperiment):
         experiment = with_target(experiment, flags["target"], flags["efficiency"])
         experiment = io.override(experiment, **{name: flags[name] for name in _OF_READOUT})
-        assert isinstance(experiment, ProcessExperiment)
-        return check_process(experiment), (*_OF_READOUT, "target", "efficiency", "bit_order")
+        return check_process(cast(ProcessExperiment, experiment)), (*_OF_READOUT, "target", "efficiency", "bit_order")
     if flags["efficiency"] is not None:
         flags = flags | {"efficiency": _share(flags["efficiency"])}
     experiment = io.override(experiment, **{name: flags[name] for name in _OF_STATES})

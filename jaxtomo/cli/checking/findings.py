@@ -10,8 +10,9 @@ from jaxtomo.errors import InputError
 from jaxtomo.report.blocks import Block, Table
 from jaxtomo.report.rendering import as_text
 from jaxtomo.report.text import counted
-from jaxtomo.results.result import FORMAT, jsonable
-from jaxtomo.uncertainty.quantities import Quantity
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.result import FORMAT
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 _MOST_ROWS = 24
 

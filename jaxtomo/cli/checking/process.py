@@ -6,16 +6,17 @@ from itertools import product
 
 import numpy as np
 
+from jaxtomo.algebra.vectors import extend_basis, spanning_basis
 from jaxtomo.cli.checking import contents
 from jaxtomo.cli.checking.additions import chosen_from, generic_operator, quoted_list, runs_to_add
 from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.cli.checking.states import measured
 from jaxtomo.description.process import ProcessExperiment
-from jaxtomo.models.designs.bases import extend_basis, spanning_basis
+from jaxtomo.models.designs.bases import MatrixBasis
 from jaxtomo.models.process import PreparedProcess, prepare_process
 from jaxtomo.notation.gates import parse_gate
 from jaxtomo.report.text import counted
-from jaxtomo.uncertainty.channels import channel_quantities
+from jaxtomo.uncertainty.quantities.channels import channel_quantities
 
 _INPUTS = {"0": (1, 0), "1": (0, 1), "+": (0.5**0.5, 0.5**0.5), "R": (0.5**0.5, 1j * 0.5**0.5)}
 
@@ -76,7 +77,7 @@ def _settings(found: Findings, prepared: PreparedProcess) -> list[str]:
         names = [f'"{text}"' for text in inputs]
         basis = spanning_basis(channel.effects[list(chosen), :, :size, :size].reshape(-1, size, size))
         if len(basis) < size**2 and len(said) < 4:
-            addition = runs_to_add(experiment, basis, None)
+            addition = runs_to_add(experiment, MatrixBasis(basis), None)
             said.append(f"For the whole output of {listed(names, 4)}, add {addition.text}.")
             runs = [{"prepare": name} | run for name in inputs for run in addition.runs]
             found.additions += [{"observable": None, "runs": runs}] if runs else []

@@ -4,27 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxtomo.analysis import detector, separate
+from jaxtomo.analysis import separate
 from jaxtomo.cli.checking import contents
 from jaxtomo.cli.checking.additions import Addition, runs_to_add
 from jaxtomo.cli.checking.findings import Findings
+from jaxtomo.core.readout import fixed_transition
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.models.apparatus import require_pulsed
-from jaxtomo.models.designs.bases import Basis, extend_basis
-from jaxtomo.models.designs.block_basis import BlockSpan, parameters
+from jaxtomo.models.designs.bases import Basis
+from jaxtomo.models.designs.block_basis import BlockSpan
 from jaxtomo.models.designs.blocks import uses_blocks
+from jaxtomo.models.designs.detector import DetectorDesign
 from jaxtomo.models.preparation import Prepared, checked_design, prepare_data
-from jaxtomo.models.readouts.fixed import FixedReadout, PerfectReadout
-from jaxtomo.models.readouts.product import ProductReadout
-from jaxtomo.models.simulation.scenario import prepare_scenario
+from jaxtomo.models.simulation.scenario import prepare_scenario, truth_of, with_mixed_truth
 from jaxtomo.report.text import counted
-from jaxtomo.uncertainty.quantities import GhzFidelity, Linear, Quantity, quantities_of
+from jaxtomo.uncertainty.quantities.base import Quantity
+from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 _MOST_ADVICE = 4  # states, and observables
 
 
 def check_states(experiment: Experiment, representation: str) -> Findings:
     found = contents.opened(experiment, "state tomography", "analyze")
+    if experiment.is_scenario:
+        with found.attempt():
+            truth_of(experiment)
+        experiment = with_mixed_truth(experiment)
     bases = list[Basis]()
     ideal = list[Basis]()
     with found.attempt():
@@ -69,23 +74,21 @@ def _prepared(found: Findings, experiment: Experiment, representation: str) -> P
 def measured(prepared: Prepared) -> list[Basis]:
     """The spans through a readout that may merge outcomes. For one that is fitted, its first guess stands in."""
     readout = prepared.model.readout
-    if isinstance(readout, PerfectReadout) or prepared.experiment.is_direct:
+    if prepared.experiment.is_direct or (
+        prepared.experiment.readout.noise == "none" and prepared.experiment.subject == "states"
+    ):
         return prepared.bases
-    if isinstance(readout, FixedReadout):
-        return prepared.measured(np.asarray(readout.matrix))
-    if prepared.counts.shape[1] >= prepared.design.outcomes or isinstance(readout, ProductReadout):
+    if readout.is_fixed:
+        return prepared.measured(fixed_transition(readout))
+    if prepared.counts.shape[1] >= prepared.design.outcomes or prepared.experiment.readout.noise == "product":
         return prepared.bases
     return prepared.measured(np.asarray(readout.transition(readout.start(prepared.counts))))  # type: ignore[arg-type]
-
-
-def _full_rank(basis: Basis) -> int:
-    return parameters(basis.ions) if isinstance(basis, BlockSpan) else basis.shape[-1] ** 2
 
 
 def _describe_span(found: Findings, bases: dict[str, Basis]) -> None:
     first = next(iter(bases.values()))
     ranks = {name: len(basis) for name, basis in bases.items()}
-    full = _full_rank(first)
+    full = first.full_rank
     least = min(ranks.values())
     size = first.shape[-1]
     seen = f"the measurements see {'at least ' * (len(set(ranks.values())) > 1)}{least:,} of {full:,} dimensions"
@@ -113,19 +116,19 @@ def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantit
 
     for quantity in [quantity for quantity in quantities if not quantity.identifiable][:_MOST_ADVICE]:
         subject = f"{quantity.name} of {quantity.state}"
-        if isinstance(quantity, Linear | GhzFidelity):
-            operator = quantity.matrix if isinstance(quantity, Linear) else quantity.at_phase(np.array(1.0))
+        if quantity.has_operator:
+            operator = quantity.generic_operator
             addition = runs_to_add(
                 runs_on(quantity.state), quantity.basis, operator, any_phase=quantity.observable.kind == "ghz_free"
             )
             add(f"For a value of {subject}", quantity.state, quantity.name, addition)
-        elif isinstance(quantity.basis, BlockSpan):
+        elif not quantity.basis.holds_whole_state:
             found.missing.append(f"{subject} depends on more than the spin blocks, so no global pulses give it.")
         else:
             found.missing.append(f"{subject} needs the whole state.")
-    incomplete = [pair for pair in zip(experiment.unknown, bases, strict=True) if len(pair[1]) < _full_rank(pair[1])]
+    incomplete = [pair for pair in zip(experiment.unknown, bases, strict=True) if len(pair[1]) < pair[1].full_rank]
     for name, basis in incomplete[:_MOST_ADVICE]:
-        whole = "all blocks" if isinstance(basis, BlockSpan) else "the whole density matrix"
+        whole = "the whole density matrix" if basis.holds_whole_state else "all blocks"
         add(f"If you want {whole} of {name}", name, None, runs_to_add(runs_on(name), basis, None))
     if not experiment.observables:
         found.missing.append("There are no observables. Add one, as with --observable NAME=TEXT, to get an interval.")
@@ -134,12 +137,12 @@ def _advise(found: Findings, experiment: Experiment, bases: list[Basis], quantit
 def check_detector(experiment: Experiment) -> Findings:
     found = contents.opened(experiment, "detector tomography", "analyze")
     with found.attempt():
-        states, counts = detector.probes_and_counts(experiment)
-        rank = len(extend_basis(states[:0], states[counts.sum(1) > 0]))
+        design = DetectorDesign.of(experiment)
+        rank = len(design.bases()[0])
         size = experiment.space.dimension
         found.representation = "dense"
         found.span = {"rank": rank, "of": size**2}
-        found.determines["representation"] = f"dense: {counted(counts.shape[1], 'effect')} of {size} × {size}"
+        found.determines["representation"] = f"dense: {counted(design.outcomes, 'effect')} of {size} × {size}"
         found.determines["span"] = f"the known states see {rank:,} of each effect's {size**2:,} dimensions"
         if rank < size**2:
             more = counted(size**2 - rank, "more known state")

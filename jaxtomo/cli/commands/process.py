@@ -41,7 +41,7 @@ def command(
         from jaxtomo import io
         from jaxtomo.analysis import adaptive
         from jaxtomo.analysis.process import as_process_experiment, process
-        from jaxtomo.results.result import jsonable
+        from jaxtomo.results.plain import jsonable
 
         if next_input is None:
             return process(file, progress=progress, **given)

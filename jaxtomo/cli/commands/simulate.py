@@ -18,12 +18,12 @@ def command(
     """Draw one experiment from a scenario, as a lab would record it."""
     with working(out):
         from jaxtomo import io
-        from jaxtomo.analysis.options import whole_number
-        from jaxtomo.models.process import draw_process
+        from jaxtomo.analysis.subjects.subject import drawn_from
         from jaxtomo.models.simulation.scenario import simulated_as
+        from jaxtomo.notation.numbers import whole_number
 
         loaded = io.load(scenario)
-        experiment = draw_process(loaded, whole_number("seed", seed, 0, 2**63 - 1))
+        experiment = drawn_from(loaded, whole_number("seed", seed, 0, 2**63 - 1))
         representation = simulated_as(loaded)
         path = io.write_experiment(experiment, out)
     for warning in loaded.warnings:

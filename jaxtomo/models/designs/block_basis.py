@@ -8,9 +8,11 @@ spherical harmonics, and no effect has to be formed.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 
+from jaxtomo import policy
 from jaxtomo.algebra.spin import (
     block_sizes,
     from_multipoles,
@@ -20,10 +22,12 @@ from jaxtomo.algebra.spin import (
     outcome_table,
     x_basis,
 )
-from jaxtomo.core.span import RANK_TOLERANCE
-from jaxtomo.models.designs.bases import StructuredBasis
+from jaxtomo.algebra.vectors import RANK_TOLERANCE
+from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.designs.resolution import resolved_rank
 from jaxtomo.models.spaces.blocks import Blocks, joined, split
+from jaxtomo.models.spaces.symmetric import operator_blocks
+from jaxtomo.notation import Observable
 
 
 def parameters(ions: int) -> int:
@@ -52,8 +56,10 @@ def _correlations(ions: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class BlockSpan(StructuredBasis):
+class BlockSpan(Basis):
     """``merged``, (N + 1, rank), is given where a readout tells only these combinations of the outcomes apart."""
+
+    holds_whole_state: ClassVar[bool] = False
 
     ions: int
     harmonics: np.ndarray  # (runs, (N + 1)²)
@@ -119,7 +125,7 @@ class BlockSpan(StructuredBasis):
         return self._joined(self._unmeasured(multipole_table(operator, self.ions) * roots) / roots)
 
     def contains(self, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
-        """Whether the expectation of a block-diagonal operator is measured, as for ``in_span``."""
+        """Whether the expectation of a block-diagonal operator is measured."""
         if self.merged is None:
             # Rounding in the blocks with many copies is large beside the symmetric block, so weigh them first.
             table = multipole_table(operator, self.ions) * np.sqrt(multiplicities(self.ions))[:, None]
@@ -169,3 +175,31 @@ class BlockSpan(StructuredBasis):
     def matrices(self) -> np.ndarray:
         """That basis, (rank, d, d)."""
         return joined(self.blocks())
+
+    @property
+    def full_rank(self) -> int:
+        return parameters(self.ions)
+
+    def matrix_of(self, observable: Observable) -> np.ndarray:
+        blocks = operator_blocks(observable)
+        return observable.matrix() if blocks is None else joined(blocks)
+
+    def corners(self, observable: Observable) -> tuple[int, int]:
+        return 0, self.ions
+
+    @property
+    def bounds_by_blocks(self) -> bool:
+        return self.ions > policy.WRITTEN_BLOCKS_UP_TO_IONS
+
+    def split(self, matrix: np.ndarray) -> Blocks:
+        return split(matrix, self.ions)
+
+    def affords_bounds(self, programs: int) -> bool:
+        if not self.bounds_by_blocks:
+            return super().affords_bounds(programs)
+        return len(self) ** 2 * self.full_rank * programs < policy.BLOCK_BOUNDS_UP_TO_COST
+
+    def why_undetermined(self, is_linear: bool) -> str:
+        if is_linear:
+            return "the pulses do not measure it, and its bounds would take too long at this size. Add a complete scan"
+        return "it depends on more than one detector and global pulses can see"

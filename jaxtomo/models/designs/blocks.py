@@ -4,20 +4,22 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.algebra.spin import block_sizes, from_multipoles, harmonics, multipole_indices, outcome_table
+from jaxtomo.algebra.vectors import RANK_TOLERANCE
 from jaxtomo.core.measurement import Measurement
-from jaxtomo.core.span import RANK_TOLERANCE, Span
+from jaxtomo.core.span import Span
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import detector_groups
 from jaxtomo.errors import InputError
+from jaxtomo.models.designs.base import BaseDesign, require_unknown
 from jaxtomo.models.designs.bases import Basis, loadings_of, stack_bases
 from jaxtomo.models.designs.block_basis import BlockSpan, multipole_table, parameters
-from jaxtomo.models.designs.dense import BaseDesign, require_unknown
 from jaxtomo.models.measurements.dense import DenseMeasurement
 from jaxtomo.models.measurements.multipoles import MultipoleMeasurement
 from jaxtomo.models.spaces.blocks import SpinBlocks, joined
@@ -121,6 +123,8 @@ def block_populations(rows: np.ndarray, names: Sequence[str], states: Mapping[st
 
 @dataclass(frozen=True, eq=False)
 class BlockDesign(BaseDesign):
+    representation: ClassVar[str] = "blocks"
+
     harmonics: np.ndarray  # (runs, (N + 1)²)
     source: str
 
@@ -180,5 +184,7 @@ class BlockDesign(BaseDesign):
     def span(self) -> Span | None:
         if self.outcomes - 1 > policy.WRITTEN_BLOCKS_UP_TO_IONS:
             return None
-        basis = stack_bases([resolved.to_rounding().matrices() for resolved in self.bases()])
+        basis = stack_bases(
+            [BlockSpan(self.outcomes - 1, self.harmonics[self.probes][used]).matrices() for used in self.used]
+        )
         return Span(basis, loadings_of(basis, self._effects, self.owners))

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.algebra.channels import blocks
+from jaxtomo.algebra.vectors import RANK_TOLERANCE, as_operators, as_vectors
 from jaxtomo.core.measurement import Measurement
-from jaxtomo.core.span import RANK_TOLERANCE, Span
-from jaxtomo.models.designs.bases import StructuredBasis, as_operators, as_vectors, spanning_basis, stack_faint
+from jaxtomo.core.span import Span
+from jaxtomo.models.designs.bases import Basis, MatrixBasis, stack_faint
 from jaxtomo.models.designs.resolution import resolved_and_faint, resolved_rank, told_apart
 from jaxtomo.models.measurements.channel import ChannelMeasurement
 from jaxtomo.models.measurements.dense import DenseMeasurement
@@ -34,8 +35,10 @@ def _without_faint(rows: np.ndarray, shots: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class ProductSpan(StructuredBasis):
+class ProductSpan(Basis):
     """The span of the H ⊗ 1 and the measured σᵀ ⊗ Π, where it is too large to write out."""
+
+    has_profile: ClassVar[bool] = False
 
     states: np.ndarray  # (inputs, d²): each σᵀ, in the coordinates of ``as_vectors``
     effects: np.ndarray  # (effects, e²): their traceless parts
@@ -56,6 +59,9 @@ class ProductSpan(StructuredBasis):
         for row, part in zip(self.states.T, gram.reshape(inputs, -1, inputs, each.shape[1]), strict=True):
             part[:] = np.tensordot(row[:, None] * self.states, each, (0, 0)).swapaxes(0, 1)
         return inputs + dpstrf(gram.T, tol=1e-10 * gram.diagonal().max(), overwrite_a=True)[2], size, size
+
+    def affords_bounds(self, programs: int) -> bool:
+        return False
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import LinearOperator, lsqr
@@ -96,7 +102,7 @@ class ChannelDesign:
 
     @property
     def space(self) -> Channels:
-        return Channels(1, self.states.shape[-1] * self.effects.shape[-1], inputs=self.states.shape[-1])
+        return Channels(1, self.states.shape[-1] * self.effects.shape[-1], input_dimension=self.states.shape[-1])
 
     @property
     def full_rank(self) -> int:
@@ -124,7 +130,7 @@ class ChannelDesign:
             (self.space.inputs, self.space.outputs),
         )
 
-    def basis(self, transition: np.ndarray | None = None) -> Any:
+    def basis(self, transition: np.ndarray | None = None) -> Basis:
         """An orthonormal basis of the H ⊗ 1, identity first, and then of what the shots resolve.
 
         A ``transition`` matrix of lower rank than the number of outcomes merges some of them. For a large channel
@@ -142,15 +148,12 @@ class ChannelDesign:
             shots = self.shots[self.used].sum()
             states = _without_faint(as_vectors(self.states.conj()), shots)
             return ProductSpan(states, _without_faint(vectors, shots), seen.reshape(len(seen), -1))
-        return self._directions(transition)[0]
+        return MatrixBasis(self._directions(transition)[0])
 
     def _directions(self, transition: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The resolved ones, and the faint ones."""
-        inputs = self.space.inputs
-        outputs = self.space.outputs
-        hermitian = spanning_basis(as_operators(np.eye(inputs**2), inputs))
-        pinned = np.kron(hermitian, np.eye(outputs) / np.sqrt(outputs))
-        return resolved_and_faint(pinned, self._dense(self.used, self.effects), self.shots[self.used], transition)
+        effects = self._dense(self.used, self.effects)
+        return resolved_and_faint(self.space.conserved(), effects, self.shots[self.used], transition)
 
     def span(self) -> Span | None:
         if self.space.dimension > policy.WRITTEN_CHANNEL_UP_TO:

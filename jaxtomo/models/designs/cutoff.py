@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxtomo.algebra.vectors import spanning_basis
 from jaxtomo.description.detectors import Counter
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.homodyne import Homodyne
-from jaxtomo.models.designs.bases import spanning_basis
 from jaxtomo.models.designs.direct import run_effects, with_split_phases
 
 

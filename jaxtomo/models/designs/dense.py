@@ -1,17 +1,20 @@
-"""What the runs of an experiment measure, before any data are seen."""
+"""A design in which every effect is a dense matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxtomo import policy
-from jaxtomo.core.measurement import Measurement
+from jaxtomo.algebra.vectors import gram_spectrum
+from jaxtomo.core.parts import restricted_on_host
+from jaxtomo.core.space import StateSpace
 from jaxtomo.core.span import Span
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import underlying_povm
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.bases import Basis, gram_spectrum, loadings_of, spanning_basis, stack_bases, stack_faint
+from jaxtomo.models.designs.base import BaseDesign, require_unknown
+from jaxtomo.models.designs.bases import Basis, MatrixBasis, RestrictedBasis, loadings_of, stack_bases, stack_faint
 from jaxtomo.models.designs.resolution import resolved_and_faint
 from jaxtomo.models.measurements.dense import DenseMeasurement
 from jaxtomo.models.spaces.density import DensityMatrices
@@ -20,75 +23,9 @@ MAX_BYTES = 2**30
 
 
 @dataclass(frozen=True, eq=False)
-class BaseDesign:
-    """A subclass is one representation of the states and of the effects that act on them."""
-
-    owners: np.ndarray  # (probes, unknown states), one-hot
-    probes: np.ndarray  # (runs,): whether a run is on an unknown state
-    known: np.ndarray  # (runs, outcomes): the references' populations, and zero for probes
-    shots: np.ndarray  # (runs,)
-
-    @classmethod
-    def of(cls, experiment: Experiment) -> "BaseDesign | None":
-        """None if this representation does not apply."""
-        raise NotImplementedError
-
-    @property
-    def outcomes(self) -> int:
-        return self.known.shape[1]
-
-    @property
-    def references(self) -> np.ndarray:
-        """Which runs are on a known state and have shots."""
-        return ~self.probes & (self.shots > 0)
-
-    @property
-    def used(self) -> np.ndarray:
-        """(unknown states, probes): which probes measure a state and have shots."""
-        return (self.owners.T > 0) & (self.shots[self.probes] > 0)
-
-    @property
-    def shots_by_state(self) -> np.ndarray:
-        return self.shots[self.probes] @ self.owners
-
-    def space(self) -> DensityMatrices:
-        raise NotImplementedError
-
-    def measurement(self) -> Measurement:
-        raise NotImplementedError
-
-    def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
-        """For each unknown state, an orthonormal basis of the operators that its shots resolve.
-
-        A ``transition`` matrix of lower rank than the number of outcomes merges some of them.
-        """
-        raise NotImplementedError
-
-    def faint(self) -> list[int]:
-        """For each unknown state, how many more directions its runs measure, but too faintly to resolve."""
-        return [basis.faint for basis in self.bases()]
-
-    def span(self) -> Span | None:
-        """What Newton's method needs, where it can be written out: all that the likelihood depends on."""
-        return None
-
-    def possible(self) -> np.ndarray:
-        """(runs, outcomes): positive where some state gives the outcome."""
-        raise NotImplementedError
-
-    def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
-        """The eigenvalues of Tr(F_j F_k) that are not zero, largest first, or None where they cost too much.
-
-        The state's runs count as one POVM F, in which each has its share of the shots.
-        """
-        return None
-
-
-@dataclass(frozen=True, eq=False)
 class Design(BaseDesign):
-    """Every effect as a dense matrix."""
-
     effects: np.ndarray  # (probes, outcomes, d, d): the underlying POVM seen through each probe's pulses
+    within: StateSpace | None = None  # a state space of the user's, on which the effects are projected
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Design":
@@ -113,8 +50,11 @@ class Design(BaseDesign):
         owners = np.array([[run.state == name for name in unknown] for run in runs], float)[probes]
         return cls(owners, probes, known, np.array([run.shots for run in runs], float), np.array(effects))
 
-    def space(self) -> DensityMatrices:
-        return DensityMatrices(self.owners.shape[1], self.effects.shape[-1])
+    def restricted_to(self, space: StateSpace) -> "Design":
+        return replace(self, effects=restricted_on_host(space, self.effects), within=space)
+
+    def space(self) -> StateSpace:
+        return self.within or DensityMatrices(self.owners.shape[1], self.effects.shape[-1])
 
     def measurement(self) -> DenseMeasurement:
         flat = self.effects.reshape(*self.effects.shape[:2], -1)
@@ -123,16 +63,19 @@ class Design(BaseDesign):
 
     def _split(self, transition: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each unknown state, the resolved and the faint directions."""
-        identity = spanning_basis(self.effects[0, :0])
+        conserved = self.space().conserved()
         shots = self.shots[self.probes]
-        return [resolved_and_faint(identity, self.effects[used], shots[used], transition) for used in self.used]
+        return [resolved_and_faint(conserved, self.effects[used], shots[used], transition) for used in self.used]
 
     @cached_property
     def _directions(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self._split(None)
 
     def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
-        return [resolved for resolved, _ in (self._directions if transition is None else self._split(transition))]
+        directions = self._directions if transition is None else self._split(transition)
+        if self.within is None:
+            return [MatrixBasis(resolved) for resolved, _ in directions]
+        return [RestrictedBasis(resolved, self.within) for resolved, _ in directions]
 
     def faint(self) -> list[int]:
         return [len(faint) for _, faint in self._directions]
@@ -155,17 +98,6 @@ class Design(BaseDesign):
         shares = self.shots[self.probes][used] / self.shots[self.probes][used].sum()
         effects = np.moveaxis(np.tensordot(self.effects[used], transition, (1, 0)), -1, 1)
         return gram_spectrum((effects * shares[:, None, None, None]).reshape(-1, size, size))
-
-
-def require_unknown(experiment: Experiment) -> tuple[str, ...]:
-    if not experiment.unknown:
-        raise InputError(
-            f"{experiment.source}: every run is on a known state, so there is no state to estimate. Add runs whose "
-            "`state` is a name that is neither a ket nor in [known]. To estimate the detector, first turn each shot "
-            "into one whole number from 0, as by a threshold. Then give a table with the header `state,outcome,count`, "
-            'or runs with measure = "unknown" and no [readout].'
-        )
-    return experiment.unknown
 
 
 def populations(povm: np.ndarray, unitary: np.ndarray, density: np.ndarray) -> np.ndarray:

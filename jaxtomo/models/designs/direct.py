@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxtomo.core.model import Model
-from jaxtomo.description.detectors import Coincidence
 from jaxtomo.description.experiment import Experiment, Run, Shots
 from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.dense import MAX_BYTES, Design, require_unknown
+from jaxtomo.models.designs.base import require_unknown
+from jaxtomo.models.designs.bases import Basis
+from jaxtomo.models.designs.dense import MAX_BYTES, Design
 from jaxtomo.models.designs.rates import rate_design
 from jaxtomo.models.readouts.fixed import PerfectReadout
 from jaxtomo.models.sampling.multinomial import Multinomial
@@ -93,8 +94,8 @@ def expected_counts(scenario: Experiment, outcomes: int) -> np.ndarray:
     for row, run, density in zip(counts, scenario.runs, true_densities(scenario), strict=True):
         assert run.detector is not None
         chances = np.einsum("kab,ba->k", run.detector.effects(len(density)), density).real.clip(0)
-        rated = isinstance(run.detector, Coincidence)
-        row[: len(chances)] = chances + _accidentals(run) if rated else run.shots * chances
+        rated = run.detector.has_unknown_rate
+        row[: len(chances)] = chances + run.detector.background if rated else run.shots * chances
     return counts
 
 
@@ -102,7 +103,7 @@ def draw_runs(scenario: Experiment, rng: np.random.Generator) -> tuple[Run, ...]
     runs = []
     for run, density in zip(scenario.runs, true_densities(scenario), strict=True):
         assert run.detector is not None
-        if isinstance(run.detector, Homodyne) and run.shots > 10**7:
+        if run.detector.is_continuous and run.shots > 10**7:
             raise InputError(f"{run.place}: homodyne samples are drawn for at most 1e7 shots a run. Use fewer.")
         with _at(run):
             data = Shots.of(*run.detector.draw(rng, density, run.shots))
@@ -110,11 +111,7 @@ def draw_runs(scenario: Experiment, rng: np.random.Generator) -> tuple[Run, ...]
     return tuple(runs)
 
 
-def _accidentals(run: Run) -> float:
-    return run.detector.accidentals if isinstance(run.detector, Coincidence) else 0.0
-
-
-def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, list[np.ndarray]]:
+def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, list[Basis]]:
     """The design, the model, the counts (expected ones for a scenario) and each state's span. Phases are split."""
     effects = run_effects(experiment)
     unknown = require_unknown(experiment)
@@ -127,7 +124,9 @@ def direct_model(experiment: Experiment) -> tuple[Design, Model, np.ndarray, lis
             raise InputError(f"{experiment.source}: the state '{name}' has no shots. Add data, or remove its runs.")
     parts: dict[str, Any]
     if experiment.has_unknown_rate:
-        parts = rate_design(effects[:, 0], owners, np.array([_accidentals(run) for run in runs]), counts[:, 0])
+        parts = rate_design(
+            effects[:, 0], owners, np.array([run.detector.background for run in runs if run.detector]), counts[:, 0]
+        )
     else:
         probes = owners.sum(1) > 0
         known = np.zeros(counts.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtomo import policy
 from jaxtomo.algebra.operators import PAULIS
 from jaxtomo.description.experiment import Experiment
-from jaxtomo.models.designs.bases import Basis, StructuredBasis
+from jaxtomo.models.designs.bases import Basis, entries_by_trial
 from jaxtomo.models.designs.pauli import QubitDesign
 from jaxtomo.models.designs.resolution import is_resolved
 from jaxtomo.models.measurements.local import (
@@ -24,7 +24,7 @@ from jaxtomo.models.measurements.pauli import walsh
 
 
 @dataclass(frozen=True, eq=False)
-class LocalBasis(StructuredBasis):
+class LocalBasis(Basis):
     """A run measures the product of its spin directions over each subset of the qubits.
 
     Products over different subsets are orthogonal, so the Gram matrix is one small block a subset.
@@ -74,10 +74,7 @@ class LocalBasis(StructuredBasis):
         return np.array([self._combined(np.outer(self._orthonormal[s, :, j], subsets[s])) for s, j in places])
 
     def measured_entries(self) -> np.ndarray:
-        """An entry is in the span exactly when the unmeasured part of a generic operator is zero there."""
-        generic = np.random.default_rng(0).normal(size=(*self.shape[1:], 2)) @ [1, 1j]
-        rest = self.unmeasured_part(generic + generic.conj().T)
-        return np.abs([rest.real, rest.imag]) < 1e-3
+        return entries_by_trial(self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from jaxtomo import policy
 from jaxtomo.algebra.operators import FIT_BYTES, PAULIS
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.bases import Basis, StructuredBasis
-from jaxtomo.models.designs.dense import BaseDesign, require_unknown
+from jaxtomo.models.designs.base import BaseDesign, require_unknown
+from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.measurements import pauli
 from jaxtomo.models.measurements.local import local_populations, projectors_after, pulses_by_site, reads_each_qubit
 from jaxtomo.models.spaces.density import DensityMatrices
@@ -35,7 +35,7 @@ def _letter(pulses: tuple[Pulse, ...]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class PauliBasis(StructuredBasis):
+class PauliBasis(Basis):
     seen: np.ndarray  # (d²,): which Pauli strings are measured
 
     @property

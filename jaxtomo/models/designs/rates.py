@@ -9,12 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.core.span import RANK_TOLERANCE
-from jaxtomo.models.designs.bases import as_vectors, extend_basis, in_span, spanning_basis
+from jaxtomo import policy
+from jaxtomo.algebra.vectors import RANK_TOLERANCE, as_vectors, extend_basis, gram_spectrum, spanning_basis
+from jaxtomo.models.designs.bases import Basis, MatrixBasis, in_span
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.readouts.rate import RateReadout
 from jaxtomo.models.sampling.poisson import Poisson
 from jaxtomo.models.spaces.rated import RatedStates
+
+
+class RateDesign(Design):
+    """``effects`` is (runs, states + 1, d, d), with a run's one effect in the column of its state."""
+
+    def bases_at(self, transition: np.ndarray, probabilities: np.ndarray | None) -> list[Basis] | None:
+        return None if probabilities is None else rate_bases(self, probabilities[:, 0])
+
+    def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
+        effects = self.effects[self.owners[:, state] > 0, state]
+        if effects.size * effects.shape[-1] ** 2 > policy.SPECTRUM_UP_TO_COST:
+            return None
+        return gram_spectrum(effects / np.linalg.eigvalsh(effects.sum(0))[-1])
 
 
 def rate_design(effects: np.ndarray, owners: np.ndarray, accidentals: np.ndarray, counts: np.ndarray) -> dict[str, Any]:
@@ -32,25 +46,25 @@ def rate_design(effects: np.ndarray, owners: np.ndarray, accidentals: np.ndarray
     whitening = (vectors / np.sqrt(values)[:, None]) @ vectors.conj().swapaxes(1, 2)
     headroom = np.maximum(values[:, -1] / values.min(1), 2)
     return {
-        "design": Design(owners, np.ones(runs, bool), known, owners @ exposure, placed),
+        "design": RateDesign(owners, np.ones(runs, bool), known, owners @ exposure, placed),
         "space": RatedStates(states, size, total, whitening, headroom),
         "readout": RateReadout((owners / (exposure * owners.sum(0))).T, headroom, exposure / mean_trace),
         "sampling": Poisson((owners @ exposure)[:, None]),
     }
 
 
-def rate_bases(design: Design, means: np.ndarray) -> list[np.ndarray]:
+def rate_bases(design: Design, means: np.ndarray) -> list[Basis]:
     """What is known of each state when only the ratios of the ``means`` (runs,), less the background, are known.
 
     If the effects span the identity, they fix the rate and then every Tr(E ρ). Otherwise the states that fit equally
     well share only Tr(A ρ) = 0, for those A in the effects' span that have this value at the fit.
     """
-    bases = []
+    bases: list[Basis] = []
     for index, on_state in enumerate(design.owners.T > 0):
         effects = design.effects[on_state, index]
         span = extend_basis(effects[:0], effects)
         if not in_span(span, np.eye(effects.shape[-1], dtype=complex)):
             seen = np.linalg.lstsq(as_vectors(effects) @ as_vectors(span).T, (means - design.known[:, -1])[on_state])[0]
             span = np.tensordot(np.linalg.svd(seen[None])[2][1:], span, 1)
-        bases.append(spanning_basis(span))
+        bases.append(MatrixBasis(spanning_basis(span)))
     return bases

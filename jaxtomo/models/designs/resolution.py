@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from jaxtomo.core.span import RANK_TOLERANCE
-from jaxtomo.models.designs.bases import as_vectors, extend_basis
+from jaxtomo.algebra.vectors import RANK_TOLERANCE, as_vectors, extend_basis
 
 # Along a unit operator states differ by at most √2. With less Fisher information, 95 % error bars span all of that.
 _LEAST_INFORMATION = 4.0
@@ -70,3 +69,8 @@ def resolved_and_faint(
         return basis, basis[:0]
     turned = np.tensordot(directions.T[::-1], added, 1)
     return np.concatenate([fixed, turned[kept]]), turned[~kept]
+
+
+def tells_all_apart(transition: np.ndarray) -> bool:
+    values = np.linalg.svd(transition, compute_uv=False)
+    return bool(len(values) == len(transition) and values[-1] > 1e-4)

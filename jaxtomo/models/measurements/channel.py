@@ -6,10 +6,11 @@ from jax import Array, lax
 from jaxtomo.algebra.channels import blocks
 from jaxtomo.algebra.hermitian import hermitian_part
 from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.core.measurement import Measurement
 
 
 @pytree
-class ChannelMeasurement:
+class ChannelMeasurement(Measurement):
     """Applies the channel to each distinct input, and then each distinct setting. No σᵀ ⊗ Π is ever formed."""
 
     prepared: Leaf  # (inputs, 2 d²): the real and then the imaginary parts of d σ
@@ -45,6 +46,3 @@ class ChannelMeasurement:
         plus, minus = jnp.split(self.prepared.T @ (table.reshape(count, -1) @ self.effects.reshape(-1, outputs**2)), 2)
         images = lax.complex(plus + minus, plus - minus).reshape(inputs, inputs, outputs, outputs)
         return hermitian_part(images.transpose(0, 2, 1, 3).reshape(1, inputs * outputs, -1))
-
-    def shots_on_states(self, shots: Array) -> Array:
-        return (shots @ self.probes)[None]

@@ -1,13 +1,14 @@
-"""The linear map from unknown states to the populations of the underlying outcomes."""
+"""A measurement whose effects are written out as matrices."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.hermitian import from_real, to_real
 from jaxtomo.algebra.pytree import Leaf, pytree
+from jaxtomo.core.measurement import Measurement
 
 
-class ProbeMeasurement:
+class ProbeMeasurement(Measurement):
     """A run of a known state has its populations in ``known``. Only the other runs, the probes, have effects."""
 
     owners: Leaf  # (probes, states): 1 for the state that a probe measures
@@ -15,7 +16,7 @@ class ProbeMeasurement:
     known: Leaf  # (runs, outcomes), zero for probes
 
     @property
-    def probes(self) -> Leaf:
+    def probes(self) -> Leaf:  # type: ignore[override]
         return self.rows.sum(1)
 
     def shots_on_states(self, shots: Array) -> Array:

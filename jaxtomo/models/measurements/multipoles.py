@@ -4,7 +4,9 @@ The probability of k bright ions along a direction n is Σ_LM y_LM(n) · Σ_j t[
 do not depend on the run, so all runs together take one matrix product.
 """
 
+from dataclasses import replace
 from functools import cache
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jax import Array, lax
 
 from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.algebra.spin import block_sizes, multipole_indices, outcome_table, spherical_tensors
+from jaxtomo.core.measurement import Measurement
 from jaxtomo.models.spaces.blocks import layout, pack, unpack
 
 
@@ -35,7 +38,9 @@ def _take(values: Array, places: np.ndarray | Array, axis: int) -> Array:
 
 
 @pytree
-class MultipoleMeasurement:
+class MultipoleMeasurement(Measurement):
+    many_ions: ClassVar[bool] = True
+
     harmonics: Leaf  # (states, most runs, (N + 1)²): of each state's runs, padded with zeros
     members: Leaf  # (states, most runs): the run of each of those rows
     slots: Leaf  # (runs,): the reverse, among all states' rows
@@ -70,8 +75,11 @@ class MultipoleMeasurement:
         return self.harmonics.size * (self.ions + 1) / 4 + 4.0 * len(self.harmonics) * self.tensors.size
 
     @property
-    def probes(self) -> Leaf:
+    def probes(self) -> Leaf:  # type: ignore[override]
         return self.owners.sum(1)
+
+    def packed_form(self) -> Self:
+        return replace(self, packed=True)
 
     def apply(self, states: Array) -> Array:
         states = states if self.packed else pack(states, self.ions)

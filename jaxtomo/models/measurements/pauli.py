@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.core.measurement import Measurement
 
 
 @cache
@@ -70,7 +71,7 @@ def strings_seen(bases: list[str]) -> np.ndarray:
 
 
 @pytree
-class PauliMeasurement:
+class PauliMeasurement(Measurement):
     """The populations of the 2^N outcomes of each run's basis."""
 
     strings: Leaf  # (runs, 2^N): places among the expectations of all unknown states, one state after the other
@@ -81,7 +82,7 @@ class PauliMeasurement:
     flipped: bool = static(default=False)  # whether a qubit's outcome 0 is the −1 eigenstate, as when |0> is bright
 
     @property
-    def probes(self) -> Leaf:
+    def probes(self) -> Leaf:  # type: ignore[override]
         return self.owners.sum(1)
 
     @property

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtomo.description.experiment import Experiment, are_counts
 from jaxtomo.description.outcomes import detector_groups
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.dense import BaseDesign
+from jaxtomo.models.designs.base import BaseDesign
+from jaxtomo.models.readouts.kind import kind_of
 
 _FEWEST_SHOTS = 100
 _LEAST_SCORE = 4
@@ -51,7 +52,7 @@ def detector_warnings(
 
     It cannot absorb them for a leaked ion, which is tied to the dark or the bright state. That is refused.
     """
-    ions = None if experiment.readout.noise in ("none", "fixed") else bright_ions(experiment, design)
+    ions = bright_ions(experiment, design) if kind_of(experiment).is_fitted else None
     used = [samples[index] for index in np.flatnonzero(design.references).tolist()]
     shots = np.array([counts.sum() for _, counts in used], float)
     if ions is None or shots.sum() < _FEWEST_SHOTS:

@@ -14,24 +14,26 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree, static
-from jaxtomo.core.readout import ParametricReadout, Response, curvature_blocks
+from jaxtomo.core.readout import Readout, Response, curvature_blocks
 from jaxtomo.description.binning import Edges, Sample
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import outcome_shape
+from jaxtomo.models.designs.base import BaseDesign
 from jaxtomo.models.readouts.brightness import light_errors, light_separation
+from jaxtomo.models.readouts.photon_kind import PhotonKind, check_light
 from jaxtomo.models.readouts.photons import bin_weights, binned, powers
-from jaxtomo.models.readouts.references import check_light
 
 # A distribution over more counts than this is linear between so many evenly spaced ones.
 _KNOTS = 64
 
 
 @pytree
-class ConvolutionReadout(ParametricReadout):
+class ConvolutionReadout(Readout):
     """The parameters are the weights of each detector's dark factor and then of its light factor."""
 
     name: ClassVar[str] = "convolution"
     has_rivals: ClassVar[bool] = True
+    brightening_limit: ClassVar[float] = 1.5
     spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating function of each knot's share
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
@@ -41,6 +43,11 @@ class ConvolutionReadout(ParametricReadout):
 
     def separation(self, counts: Array) -> Array:
         return jnp.asarray(self.light_separation)
+
+    @property
+    def cost(self) -> float:
+        """It evaluates a generating function, with complex exponentials, at many points."""
+        return 300.0 * sum(map(len, self.weights))
 
     def rivals(self, parameters: Array) -> Array:
         """The references' own guess, and the fit with every shape half flattened."""
@@ -129,7 +136,7 @@ class _Light(NamedTuple):
         return self.dark_variance + max(count - self.background, 0) * self.ion_variance / self.bright
 
 
-def _lights(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> list[_Light]:
+def _lights(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> list[_Light]:
     used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
     populations = design.known[used]
     lights = []
@@ -176,7 +183,7 @@ def _first_guess(knots: np.ndarray, mean: float, variance: float) -> np.ndarray:
     return (bell / bell.sum() + 1e-6) / (1 + 1e-6 * len(knots))
 
 
-def convolution_edges(experiment: Experiment, design: Any, samples: Sequence[Sample]) -> Edges:
+def _edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> Edges:
     """Bins about one standard deviation wide or less, and more of them than outcomes where the counts allow."""
     outcomes = outcome_shape(experiment)
     edges = []
@@ -193,9 +200,7 @@ def convolution_edges(experiment: Experiment, design: Any, samples: Sequence[Sam
     return tuple(edges)
 
 
-def convolution_readout(
-    experiment: Experiment, design: Any, samples: Sequence[Sample], edges: Edges
-) -> ConvolutionReadout:
+def _readout(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges) -> ConvolutionReadout:
     """The references set how far each factor reaches, and the first guess. They fix no shape."""
     ions = tuple(size - 1 for size in outcome_shape(experiment))
     spectra = []
@@ -221,3 +226,13 @@ def convolution_readout(
             all_knots.append(tuple(knots.tolist()))
     separation = np.float64(min(light.separation for light in lights))
     return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots), separation)
+
+
+class ConvolutionKind(PhotonKind):
+    name = "convolution"
+
+    def default_edges(self, experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> Edges | None:
+        return None if experiment.readout.bins else _edges(experiment, design, samples)
+
+    def readout(self, experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges) -> Readout:
+        return _readout(experiment, design, samples, edges)

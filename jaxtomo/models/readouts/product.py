@@ -4,7 +4,9 @@ The parameters are (ions, contexts, bins a detector). An ion's context is its ow
 the three bits (left neighbour, itself, right neighbour), where a missing neighbour counts as dark.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import ClassVar
 
@@ -15,13 +17,15 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree
-from jaxtomo.core.readout import Response
-from jaxtomo.description.binning import Edges, choose_edges
+from jaxtomo.core.readout import Readout, Response
+from jaxtomo.description.binning import Edges, Sample, choose_edges
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import detector_groups
 from jaxtomo.errors import InputError
-from jaxtomo.models.designs.dense import BaseDesign
+from jaxtomo.models.designs.base import BaseDesign
 from jaxtomo.models.readouts.free import FreeReadout
+from jaxtomo.models.readouts.kind import ReadoutKind
+from jaxtomo.models.readouts.references import repeated_patterns
 from jaxtomo.models.readouts.rivals import blurred, table_separation
 
 _TELLING = 0.05  # roughly the share of the shots in which a rare error can be told from a right answer
@@ -40,6 +44,8 @@ class ProductReadout(FreeReadout):
     """The likelihood is concave in each factor, and the gap is the sum of the factors' gaps."""
 
     name: ClassVar[str] = "product"
+    has_unbiased_weights: ClassVar[bool] = True
+    needs_settling: ClassVar[bool] = True
     contexts: Leaf  # as from ``contexts``. ``unmixing`` is (ions, contexts, runs).
 
     def apply(self, parameters: Array, populations: Array) -> Array:
@@ -75,6 +81,31 @@ class ProductReadout(FreeReadout):
 
     def unmixed(self, frequencies: Array) -> Array:
         return self.unmixing @ self.marginals(frequencies)
+
+    def for_references(self, populations: np.ndarray) -> Readout:
+        return replace(self, unmixing=np.linalg.pinv(populations @ self.contexts))
+
+    def parameters_for(self, transition: np.ndarray) -> np.ndarray | None:
+        return None
+
+    def weights_on_bins(self, parameters: Array, populations: Array, on_outcomes: Array) -> Array:
+        """The references get weights too, so that their noise is in the interval."""
+        # Each bin is weighed against its probability for a mixed state, which is close to a product over the ions.
+        rows = self.contexts @ parameters
+        mixed = rows.mean(1, keepdims=True)
+        normal = math.prod(ion @ (ion / mean).T for ion, mean in zip(rows, mixed, strict=True))
+        solution = jnp.linalg.solve(normal, on_outcomes.T).T
+        solved = jnp.linalg.norm(solution @ normal - on_outcomes) <= 1e-7 * jnp.linalg.norm(on_outcomes)
+        weights = self._on_held_bins(self.apply(parameters / mixed, solution))
+        # Take off slope · (the references' estimate − the fitted readout). A run's frequencies sum to one.
+        slope = jax.grad(lambda moved: (weights * self.apply(moved, populations)).sum())(parameters)
+        weights -= jax.grad(lambda frequencies: (slope * self.unmixed(frequencies)).sum())(weights)
+        reference = jnp.abs(self.unmixing).sum((0, 1)).argmax()
+        weights = weights.at[reference].add((slope * parameters).sum())
+        return jnp.where(solved, weights, jnp.nan)
+
+    def _on_held_bins(self, weights: Array) -> Array:
+        return weights
 
     def separation(self, counts: Array) -> Array:
         """Of dark and bright, for the ion where it is least."""
@@ -126,42 +157,57 @@ class ProductReadout(FreeReadout):
         return {"factors": np.where(np.asarray(self.contexts).sum(1)[..., None] > 0, parameters, np.nan).tolist()}
 
 
-def product_obstacle(experiment: Experiment, design: BaseDesign) -> str | None:
-    """Why the references cannot give a product readout, or None if they can."""
-    if detector_groups(experiment) != tuple((site,) for site in range(experiment.space.sites)):
-        return 'noise = "product" needs a detector an ion (kind = "individual")'
-    table, seen = _reference_contexts(experiment, design)
-    open_ions = np.flatnonzero(np.linalg.matrix_rank(seen, tol=1e-7) < table.any(1).sum(-1))
-    return f"the references do not determine the readout of ion {open_ions[0]}" if len(open_ions) else None
-
-
 def _reference_contexts(experiment: Experiment, design: BaseDesign) -> tuple[np.ndarray, np.ndarray]:
     """The contexts, and their probabilities in each reference, (ions, runs, contexts)."""
     table = contexts(experiment.space.sites, experiment.readout.crosstalk)
     return table, (design.known * design.references[:, None]) @ table
 
 
-def product_edges(
-    experiment: Experiment, design: BaseDesign, training: Sequence[tuple[np.ndarray, np.ndarray]], bins: tuple[int, ...]
-) -> Edges:
-    """Each ion's edges from its own detector's signal alone."""
-    used = np.flatnonzero(design.references).tolist()
-    ion_bits = design.known[used] @ contexts(len(bins), False)
-    edges = []
-    for ion, count in enumerate(bins):
-        marginals = []
-        for values, counts in (training[index] for index in used):
-            distinct, places = np.unique(values[:, ion], return_inverse=True)
-            marginals.append((distinct[:, None], np.bincount(places, counts, len(distinct)).astype(np.int64)))
-        edges.append(choose_edges(marginals, ion_bits[ion], (count,), experiment.readout.binning)[0])
-    return tuple(edges)
+class ProductKind(ReadoutKind):
+    name = "product"
 
+    def obstacle(self, experiment: Experiment, design: BaseDesign) -> str | None:
+        if detector_groups(experiment) != tuple((site,) for site in range(experiment.space.sites)):
+            return 'noise = "product" needs a detector an ion (kind = "individual")'
+        table, seen = _reference_contexts(experiment, design)
+        open_ions = np.flatnonzero(np.linalg.matrix_rank(seen, tol=1e-7) < table.any(1).sum(-1))
+        return f"the references do not determine the readout of ion {open_ions[0]}" if len(open_ions) else None
 
-def product_readout(experiment: Experiment, design: BaseDesign, edges: Edges) -> ProductReadout:
-    table, seen = _reference_contexts(experiment, design)
-    if len({len(cuts) for cuts in edges}) > 1:
-        raise InputError(
-            f'{experiment.source}: noise = "product" needs as many bins on each detector as on the others, but they '
-            f"have {[len(cuts) + 1 for cuts in edges]}. Change `bins` or `edges`."
-        )
-    return ProductReadout(np.linalg.pinv(seen), table)
+    def references_to_add(self, experiment: Experiment, design: BaseDesign) -> str | None:
+        if detector_groups(experiment) != tuple((site,) for site in range(experiment.space.sites)):
+            return None
+        patterns = [f"{bits:03b}" for bits in range(8)] if experiment.readout.crosstalk else ["0", "1"]
+        return repeated_patterns(experiment, patterns)
+
+    def bins_at_once(self, bins: tuple[int, ...]) -> int:
+        return max(bins)
+
+    def learnt_edges(
+        self,
+        experiment: Experiment,
+        design: BaseDesign,
+        training: Sequence[tuple[np.ndarray, np.ndarray]],
+        bins: tuple[int, ...],
+    ) -> Edges:
+        """Each ion's edges from its own detector's signal alone."""
+        used = np.flatnonzero(design.references).tolist()
+        ion_bits = design.known[used] @ contexts(len(bins), False)
+        edges = []
+        for ion, count in enumerate(bins):
+            marginals = []
+            for values, counts in (training[index] for index in used):
+                distinct, places = np.unique(values[:, ion], return_inverse=True)
+                marginals.append((distinct[:, None], np.bincount(places, counts, len(distinct)).astype(np.int64)))
+            edges.append(choose_edges(marginals, ion_bits[ion], (count,), experiment.readout.binning)[0])
+        return tuple(edges)
+
+    def readout(
+        self, experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges
+    ) -> ProductReadout:
+        table, seen = _reference_contexts(experiment, design)
+        if len({len(cuts) for cuts in edges}) > 1:
+            raise InputError(
+                f'{experiment.source}: noise = "product" needs equally many bins on all detectors, but they '
+                f"have {[len(cuts) + 1 for cuts in edges]}. Change `bins` or `edges`."
+            )
+        return ProductReadout(np.linalg.pinv(seen), table)

@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.pytree import Leaf, pytree
-from jaxtomo.core.readout import ParametricReadout
+from jaxtomo.core.readout import Readout
 
 
 @pytree
-class RateReadout(ParametricReadout):
+class RateReadout(Readout):
     """The parameters are the states' rates, in units that make them about one."""
 
     name: ClassVar[str] = "rate"
     global_gap: ClassVar[bool] = True
+    has_rates: ClassVar[bool] = True
     shares: Leaf  # (states, runs): from counts to the rate that a fully mixed state would need
     headroom: Leaf  # (states,): by what factor another state may need a higher rate for the same counts
     units: Leaf  # (states,): from a parameter to counts for each unit of time

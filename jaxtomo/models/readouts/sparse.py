@@ -25,7 +25,7 @@ _MAX_BYTES = 4e9
 
 @pytree
 class SparseReadout(ProductReadout):
-    can_drop_runs: ClassVar[bool] = False
+    holds_all_bins: ClassVar[bool] = False
     seen: Leaf  # (ions, runs, slots): each ion's bin
     filled: Leaf  # (runs, slots): 0 for padding
     bins: int = static()  # of one ion
@@ -60,6 +60,14 @@ class SparseReadout(ProductReadout):
         return jnp.einsum(
             "rs,irsc->irc", frequencies[:, :-1] * self.filled, self.seen[..., None] == np.arange(self.bins)
         )
+
+    def _on_held_bins(self, weights: Array) -> Array:
+        return weights.at[:, -1].set(0)
+
+    def weights_on_bins(self, parameters: Array, populations: Array, on_outcomes: Array) -> Array:
+        """The interval moves probability only among the outcomes that were seen."""
+        weights = super().weights_on_bins(parameters, populations, on_outcomes)
+        return jnp.where(jnp.pad(self.filled, ((0, 0), (0, 1))) > 0, weights, weights[:, :1])
 
 
 def is_sparse(experiment: Experiment, bins: Sequence[int]) -> bool:

@@ -1,5 +1,7 @@
 """Counts with no set total."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,8 @@ from jaxtomo.models.sampling.multinomial import Multinomial
 @pytree
 class Poisson(Multinomial):
     """Independent counts with the means ``scale`` · p, where p need not sum to one."""
+
+    has_set_totals: ClassVar[bool] = False
 
     scale: Leaf  # (runs, 1)
 

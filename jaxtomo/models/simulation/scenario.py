@@ -21,6 +21,7 @@ from jaxtomo.models.readouts.edges import check_bins, given_edges, learnt_edges
 from jaxtomo.models.simulation.block_noise import noisy_blocks
 from jaxtomo.models.simulation.photon_shots import binned_transition, draw_photons
 from jaxtomo.models.spaces.blocks import joined
+from jaxtomo.notation.tokens import quoted, suggestion
 
 _PIECE = 1_000_000  # shots drawn at once
 _MAX_PHOTON_SHOTS = 10**9
@@ -33,7 +34,23 @@ def truth_of(scenario: Experiment) -> Truth:
             f"{scenario.source} holds data, so it is not a scenario. "
             "Give each run `shots` in place of its data, and describe the states under [truth.states]."
         )
+    if scenario.truth.missing:
+        raise InputError(missing_truth(scenario, scenario.truth.missing[0]))
     return scenario.truth
+
+
+def missing_truth(scenario: Experiment, name: str) -> str:
+    return (
+        f"{scenario.source}: the unknown state {quoted(name)} has no truth to simulate. "
+        f"Add [truth.states.{name}] with its `state`, or list it in [known]."
+        f"{suggestion(name, scenario.known, cutoff=0.75)}"
+    )
+
+
+def with_mixed_truth(experiment: Experiment) -> Experiment:
+    """For whoever needs only the model: a state that has no truth is taken to be fully mixed."""
+    truth = experiment.truth
+    return replace(experiment, truth=replace(truth, missing=())) if truth and truth.missing else experiment
 
 
 def true_states(scenario: Experiment, representation: str = "auto") -> np.ndarray:
@@ -77,7 +94,7 @@ def true_populations(scenario: Experiment, representation: str = "auto") -> np.n
     return rows / rows.sum(1, keepdims=True)
 
 
-def _reports(scenario: Experiment, readout: TrueReadout) -> tuple[np.ndarray, np.ndarray]:
+def true_reports(scenario: Experiment, readout: TrueReadout) -> tuple[np.ndarray, np.ndarray]:
     """For a readout that is perfect or a table: the values (n, detectors), and their probabilities (outcomes, n)."""
     if readout.transition is not None and readout.values is not None:
         return readout.values, readout.transition
@@ -99,7 +116,7 @@ def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, s
     shape = outcome_shape(scenario)
     place = scenario.runs[index].place
     if readout.poisson is None and readout.bright is None:
-        values, transition = _reports(scenario, readout)
+        values, transition = true_reports(scenario, readout)
         return Shots.of(values, rng.multinomial(shots, row @ transition / (row @ transition).sum()))
     if shots > _MAX_PHOTON_SHOTS:
         raise InputError(f"{place}: photon counts are drawn for at most {_MAX_PHOTON_SHOTS:.0e} shots. Use fewer.")
@@ -133,7 +150,7 @@ def true_transition(scenario: Experiment, readout: TrueReadout, edges: Edges) ->
     if readout.bright is not None:
         return binned_transition(tuple(size - 1 for size in outcome_shape(scenario)), edges, *_rates(readout))
     if readout.poisson is None:
-        values, transition = _reports(scenario, readout)
+        values, transition = true_reports(scenario, readout)
         return np.array([bin_counts(values, row, edges) for row in transition])
     from scipy.special import pdtr
 

@@ -8,7 +8,7 @@ of size about N²/4, and an operator as ⊕ O_j, so an expectation is the usual 
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import dagger, eigenvalues, identity_like, inner, one_at_a_time
 from jaxtomo.algebra.pytree import pytree, static
-from jaxtomo.algebra.spin import block_sizes
-from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.algebra.spin import block_sizes, multiplicities
+from jaxtomo.core.space import StateSpace
 
 Blocks = list[np.ndarray]
 
@@ -81,8 +81,12 @@ def unpack(packed: Array, ions: int) -> Array:
 
 
 @pytree
-class SpinBlocks(DensityMatrices):
-    """``count`` block-diagonal density matrices (count, d, d), or the same ``packed`` for the gradient solver."""
+class SpinBlocks(StateSpace):
+    """``count`` block-diagonal density matrices (count, d, d), or the same ``packed`` for L-BFGS."""
+
+    representation: ClassVar[str] = "blocks"
+    has_derivatives: ClassVar[bool] = False
+    is_separable: ClassVar[bool] = True
 
     ions: int = static()
     packed: bool = static(default=False)
@@ -110,6 +114,23 @@ class SpinBlocks(DensityMatrices):
 
     def restricted(self, matrices: Array) -> Array:
         return matrices * layout(self.ions).mask if self.packed else unpack(pack(matrices, self.ions), self.ions)
+
+    def packed_form(self) -> Self:
+        return replace(self, packed=True)
+
+    def pack(self, matrices: Array) -> Array:
+        return pack(matrices, self.ions) if self.packed else matrices
+
+    def unpack(self, matrices: Array) -> Array:
+        return unpack(matrices, self.ions) if self.packed else matrices
+
+    def copies(self) -> np.ndarray:
+        """For each row of a state, how many copies of its block the 2^N dimensions hold."""
+        return np.repeat(multiplicities(self.ions), block_sizes(self.ions))
+
+    def estimator_obstacle(self, name: str) -> str | None:
+        # The other estimators measure distance, entropy or prior weight over all 2^N dimensions.
+        return super().estimator_obstacle(name) and "it needs dense states, and these are spin blocks"
 
     def _excess(self, states: Array, gradient: Array) -> Array:
         """G − Tr(Gρ), packed, and zero between the blocks."""

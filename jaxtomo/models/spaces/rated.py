@@ -1,16 +1,20 @@
 """Density matrices that are fitted together with a rate each. See ``designs/rates.py``."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo.algebra.hermitian import eigenvalues, identity_like, inner, is_positive
 from jaxtomo.algebra.pytree import Leaf, pytree
-from jaxtomo.models.spaces.density import DensityMatrices
+from jaxtomo.core.space import StateSpace
 
 
 @pytree
-class RatedStates(DensityMatrices):
+class RatedStates(StateSpace):
     """States whose gap allows for a change of the rate with them, so that the two gaps add up to a joint bound."""
+
+    has_every_state: ClassVar[bool] = True
 
     total: Leaf  # G, the sum of each state's effects
     whitening: Leaf  # G^(−1/2), on its support

@@ -6,7 +6,7 @@ are changed so that the present state is the identity, which copes with a feasib
 
 import numpy as np
 
-from jaxtomo.models.designs.bases import as_operators, as_vectors
+from jaxtomo.algebra.vectors import as_operators, as_vectors
 from jaxtomo.models.spaces.blocks import Blocks
 
 ACCURACY = 1e-5

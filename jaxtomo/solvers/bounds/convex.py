@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtomo.models.designs.bases import as_operators, as_vectors
+from jaxtomo.algebra.vectors import as_operators, as_vectors
 from jaxtomo.solvers import conic
 
 _MIXING = 1e-13

@@ -1,23 +1,19 @@
-"""The figures that are reported for a channel, and its other estimators on the batched path."""
+"""The figures that are reported for a channel."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxtomo.algebra.channels import unitarity, with_lost_level, without_lost_level
-from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.algebra.space import Space
-from jaxtomo.batching.chunks import Arrays, run_jobs
 from jaxtomo.description.process import NAME
 from jaxtomo.errors import InputError
-from jaxtomo.estimators.channels import channel_kernel
+from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.process import PreparedProcess
-from jaxtomo.models.readouts.fixed import PostselectedReadout
 from jaxtomo.notation import Observable, State
-from jaxtomo.uncertainty.engine import Engine, points
-from jaxtomo.uncertainty.quantities import Linear, Nonlinear, Quantity
+from jaxtomo.uncertainty.quantities.base import Linear, Quantity
+from jaxtomo.uncertainty.quantities.nonlinear import Nonlinear
 
 PROCESS_FIDELITY = "process_fidelity"
 AVERAGE_FIDELITY = "average_gate_fidelity"
@@ -25,14 +21,6 @@ AVERAGE_FIDELITY = "average_gate_fidelity"
 
 class ChannelLinear(Linear):
     """A fidelity or a probability."""
-
-    @property
-    def bounded(self) -> bool:
-        return self.identifiable or isinstance(self.basis, np.ndarray)
-
-    @property
-    def has_profile(self) -> bool:
-        return isinstance(self.basis, np.ndarray)
 
     @cached_property
     def range(self) -> tuple[float, float]:
@@ -64,7 +52,7 @@ class ChannelNonlinear(Nonlinear):
         return super()._of(states)
 
 
-def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
+def channel_quantities(prepared: PreparedProcess, basis: Basis) -> list[Quantity]:
     """The average gate fidelity is among them only where it does not follow from the process fidelity."""
     experiment = prepared.experiment
     inputs = experiment.input_space.dimension
@@ -104,30 +92,11 @@ def channel_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
     ]
 
 
-def studied_quantities(prepared: PreparedProcess, basis: Any) -> list[Quantity]:
+def studied_quantities(prepared: PreparedProcess, basis: Basis) -> list[Quantity]:
     """What a study follows: the fidelities, and the survival of a map that loses trace."""
     source = prepared.experiment.source
     if prepared.experiment.target is None:
         raise InputError(f"{source} has no fidelity to study. Give a `target` in [process].")
-    if isinstance(prepared.model.readout, PostselectedReadout):
+    if not prepared.model.readout.is_linear:
         raise InputError(f"{source}: a study of lossy detectors counts the lost shots. Set lossy = true in [process].")
     return channel_quantities(prepared, basis)[:-2]
-
-
-@dataclass(frozen=True, eq=False)
-class ChannelEstimator:
-    """An ``Estimator``: called with counts and their ML fits, it gives the channels, and NaN where it fails."""
-
-    engine: Engine
-    name: str
-
-    def run(self, counts: np.ndarray, fits: Arrays) -> Arrays:
-        engine = self.engine
-        jobs = in_precision((counts, points(fits)), engine.real_type)
-        return run_jobs(
-            channel_kernel, (engine.model, engine.tolerance), jobs, min(engine.chunk, 16), False, name=self.name
-        )
-
-    def __call__(self, counts: np.ndarray, fits: Arrays) -> np.ndarray:
-        found = self.run(counts, fits)
-        return np.where(found["converged"][:, None, None, None], found["states"], np.nan)

@@ -1,0 +1,1 @@
+"""What an experiment estimates, one file a kind: states, a process or a detector."""

@@ -1,0 +1,44 @@
+"""Keeps a factor T of the states, ρ = T T†, on the constraint Tr(O ρ) = value."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtomo.algebra.hermitian import dagger, eigensystem, inner
+from jaxtomo.core.problem import Problem
+from jaxtomo.solvers.scaling import total
+
+
+def upper_projector(problem: Problem) -> Array | None:
+    """On the eigenvectors of O whose eigenvalue is above the value. None without a constraint."""
+    if problem.constraint is None:
+        return None
+    values, vectors = eigensystem(problem.constraint.operator)
+    above = vectors * (values > problem.constraint.value)[..., None, :]
+    return problem.model.space.restricted(above @ dagger(vectors))
+
+
+def feasible(problem: Problem, above: Array | None, factor: Array) -> Array:
+    """T of norm one that meets the constraint, by rescaling its parts inside and outside of ``above``."""
+    if problem.constraint is not None and above is not None:
+        operator, value = problem.constraint
+        high = above @ factor
+        excess = operator @ factor - value * factor
+        over = total(high, excess)
+        under = -total(factor - high, excess)
+        constrained = total(operator, operator) > 0
+        ratio = (jnp.where(constrained, under, 1) / jnp.where(constrained, over, 1)) ** 0.25
+        factor = ratio * high + (factor - high) * (1 / ratio)
+    return factor * lax.rsqrt(total(factor, factor))
+
+
+def along_constraint(problem: Problem, factor: Array, force: Array) -> tuple[Array, Array]:
+    """The force G T less its part across the constraint, and the multiplier, which is the size of that part.
+
+    At the maximum (G − multiplier · O) T is a multiple of T.
+    """
+    if problem.constraint is None:
+        return force, jnp.zeros((), problem.counts.dtype)
+    operator, value = problem.constraint
+    normal = operator @ factor - value * (total(operator, operator) > 0) * factor
+    multiplier = inner(force, normal).sum() / jnp.maximum(inner(normal, normal).sum(), 1e-30)
+    return force - multiplier * normal, multiplier

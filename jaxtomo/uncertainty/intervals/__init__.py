@@ -1,0 +1,1 @@
+"""The interval methods, one file each. The registry lists them."""

@@ -1,0 +1,55 @@
+"""The likelihood ratio of the unbiased linear estimate. See ``uncertainty/linear.py``."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.uncertainty import linear
+from jaxtomo.uncertainty.inference import Inference
+from jaxtomo.uncertainty.intervals.method import IntervalMethod
+from jaxtomo.uncertainty.kernels import points
+from jaxtomo.uncertainty.profiler import normal_level
+from jaxtomo.uncertainty.quantities.base import Quantity
+
+
+class LinearProfile(IntervalMethod):
+    def obstacle(self, inference: Inference, quantity: Quantity) -> str | None:
+        model = inference.engine.model
+        if not model.readout.has_unbiased_weights:
+            return "the readout is not fixed, nor a product"
+        if model.space.family == "parametric" or not model.sampling.is_poissonian:
+            return "it would make no use of the model's parameters or of its sampling"
+        return None if quantity.has_operator and quantity.identifiable else "it is not linear and identifiable"
+
+    def compute(self, inference: Inference, quantity: Quantity) -> np.ndarray:
+        return inference.once(linear_profile, quantity)["ends"]
+
+
+def linear_profile(inference: Inference, quantity: Quantity) -> Arrays:
+    """The unbiased ``estimate`` (experiments,), and the ``ends`` before they are cut to the quantity's range."""
+    weights = _weights(inference, quantity)
+    counts = inference.data.counts
+    found = inference.engine.linear(weights, counts, normal_level(inference.confidence, inference.side) ** 2)
+    two_degrees = quantity.needs_two_degrees(inference.data.fits["states"], np.ptp(found["ends"], axis=1))
+    if two_degrees.any():
+        wider = inference.engine.linear(weights, counts, -2 * math.log(1 - inference.confidence))
+        found["ends"] = np.where(two_degrees[:, None], wider["ends"], found["ends"])
+    return found
+
+
+def _weights(inference: Inference, quantity: Quantity) -> np.ndarray:
+    """(experiments, runs, bins), or one row that serves them all."""
+    model = inference.engine.model
+    states = inference.data.fits["states"]
+    operators = quantity.placed(states[:1] if quantity.is_linear else states, measured=True)
+    shots = inference.data.counts[0].sum(-1, dtype=float)
+    with jax.enable_x64(True):
+        weights = np.array([linear.coefficients(model, shots, operator) for operator in operators])
+        if model.readout.is_fixed:
+            return weights
+        best = in_precision(points(inference.data.fits), np.float64)
+        rows = np.broadcast_to(weights, (len(states), *weights.shape[1:]))
+        return np.array([linear.through_readout(model, take(best, index), row) for index, row in enumerate(rows)])
