@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtomo import io
-from jaxtomo.io.gram_knowledge import read_known
-from jaxtomo.io.gram_table import read_gram_table
+from jaxtomo.gram_tomography.read_knowledge import read_known
+from jaxtomo.gram_tomography.read_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 
 TABLES = {

@@ -11,8 +11,8 @@ from jaxtomo import InputError
 from jaxtomo.cli.app import execute
 from jaxtomo.gram_tomography.linear import linear_gram
 from jaxtomo.gram_tomography.pipeline import gram
+from jaxtomo.gram_tomography.read_table import read_gram_table
 from jaxtomo.gram_tomography.simulation import simulate_gram
-from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.results.result import complex_array
 from jaxtomo.stored import load_result

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtomo import policy
-from jaxtomo.description.gram_table import Entries, GramTable, Ranks
 from jaxtomo.gram_tomography.linear import equations
+from jaxtomo.gram_tomography.table import Entries, GramTable, Ranks
 from jaxtomo.solvers.conic import missing_package, needs, solve
 
 _MOST_INEQUALITIES = 1000

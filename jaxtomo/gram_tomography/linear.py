@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtomo.description.gram_table import Entries, Noise, projective_entries, shot_noise
 from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.table import Entries, Noise, projective_entries, shot_noise
 
 # Noise lifts the equations' null directions. One counts as fixed when it has this many times the weight of that.
 _SIGNIFICANCE = 4.0

@@ -15,17 +15,17 @@ import numpy as np
 
 from jaxtomo import __version__
 from jaxtomo.analysis.options import Options, whole_number
-from jaxtomo.description.gram_table import Entries
 from jaxtomo.errors import InputError
 from jaxtomo.gram_tomography.bounds import entry_bounds
 from jaxtomo.gram_tomography.check import DOUBT, model_check
 from jaxtomo.gram_tomography.linear import Completion, complete
 from jaxtomo.gram_tomography.problem import MAX_DIMENSION, Problem, needed, pose
+from jaxtomo.gram_tomography.read_knowledge import read_known, read_ranks
+from jaxtomo.gram_tomography.read_table import read_gram_table
 from jaxtomo.gram_tomography.realisation import realise
+from jaxtomo.gram_tomography.table import Entries
 from jaxtomo.gram_tomography.trace import RANK_THRESHOLD, grow, least_trace
 from jaxtomo.gram_tomography.uncertainty import fidelity_bound, resample, state_intervals
-from jaxtomo.io.gram_knowledge import read_known, read_ranks
-from jaxtomo.io.gram_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.results.provenance import versions_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.description.gram_table import Entries, GramTable, Noise, Ranks, projective_entries
 from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.table import Entries, GramTable, Noise, Ranks, projective_entries
 from jaxtomo.notation.tokens import quoted
 
 MAX_DIMENSION = 10  # The equations have d⁴/2 unknowns: 5,050 here.

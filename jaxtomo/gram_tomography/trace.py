@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxtomo import policy
-from jaxtomo.description.gram_table import Entries
+from jaxtomo.gram_tomography.table import Entries
 from jaxtomo.solvers.conic import missing_package, needs, solve
 
 RANK_THRESHOLD = 1e-4  # the paper's τ

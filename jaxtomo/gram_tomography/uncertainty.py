@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jaxtomo.batching.chunks import run_jobs
-from jaxtomo.description.gram_table import Entries, GramTable
 from jaxtomo.gram_tomography.linear import Completion, packed, unpacked
+from jaxtomo.gram_tomography.table import Entries, GramTable
 from jaxtomo.uncertainty.percentiles import quantiles
 
 _CHUNK = 25

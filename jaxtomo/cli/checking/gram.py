@@ -10,8 +10,8 @@ from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.errors import InputError
 from jaxtomo.gram_tomography.pipeline import Choices, linear_estimate
 from jaxtomo.gram_tomography.problem import pose
-from jaxtomo.io.gram_knowledge import read_known, read_ranks
-from jaxtomo.io.gram_table import read_gram_table
+from jaxtomo.gram_tomography.read_knowledge import read_known, read_ranks
+from jaxtomo.gram_tomography.read_table import read_gram_table
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.report.text import UNDETERMINED
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtomo.description.gram_table import GramTable
 from jaxtomo.errors import InputError
-from jaxtomo.io.gram_array import check_size, from_array, listed, normalised
+from jaxtomo.gram_tomography.read_array import check_size, from_array, listed, normalised
+from jaxtomo.gram_tomography.table import GramTable
 from jaxtomo.io.inputs import Inputs, file_and_part
 from jaxtomo.io.mistaken import NO_REPEATS
 from jaxtomo.io.shots import count_column

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-from jaxtomo.description.gram_table import GramTable, Ranks
 from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.table import GramTable, Ranks
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.notation.tokens import quoted, suggestion
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxtomo.description.gram_table import GramTable
 from jaxtomo.errors import InputError
+from jaxtomo.gram_tomography.table import GramTable
 from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
 from jaxtomo.notation.tokens import quoted
 
