@@ -44,21 +44,26 @@ class Choices:
             if getattr(self, name) not in known:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose {' or '.join(known)}.")
         self.histogram_bins = whole_number("histogram bins", self.histogram_bins, FEWEST_BINS, 1000)
-        for name, lowest, highest in (
-            ("samples", FEWEST_EFFECTIVE, 10**7),
-            ("chains", 4, 4096),
-            ("max_steps", 1, 10**12),
-        ):
-            if getattr(self, name) is not None:
-                setattr(self, name, whole_number(name.replace("_", " "), getattr(self, name), lowest, highest))
-        if (given := self.histogram_range) is not None:
-            try:
-                low, high = map(float, given.strip("[] ").split(",") if isinstance(given, str) else given)
-            except (TypeError, ValueError):
-                low = high = math.nan
-            if isinstance(given, Real) or not 0 < high - low < math.inf:
-                raise InputError(f"the histogram range is {given!r}. Give its lower and upper end, such as 0.9,1.")
-            self.histogram_range = low, high
+        if self.samples is not None:
+            self.samples = whole_number("samples", self.samples, FEWEST_EFFECTIVE, 10**7)
+        if self.chains is not None:
+            self.chains = whole_number("chains", self.chains, 4, 4096)
+        if self.max_steps is not None:
+            self.max_steps = whole_number("max steps", self.max_steps, 1, 10**12)
+        if self.histogram_range is not None:
+            self.histogram_range = _checked_range(self.histogram_range)
+
+
+def _checked_range(given: Any) -> tuple[float, float]:
+    """From two numbers, or from a text such as ``0.9,1``."""
+    ends = given.strip("[] ").split(",") if isinstance(given, str) else given
+    try:
+        low, high = map(float, ends)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if isinstance(given, Real) or not 0 < high - low < math.inf:
+        raise InputError(f"the histogram range is {given!r}. Give its lower and upper end, such as 0.9,1.")
+    return low, high
 
 
 def describe(
@@ -73,13 +78,12 @@ def describe(
     values = draws.values
     side = choices.side or merit.side
     histogram = diagnostics.histogram(values, choices.histogram_bins, choices.histogram_range)
+    # The model of the peak is in x = sign · (value − origin), so a negative sign reverses the bins.
     origin, sign = merit.origin(values)
-    fit = fit_peak(
-        sign * (histogram["edges"] - origin)[::sign], histogram["density"][::sign], histogram["error"][::sign]
-    )
+    edges_in_x = sign * (histogram["edges"] - origin)[::sign]
+    fit = fit_peak(edges_in_x, histogram["density"][::sign], histogram["error"][::sign])
     mean = values.mean()
     sd = values.std(ddof=1)
-    tail = 1 - choices.confidence
     _warn_of_chains(draws, choices, warnings)
     if draws.converged:
         _warn_of_shape(merit, fit, histogram["outside"], warnings)
@@ -92,9 +96,8 @@ def describe(
     obstacle = _region_obstacle(draws, merit, fit, choices, system)
     confidence_region = None
     if obstacle is None and fit is not None and not isinstance(system, str):
-        confidence_region = _region(merit, fit, origin, sign, side, *system, choices.confidence)
-    levels = {"lower": [tail, 1], "upper": [0, 1 - tail]}.get(choices.side or "both", [tail / 2, 1 - tail / 2])
-    credible = np.quantile(values, levels)
+        shots, dimension = system
+        confidence_region = _region(merit, fit, origin, sign, side, shots, dimension, choices.confidence)
     return {
         "merit": {key: getattr(merit, key) for key in ("name", "target", "range", "identifiable", "modelled")},
         "error_bars": {
@@ -108,7 +111,7 @@ def describe(
         "estimate": estimate,
         "confidence": choices.confidence,
         "side": choices.side or "both",
-        "credible_interval": np.where(np.isin(levels, (0, 1)), merit.range or np.nan, credible),
+        "credible_interval": _credible_interval(values, merit, choices),
         "confidence_region": confidence_region,
         "no_region_because": obstacle,
         "histogram": histogram,
@@ -123,6 +126,19 @@ def describe(
             "binning": diagnostics.binning_analysis(values),
         },
     }
+
+
+def _credible_interval(values: np.ndarray, merit: Merit, choices: Choices) -> np.ndarray:
+    """A one-sided interval runs to the end of the figure's range, which is NaN if that is not known."""
+    tail = 1 - choices.confidence
+    if choices.side == "lower":
+        levels = [tail, 1]
+    elif choices.side == "upper":
+        levels = [0, 1 - tail]
+    else:
+        levels = [tail / 2, 1 - tail / 2]
+    open_ended = np.isin(levels, (0, 1))
+    return np.where(open_ended, merit.range or np.nan, np.quantile(values, levels))
 
 
 def _fit_entry(fit: PeakFit, origin: float, sign: int) -> dict[str, Any]:
@@ -197,12 +213,15 @@ def _region(
     merit: Merit, fit: PeakFit, origin: float, sign: int, side: str, shots: float, dimension: int, confidence: float
 ) -> dict[str, Any]:
     assert merit.range is not None
-    log_tail, delta = (formula(shots, dimension, confidence) for formula in (region.log_tail, region.enlargement))
+    log_tail = region.log_tail(shots, dimension, confidence)
+    delta = region.enlargement(shots, dimension, confidence)
+    log_tail_per_end = log_tail - math.log(2) if side == "both" else log_tail
     width = merit.range[1] - merit.range[0]
     ends = np.array(merit.range, float)
-    for index in {"lower": [0], "upper": [1]}.get(side, [0, 1]):
-        share = log_tail - math.log(2) * (side == "both")
-        ends[index] = origin + sign * fit.peak.threshold(share, width, outward=(sign > 0) == (index == 1))
+    if side != "upper":
+        ends[0] = origin + sign * fit.peak.threshold(log_tail_per_end, width, outward=sign < 0)
+    if side != "lower":
+        ends[1] = origin + sign * fit.peak.threshold(log_tail_per_end, width, outward=sign > 0)
     return {
         "interval": np.clip(ends + width * delta * np.array([-1, 1]), *merit.range),
         "high_weight": ends,

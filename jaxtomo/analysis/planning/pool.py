@@ -35,34 +35,46 @@ def pool_of(scenario: Experiment) -> Experiment:
         count = max(count, 8 if state in scenario.known else 24)
         for index in range(count):
             if addressed:
-                angles = np.arccos(rng.uniform(-1, 1, sites)), rng.uniform(0, 2 * np.pi, sites), range(sites)
-                pulses = [Pulse("R", *pair) for pair in zip(*angles, strict=True)]
-            else:  # A Fibonacci spiral.
-                pulses = [Pulse("R", math.acos(1 - (2 * index + 1) / count), index * math.pi * (3 - 5**0.5), None)]
+                thetas = np.arccos(rng.uniform(-1, 1, sites))
+                phis = rng.uniform(0, 2 * np.pi, sites)
+                pulses = [Pulse("R", thetas[site], phis[site], site) for site in range(sites)]
+            else:  # A Fibonacci spiral covers the sphere evenly.
+                theta = math.acos(1 - (2 * index + 1) / count)
+                phi = index * math.pi * (3 - 5**0.5)
+                pulses = [Pulse("R", theta, phi, None)]
             spares.append((state, " ".join(map(str, pulses))))
     return with_runs(pool, spares)
 
 
-def _spelt(steps: int, grid: int) -> str:
+def _angle_text(steps: int, grid: int) -> str:
+    """The angle π · steps / grid, as a fraction of π, or in degrees if only the finest grid holds it."""
     if grid == GRIDS[-1] and steps % (grid // GRIDS[-2]):
         return f"{180 * steps / grid:g}deg"
     numerator, denominator = Fraction(steps, grid).as_integer_ratio()
-    return {0: "0", 1: "pi"}.get(numerator, f"{numerator}pi") + (f"/{denominator}" if denominator > 1 else "")
+    multiple = {0: "0", 1: "pi"}.get(numerator, f"{numerator}pi")
+    return f"{multiple}/{denominator}" if denominator > 1 else multiple
 
 
-def _text(run: Run, angles: np.ndarray, grid: int, shortest: bool) -> str:
+def _pulses_text(run: Run, angles: np.ndarray, grid: int, shortest: bool) -> str:
+    """The run's pulses with ``angles`` (pulses, 2) rounded to the grid. ``shortest`` keeps each area within π."""
     words = []
-    for pulse, both in zip(run.setting.pulses or (), angles, strict=False):
-        theta, phi = (round(angle * grid / math.pi) for angle in both)
+    for pulse, (area, phase) in zip(run.setting.pulses or (), angles, strict=False):
+        theta = round(area * grid / math.pi)  # in steps of the grid, as is phi
+        phi = round(phase * grid / math.pi)
         if pulse.gate == "Rz":
             theta %= 2 * grid
         elif shortest:
             theta = (theta + grid - 1) % (2 * grid) - grid + 1
-        if theta < 0:
+        if theta == 0:
+            continue
+        if theta < 0:  # the same rotation, about the opposite axis
             theta = -theta
             phi = phi + grid
-        inside = _spelt(theta, grid) + (f", {_spelt(phi % (2 * grid), grid)}" if pulse.gate == "R" else "")
-        words += [f"{pulse.gate}({inside})" + ("" if pulse.site is None else f"@{pulse.site}")] if theta else []
+        arguments = _angle_text(theta, grid)
+        if pulse.gate == "R":
+            arguments += f", {_angle_text(phi % (2 * grid), grid)}"
+        address = "" if pulse.site is None else f"@{pulse.site}"
+        words.append(f"{pulse.gate}({arguments}){address}")
     return " ".join(words)
 
 
@@ -73,11 +85,14 @@ def rounded(pool: Experiment, angles: np.ndarray, fixed: int, grid: int) -> Expe
     povm = underlying_povm(pool)
     runs = []
     for run, run_angles in zip(pool.runs[fixed:], angles[fixed:], strict=True):
-        setting = parse_pulses(_text(run, run_angles, grid, shortest), pool.space)
+        setting = parse_pulses(_pulses_text(run, run_angles, grid, shortest), pool.space)
         if run.state in pool.known:  # Leave out a phase that makes no difference.
-            plain = parse_pulses(_text(run, run_angles * [1, 0], grid, shortest), pool.space)
-            seen = (populations(povm, one.unitary(), pool.known[run.state].density()) for one in (setting, plain))
-            setting = plain if np.allclose(next(seen), next(seen), 0, 1e-12) else setting
+            phase_free = parse_pulses(_pulses_text(run, run_angles * [1, 0], grid, shortest), pool.space)
+            reference = pool.known[run.state].density()
+            with_phase = populations(povm, setting.unitary(), reference)
+            without_phase = populations(povm, phase_free.unitary(), reference)
+            if np.allclose(with_phase, without_phase, rtol=0, atol=1e-12):
+                setting = phase_free
         runs.append(replace(run, setting=setting))
     return replace(pool, runs=(*pool.runs[:fixed], *runs))
 

@@ -18,12 +18,12 @@ from jaxtomo.uncertainty.allocation import Shares, optimised_angles
 from jaxtomo.uncertainty.information import boundary_margin, unit_scores, variances
 from jaxtomo.uncertainty.quantities import Quantity, quantities_of
 
-_ROUNDING_LOSS = 1.01
+_ROUNDING_LOSS = 1.01  # Simpler angles may raise the variance by this factor.
 
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """Runs to share shots over, of which the first ``given`` are the scenario's own. It has one observable."""
+    """Runs to share shots over, of which the first ``given`` are the scenario's. There is one observable."""
 
     prepared: Prepared
     truth: Point
@@ -32,15 +32,17 @@ class Choices:
 
     @property
     def free(self) -> tuple[str, ...]:
+        """The systematic errors that are fitted."""
         return tuple(name for name, size in self.prepared.experiment.systematics.items() if size is None)
 
     @property
-    def states(self) -> int:
-        """How many coordinates are the states'."""
+    def state_coordinates(self) -> int:
+        """How many coordinates of the scores belong to the states: d² − 1 for each."""
         return self.truth.states.size - len(self.truth.states)
 
     @cached_property
     def scores(self) -> np.ndarray:
+        """(runs, bins, coordinates): S with SᵀS the Fisher information of one shot of a run."""
         model = adjustable_model(self.prepared.experiment, self.prepared.model)
         return np.asarray(unit_scores(model, self.truth, self.free))
 
@@ -63,13 +65,14 @@ class Choices:
 
     @cached_property
     def shares(self) -> Shares:
-        return Shares(self.scores, self.gradients, self.states, self.least)
+        return Shares(self.scores, self.gradients, self.state_coordinates, self.least)
 
     def admissible(self, shares: np.ndarray) -> bool:
         """Whether ``analyze`` would take these runs, and find the observable identifiable."""
         experiment = self.prepared.experiment
         design = replace(self.prepared.design, shots=shares)
-        if not (shares[design.probes] @ design.owners).all():
+        share_per_state = shares[design.probes] @ design.owners
+        if not share_per_state.all():
             return False
         if experiment.readout.noise == "free":
             try:
@@ -77,21 +80,26 @@ class Choices:
                     return False
             except InputError:
                 return False
-        elif experiment.readout.noise not in ("none", "fixed") and (~design.probes & (shares == 0))[: self.given].any():
-            return False
+        elif experiment.readout.noise not in ("none", "fixed"):  # A parametric readout keeps all its references.
+            dropped_references = ~design.probes & (shares == 0)
+            if dropped_references[: self.given].any():
+                return False
         return all(quantity.identifiable for quantity in self.quantities(shares)) and self.sd(shares) < np.inf
 
     @cached_property
     def _poor_references(self) -> bool:
+        """Whether the scenario's references already draw a warning. Then a design's may do so too."""
         given = np.arange(len(self.scores)) < self.given
         return bool(references.check_free(self.prepared.experiment, replace(self.prepared.design, shots=given)))
 
     def sd(self, shots: np.ndarray) -> float:
         """The Cramér–Rao bound, as the root mean square over the unknown states."""
-        spread, determined = variances(self.scores * np.sqrt(shots)[:, None, None], self.gradients, self.states)
-        return float(np.sqrt(np.mean(np.asarray(spread)))) if np.asarray(determined).all() else np.inf
+        scores = self.scores * np.sqrt(shots)[:, None, None]
+        variance, determined = variances(scores, self.gradients, self.state_coordinates)
+        return float(np.sqrt(np.mean(np.asarray(variance)))) if np.asarray(determined).all() else np.inf
 
     def margin(self, shots: np.ndarray) -> float:
+        """The least ``boundary_margin`` of the true states."""
         scores = jnp.asarray(self.scores * np.sqrt(shots)[:, None, None])
         states = self.truth.states
         return min(float(boundary_margin(scores, states, index)) for index in range(len(states)))
@@ -102,7 +110,7 @@ class Choices:
         merged = np.zeros_like(shares)
         names = np.array([run.state for run in self.prepared.experiment.runs])
         for run in np.flatnonzero(shares):
-            same = np.isclose(flat, flat[run], 1e-8, 1e-8).all(1) & (names == names[run])
+            same = np.isclose(flat, flat[run], rtol=1e-8, atol=1e-8).all(1) & (names == names[run])
             merged[same.argmax()] += shares[run]
         return merged
 
@@ -130,10 +138,10 @@ def optimal(start: Choices) -> tuple[Choices, np.ndarray]:
         return pool, pool.shares.pruned(pool.admissible)
     model = adjustable_model(pool.prepared.experiment, pool.prepared.model)
     movable = np.arange(len(runs)) >= pool.given
-    angles = np.asarray(optimised_angles(model, pool.truth, pool.gradients, movable, pool.free, pool.states))
+    angles = np.asarray(optimised_angles(model, pool.truth, pool.gradients, movable, pool.free, pool.state_coordinates))
     options = [pool.among(rounded(pool.prepared.experiment, angles, pool.given, grid)) for grid in GRIDS]
     options = [option for option in options if option.admissible(np.ones(len(runs)))] or [pool]
-    found = [(option, option.shares.pruned(option.admissible)) for option in options]
-    spreads = np.array([option.sd(shares) ** 2 for option, shares in found])
-    choices, shares = found[int(np.argmax(spreads <= _ROUNDING_LOSS * spreads.min()))]
-    return choices, choices.merged(shares)
+    shares = [option.shares.pruned(option.admissible) for option in options]
+    variance = np.array([option.sd(share) ** 2 for option, share in zip(options, shares, strict=True)])
+    simplest = int(np.argmax(variance <= _ROUNDING_LOSS * variance.min()))
+    return options[simplest], options[simplest].merged(shares[simplest])

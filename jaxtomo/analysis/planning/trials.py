@@ -11,13 +11,13 @@ from jaxtomo.core.model import Point
 from jaxtomo.uncertainty.bootstrap import Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 
-_MOST_FAILED = 0.01
-_MOST_VARIED = 8
+_MOST_FAILED = 0.01  # the share of fits that may fail to converge
+_MOST_VARIED = 8  # runs whose share is varied alone
 
 
 class Error(NamedTuple):
     rmse: float  # over experiments and unknown states; infinite if too many fits failed
-    se: float
+    se: float  # the standard error of that
 
 
 @dataclass(eq=False)
@@ -30,7 +30,7 @@ class Trials:
     done: int = field(default=0, init=False)  # how many designs were simulated
 
     def error(self, shares: np.ndarray, total: int, repeats: int = 1) -> Error:
-        """From experiments that no other call sees."""
+        """The error with ``total`` shots. Each call simulates new experiments."""
         truth = self.choices.truth
         engine = self.engine
         count = repeats * self.experiments
@@ -53,7 +53,8 @@ class Trials:
             ]
             squares.append(np.mean(np.square(errors), 0)[fits["converged"]])
         engine.progress(f"simulating design {self.done}", count, count)
-        if len(good := np.concatenate(squares)) < (1 - _MOST_FAILED) * count:
+        good = np.concatenate(squares)
+        if len(good) < (1 - _MOST_FAILED) * count:
             return Error(np.inf, np.inf)
         rmse = float(np.sqrt(good.mean()))
         return Error(rmse, float(good.std() / np.sqrt(len(good)) / max(2 * rmse, 1e-300)))
@@ -66,7 +67,8 @@ class Trials:
             designs += [shares * np.where(probes, 1, factor) for shares in designs for factor in (0.4, 0.15)]
         winner = self._winner(designs, total)
         varied = [run for run in np.argsort(-winner)[:_MOST_VARIED] if winner[run]]
-        changed = [winner * np.where(np.arange(len(winner)) == run, f, 1) for run in varied for f in (0.4, 2)]
+        runs = np.arange(len(winner))
+        changed = [winner * np.where(runs == run, factor, 1) for run in varied for factor in (0.4, 2)]
         return self._winner([winner, *changed], total)
 
     def _winner(self, designs: list[np.ndarray], total: int) -> np.ndarray:
@@ -79,11 +81,15 @@ class Trials:
     def shots_for(self, shares: np.ndarray, total: int, rmse: float, wanted: float) -> int | None:
         """Near the boundary the error does not fall as one over the root of the shots, so the guess is refined."""
         for _ in range(4):
-            if not np.isfinite(rmse) or (total := shots_by_scaling(shares, total, rmse, wanted)) > 10**12:
+            if not np.isfinite(rmse):
+                return None
+            total = shots_by_scaling(shares, total, rmse, wanted)
+            if total > 10**12:
                 return None
             rmse = self.error(shares, total, 2).rmse
         return shots_by_scaling(shares, total, rmse, wanted) if np.isfinite(rmse) else None
 
 
 def shots_by_scaling(shares: np.ndarray, total: int, error: float, wanted: float) -> int:
+    """The shots for the ``wanted`` error if it falls as 1/√shots, but at least ten for each run that is used."""
     return max(int(np.ceil(total * (error / wanted) ** 2)), 10 * int((shares > 0).sum()))

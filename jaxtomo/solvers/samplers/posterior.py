@@ -19,8 +19,10 @@ from jaxtomo.errors import InputError
 
 PRIORS = ("hilbert-schmidt", "bures")
 LARGEST_DIMENSION = 64
-_TETHER = 4.0  # The precision with which warm-up holds the logarithms of the readout near their fit.
-_ROW_SUMS = 25.0  # The precision of the logarithm of a row's sum before it is normalised, on which nothing depends.
+_TETHER_PRECISION = 4.0  # of the Gaussian that holds the logarithms of the readout near their fit during warm-up
+# The likelihood does not see the sum of a row of the readout before it is normalised. A Gaussian of this precision
+# keeps the logarithm of that sum from drifting.
+_ROW_SUM_PRECISION = 25.0
 
 
 def checked_prior(prior: str) -> str:
@@ -70,13 +72,13 @@ class Posterior:
         vectors = vectors[..., ::-1]
         frame = xp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
         anchor = xp.log(fit.readout + 1 / (1 + counts.sum()))
-        inputs = getattr(model.space, "inputs", 1)
-        return cls(replace(model, span=None), counts, frame, anchor, xp.ones((), counts.dtype), prior, inputs)
+        power = xp.ones((), counts.dtype)
+        return cls(replace(model, span=None), counts, frame, anchor, power, prior, model.space.inputs)
 
     @property
     def state_shape(self) -> tuple[int, int, int]:
-        count, double, _ = self.frame.shape
-        return count, double // 2, double // 2
+        dimension = self.frame.shape[1] // 2
+        return self.frame.shape[0], dimension, dimension
 
     @property
     def size(self) -> int:
@@ -86,10 +88,8 @@ class Posterior:
     @property
     def cost(self) -> float:
         """The multiplications in one evaluation, roughly."""
-        # A readout of photon counts evaluates a generating function, with complex exponentials, at many points.
-        points = sum(len(weights) for weights in getattr(self.model.readout, "weights", ()))
-        plain = self.model.measurement.cost + 8 * self.model.space.cost
-        return plain + 20 * (self.counts.size + self.size) + 300 * points
+        populations = self.model.measurement.cost + 8 * self.model.space.cost
+        return populations + 20 * (self.counts.size + self.size) + self.model.readout.cost
 
     def readout(self, logarithms: Array) -> tuple[Array, Array]:
         """The readout's parameters, and the logarithm of their prior in these coordinates.
@@ -100,11 +100,14 @@ class Posterior:
         if not logarithms.size:
             return logarithms, jnp.zeros((), logarithms.dtype)
         parameters = self.model.readout.interior(jnp.exp(logarithms), jnp.zeros((), logarithms.dtype))
-        jacobian = jnp.log(parameters)
-        prior = jacobian - parameters / (10 + 10 * jnp.exp(self.anchor.max()))
-        stiffness = _TETHER * (1 + 5 * jnp.exp(self.anchor))  # A photon model holds only near the fitted rates.
-        tether = (1 - self.power) * stiffness * (logarithms - self.anchor) ** 2
-        return parameters, (prior - 0.5 * (tether + _ROW_SUMS * (logarithms - jacobian) ** 2)).sum()
+        log_parameters = jnp.log(parameters)  # also the Jacobian of the change to logarithms
+        prior_mean = 10 + 10 * jnp.exp(self.anchor.max())
+        log_prior = log_parameters - parameters / prior_mean
+        # Large rates are held more tightly, since a photon model is valid only near the fitted ones.
+        precision = _TETHER_PRECISION * (1 + 5 * jnp.exp(self.anchor))
+        tether = (1 - self.power) * precision * (logarithms - self.anchor) ** 2
+        row_sum_penalty = _ROW_SUM_PRECISION * (logarithms - log_parameters) ** 2
+        return parameters, (log_prior - 0.5 * (tether + row_sum_penalty)).sum()
 
     def log_weight(self, states: Array, logarithms: Array) -> Array:
         """The logarithm of the density relative to the Hilbert–Schmidt measure."""
@@ -118,8 +121,8 @@ class Posterior:
 
     def split(self, position: Array) -> tuple[Array, Array]:
         """The coordinates of the states, as real matrices, and those of the readout."""
-        cut = self.size - self.anchor.size
-        return position[:cut].reshape(self.state_shape), position[cut:]
+        readout_start = self.size - self.anchor.size
+        return position[:readout_start].reshape(self.state_shape), position[readout_start:]
 
     def states(self, matrices: Array) -> tuple[Array, Array]:
         """The states at these coordinates, and the logarithm of the Hilbert–Schmidt measure there.
@@ -130,39 +133,45 @@ class Posterior:
         size = matrices.shape[-1]
         real_type = matrices.dtype
         below = np.tri(size, k=-1, dtype=real_type)
-        powers = 2 * np.arange(size, 0, -1, dtype=real_type)
-        free = (np.arange(size) > (0 if self.inputs == 1 else -1)).astype(real_type)
-        logarithms = diagonal(matrices)
-        real = matrices * below + jnp.exp(logarithms * free)[:, None, :] * identity_like(matrices)
-        factors = self.frame @ jnp.concatenate([real, matrices.mT * below], 1)
+        powers = 2 * np.arange(size, 0, -1, dtype=real_type)  # of each L_jj in the measure, with that of d ln L_jj
+        first_free = 1 if self.inputs == 1 else 0  # For a state, L_00 is held at 1.
+        free = (np.arange(size) >= first_free).astype(real_type)
+        log_diagonal = diagonal(matrices)
+        lower_real = matrices * below + jnp.exp(log_diagonal * free)[:, None, :] * identity_like(matrices)
+        lower_imaginary = matrices.mT * below
+        factors = self.frame @ jnp.concatenate([lower_real, lower_imaginary], 1)  # Re T above Im T
         real = factors[:, :size]
         imaginary = factors[:, size:]
-        both = jnp.concatenate([real + imaginary, imaginary - real], 2) @ jnp.concatenate([real, imaginary], 2).mT
-        # A coordinate that is held fixed keeps its place, as a standard normal number.
-        measure = (free * powers * logarithms - 0.5 * (1 - free) * logarithms**2).sum()
+        # Re(T T†) + Im(T T†) in one product. The first is its symmetric part, and the second its antisymmetric part.
+        packed = jnp.concatenate([real + imaginary, imaginary - real], 2) @ jnp.concatenate([real, imaginary], 2).mT
+        # The coordinate of a fixed L_00 stays in the position, unused, with a standard normal distribution.
+        log_measure = (free * powers * log_diagonal - 0.5 * (1 - free) * log_diagonal**2).sum()
         if self.inputs > 1:
-            channels, weight = self._trace_preserving(0.5 * lax.complex(both + both.mT, both - both.mT))
-            return channels, measure + weight
-        total = trace(both)
-        both = both * (0.5 / total)[:, None, None]
-        return lax.complex(both + both.mT, both - both.mT), measure - size**2 * jnp.log(total).sum()
+            channels, log_weight = self._trace_preserving(0.5 * lax.complex(packed + packed.mT, packed - packed.mT))
+            return channels, log_measure + log_weight
+        norms = trace(packed)
+        packed = packed * (0.5 / norms)[:, None, None]
+        states = lax.complex(packed + packed.mT, packed - packed.mT)
+        return states, log_measure - size**2 * jnp.log(norms).sum()
 
     def _trace_preserving(self, matrices: Array) -> tuple[Array, Array]:
-        """W = (C ⊗ 1) J (C ⊗ 1)† with C C† = Y = Tr_out W, and dW = det(Y)^(D²/d − d) dJ dY for d inputs.
+        """The Choi matrices J of positive matrices W, and the log weight of W that makes J uniform.
 
-        So any density of Y leaves J as it is. One as narrow as that of J keeps the coordinates nearly linear.
+        W = (C ⊗ 1) J (C ⊗ 1)† with C C† = Y = Tr_out W, and dW = det(Y)^(D²/d − d) dJ dY for d inputs. Once that
+        Jacobian is divided out, Y may have any density without changing that of J. It gets a Gaussian about the
+        identity, as narrow as the posterior of J, which keeps J nearly linear in the coordinates.
         """
         marginal = input_marginal(matrices, self.inputs)
         size = matrices.shape[-1]
         lower, inverse = cholesky(marginal)
-        volume = 2 * (size**2 / self.inputs - self.inputs) * jnp.log(diagonal(lower)).sum()
+        log_jacobian = 2 * (size**2 / self.inputs - self.inputs) * jnp.log(diagonal(lower)).sum()
         excess = marginal - identity_like(marginal)
         precision = size**2 + self.power * self.counts.sum() / size
         channels = on_input(inverse, dagger(on_input(inverse, matrices))) / self.inputs
-        return channels, -volume - 0.5 * precision * inner(excess, excess).sum()
+        return channels, -log_jacobian - 0.5 * precision * inner(excess, excess).sum()
 
     def log_density(self, position: Array) -> tuple[Array, Array]:
         """At a position of the gradient sampler. Also gives the states there."""
         matrices, logarithms = self.split(position)
-        states, measure = self.states(matrices)
-        return measure + self.log_weight(states, logarithms), states
+        states, log_measure = self.states(matrices)
+        return log_measure + self.log_weight(states, logarithms), states

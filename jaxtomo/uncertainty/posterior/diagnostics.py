@@ -8,11 +8,13 @@ _FEWEST_BLOCKS = 32
 
 
 def _halves(values: np.ndarray) -> np.ndarray:
+    """Each chain as two, so that a drift shows as a difference between chains."""
     half = values.shape[1] // 2
     return np.concatenate([values[:, :half], values[:, -half:]])
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """The normal quantiles of the ranks. Equal values share their mean rank."""
     from scipy.special import ndtri
 
     _, places, repeats = np.unique(values, return_inverse=True, return_counts=True)
@@ -23,19 +25,25 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 def _variances(halves: np.ndarray) -> tuple[float, float]:
     """Within a chain, and over all of them."""
     within = halves.var(1, ddof=1).mean()
-    return within, within * (1 - 1 / halves.shape[1]) + halves.mean(1).var(ddof=1)
+    between = halves.mean(1).var(ddof=1)
+    return within, within * (1 - 1 / halves.shape[1]) + between
 
 
 def r_hat(values: np.ndarray) -> float:
     """Split R-hat of the ranks of the values, or of their distances from the median if that is larger."""
-    pairs = [_variances(_normal_scores(_halves(series))) for series in (values, np.abs(values - np.median(values)))]
-    return max(float(np.sqrt(total / within)) if within > 0 else np.inf for within, total in pairs)
+    distances = np.abs(values - np.median(values))
+    ratios = []
+    for series in (values, distances):
+        within, total = _variances(_normal_scores(_halves(series)))
+        ratios.append(float(np.sqrt(total / within)) if within > 0 else np.inf)
+    return max(ratios)
 
 
 def effective_samples(values: np.ndarray) -> float:
     """For the mean: the autocorrelations of split chains, summed in pairs while those are positive and fall.
 
-    It never exceeds the number of draws. Anticorrelated draws would help the mean, but not the histogram.
+    This is Geyer's initial monotone sequence. The result never exceeds the number of draws: anticorrelated draws
+    would help the mean, but not the histogram.
     """
     halves = _halves(values - values.mean())
     length = halves.shape[1]
@@ -46,7 +54,8 @@ def effective_samples(values: np.ndarray) -> float:
     covariances = np.fft.irfft(spectrum.mean(0))[: length - length % 2] / length
     correlations = np.append(1, 1 - (within - covariances[1:]) / total)
     pairs = np.minimum.accumulate(np.maximum(correlations.reshape(-1, 2).sum(1), 0))
-    return float(halves.size / max(2 * pairs.sum() - 1, 1))
+    autocorrelation_time = max(2 * pairs.sum() - 1, 1)
+    return float(halves.size / autocorrelation_time)
 
 
 def block_lengths(values: np.ndarray) -> list[int]:
@@ -55,12 +64,17 @@ def block_lengths(values: np.ndarray) -> list[int]:
     return [2**k for k in range(draws.bit_length()) if k == 0 or chains * (draws >> k) >= _FEWEST_BLOCKS]
 
 
+def _blocks(values: np.ndarray, length: int) -> np.ndarray:
+    """(blocks, ``length``) of consecutive draws. What is left at the end of a chain is dropped."""
+    return values[:, : values.shape[1] // length * length].reshape(-1, length)
+
+
 def binning_analysis(values: np.ndarray) -> dict[str, Any]:
     """The error of the mean from blocks of each length. It levels off once the blocks are independent."""
     lengths = block_lengths(values)
     errors = []
     for length in lengths:
-        means = values[:, : values.shape[1] // length * length].reshape(-1, length).mean(1)
+        means = _blocks(values, length).mean(1)
         errors.append(float(means.std(ddof=1) * np.sqrt(length / values.size)))
     return {"block_lengths": lengths, "errors": errors}
 
@@ -73,12 +87,16 @@ def histogram(values: np.ndarray, bins: int, ends: tuple[float, float] | None = 
     needed = 10 * values.size / max(effective_samples(values), 1)
     lengths = block_lengths(values)
     length = next((length for length in lengths if length >= needed), lengths[-1])
-    places = np.where(values == edges[-1], bins, np.searchsorted(edges, values, "right"))
-    blocks = places[:, : values.shape[1] // length * length].reshape(-1, length)
-    cells, counts = np.unique(blocks + (bins + 2) * np.arange(len(blocks))[:, None], return_counts=True)
-    mean, square = (np.bincount(cells % (bins + 2), counts**k, bins + 2)[1:-1] / len(blocks) for k in (1, 2))
-    variance = np.maximum(square - mean**2, 0) * len(blocks) / max(len(blocks) - 1, 1)
-    shares = np.bincount(places.ravel(), minlength=bins + 2) / values.size
+    # Slot 0 is below the histogram, the slots 1 to ``bins`` are its bins, and the last is above it.
+    slot_count = bins + 2
+    slots = np.where(values == edges[-1], bins, np.searchsorted(edges, values, "right"))
+    blocks = _blocks(slots, length)
+    # Only the pairs of block and slot that occur are counted, which saves memory.
+    pairs, counts = np.unique(blocks + slot_count * np.arange(len(blocks))[:, None], return_counts=True)
+    mean = np.bincount(pairs % slot_count, counts, slot_count)[1:-1] / len(blocks)
+    mean_square = np.bincount(pairs % slot_count, counts**2, slot_count)[1:-1] / len(blocks)
+    variance = np.maximum(mean_square - mean**2, 0) * len(blocks) / max(len(blocks) - 1, 1)
+    shares = np.bincount(slots.ravel(), minlength=slot_count) / values.size
     return {
         "edges": edges,
         "density": shares[1:-1] / np.diff(edges),

@@ -29,7 +29,13 @@ class Peak:
     def of(cls, a2: float, a1: float, m: float) -> "Peak | None":
         """None if the model has no maximum at a positive x."""
         root = math.sqrt(a1**2 + 8 * a2 * m)
-        x0 = 2 * m / (a1 + root) if a1 > 0 else (root - a1) / (4 * a2) if a2 > 0 else 0
+        # x0 is the positive root of 2 a2 x² + a1 x − m, in whichever form has no cancellation.
+        if a1 > 0:
+            x0 = 2 * m / (a1 + root)
+        elif a2 > 0:
+            x0 = (root - a1) / (4 * a2)
+        else:
+            return None
         return cls(a2, m, x0) if x0 > 0 else None
 
     @property
@@ -51,7 +57,7 @@ class Peak:
         return self.m * self.delta**4 / (6 * self.x0**3)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.height - self.a2 * (x - self.x0) ** 2 + self.m * _volume(x, self.x0))
+        return np.asarray(self.height - self.a2 * (x - self.x0) ** 2 + self.m * _log_less_tangent(x, self.x0))
 
     def log_mass(self, low: float, high: float) -> float:
         """The logarithm of the integral. The model is log-concave, so only the part near the highest point counts."""
@@ -70,16 +76,17 @@ class Peak:
         inside = min(self.x0, width)
         beyond = width if outward else 0.0
         goal = self.log_mass(0, width) + log_tail
-        for _ in range(60):
+        for _ in range(60):  # bisection
             middle = 0.5 * (inside + beyond)
-            if (self.log_mass(middle, width) if outward else self.log_mass(0, middle)) > goal:
+            tail = self.log_mass(middle, width) if outward else self.log_mass(0, middle)
+            if tail > goal:
                 inside = middle
             else:
                 beyond = middle
         return beyond
 
 
-def _volume(x: np.ndarray, centre: float) -> np.ndarray:
+def _log_less_tangent(x: np.ndarray, centre: float) -> np.ndarray:
     """ln x, less its tangent at ``centre``."""
     ratio = np.maximum(x / centre, 1e-300)
     return np.asarray(np.log(ratio) - (ratio - 1))
@@ -113,25 +120,27 @@ def fit_peak(edges: np.ndarray, density: np.ndarray, error: np.ndarray) -> PeakF
         return None
     x = centres[used]
     weights = density[used] / error[used]
-    heights = np.log(density[used])
+    log_density = np.log(density[used])
     centre = float(np.average(x, weights=weights**2))
     scale = float(x.std())
 
     def terms(at: np.ndarray) -> np.ndarray:
         u = (at - centre) / scale
-        return np.stack([np.ones_like(u), u, -(u**2), _volume(at, centre) * (centre / scale) ** 2], -1)
+        return np.stack([np.ones_like(u), u, -(u**2), _log_less_tangent(at, centre) * (centre / scale) ** 2], -1)
 
-    within = x[:, None] + np.diff(edges)[used, None] * np.linspace(-7 / 16, 7 / 16, 8)
-    rows = terms(x)
-    averaging = np.zeros_like(x)
-    for _ in range(3):  # A bin holds the model's mean over it, and not its value at the centre.
-        found = lsq_linear(
-            rows * weights[:, None], (heights - averaging) * weights, ([-np.inf, -np.inf, 0, 0], np.inf), "bvls"
-        )
-        averaging = np.log(np.exp((terms(within) - rows[:, None]) @ found.x).mean(1))
-    a2 = float(found.x[2]) / scale**2
-    m = float(found.x[3]) * (centre / scale) ** 2
-    peak = Peak.of(a2, m / centre - 2 * a2 * centre - float(found.x[1]) / scale, m)
+    points_in_bins = x[:, None] + np.diff(edges)[used, None] * np.linspace(-7 / 16, 7 / 16, 8)
+    design = terms(x)
+    limits = ([-np.inf, -np.inf, 0, 0], np.inf)  # a2 ≥ 0 and m ≥ 0
+    # A bin holds the model's mean over it, and not its value at the centre. Each fit corrects the next for that.
+    correction = np.zeros_like(x)
+    for _ in range(3):
+        found = lsq_linear(design * weights[:, None], (log_density - correction) * weights, limits, "bvls")
+        correction = np.log(np.exp((terms(points_in_bins) - design[:, None]) @ found.x).mean(1))
+    _, linear, quadratic, logarithmic = map(float, found.x)
+    a2 = quadratic / scale**2
+    m = logarithmic * (centre / scale) ** 2
+    a1 = m / centre - 2 * a2 * centre - linear / scale
+    peak = Peak.of(a2, a1, m)
     if peak is None:
         return None
     chi2 = 2 * float(found.cost)
