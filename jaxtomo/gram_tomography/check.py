@@ -9,6 +9,7 @@ from jaxtomo.gram_tomography.bounds import quantum_range
 from jaxtomo.gram_tomography.linear import Completion
 from jaxtomo.gram_tomography.problem import Problem
 from jaxtomo.gram_tomography.uncertainty import Replicates
+from jaxtomo.uncertainty.model_check import p_value
 
 LEVEL = 0.01
 _EXCESS = 10  # times the expected squared residual: the test where there are too few replicates for a p-value
@@ -23,15 +24,18 @@ def model_check(problem: Problem, found: Completion, replicates: Replicates | No
     table = problem.table
     states = len(problem.table.states)
     statistic = float((found.residuals**2).sum())
-    p_value = None
+    p = None
     solved = statistic < 1e-16 * len(found.residuals)
     failed = not solved and statistic > _EXCESS * float(found.expected)
     spread = np.full((states, states), 1e-5 + 100 * problem.noise.entry if table.exact else np.inf)
     if replicates is not None:
         good = np.isfinite(replicates.vectors).all((1, 2))
-        p_value = 1.0 if solved else float((1 + (replicates.misfits[good] >= statistic).sum()) / (1 + good.sum()))
+        # A large misfit speaks against the model, and ``p_value`` counts low values, hence the signs.
+        p = None if solved else p_value(-replicates.misfits[good], -statistic)
+        if p is None:  # The equations hold exactly, or every replicate failed: nothing speaks against the model.
+            p = 1.0
         if good.sum() >= 1 / LEVEL:
-            failed = p_value <= LEVEL
+            failed = p <= LEVEL
             vectors = replicates.vectors[good]
             deviations = np.array([np.einsum("rwi,ri->rw", vectors, vectors[:, w]).std(0) for w in range(states)])
             spread = 1e-6 + NormalDist().inv_cdf(1 - 0.1 * LEVEL / states**2) * deviations
@@ -44,10 +48,10 @@ def model_check(problem: Problem, found: Completion, replicates: Replicates | No
     excess = np.maximum(lower - block, block - upper) - spread
     reasons = []
     if failed:
-        chance = "" if p_value is None else f", p = {p_value:.2g}"
+        chance = "" if p is None else f", p = {p:.2g}"
         reasons.append(f"the assumed entries are missed by {residual:.2g} (root mean square{chance})")
     if excess.max() > 0:
         row, column = np.unravel_index(excess.argmax(), excess.shape)
         reasons.append(f"the entry ({table.states[row]}, {table.states[column]}) comes out as {block[row, column]:.4f}")
-    entry = {"statistic": statistic, "residual": residual, "p_value": p_value, "passed": not reasons}
+    entry = {"statistic": statistic, "residual": residual, "p_value": p, "passed": not reasons}
     return entry, [DOUBT.format(", and ".join(reasons))] if reasons else []

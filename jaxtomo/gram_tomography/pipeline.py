@@ -1,11 +1,8 @@
 """The steps of ``gram``, in order."""
 
-import math
 import os
-import platform
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from numbers import Real
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -13,13 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtomo import __version__
-from jaxtomo.analysis.options import Options, whole_number
 from jaxtomo.errors import InputError
 from jaxtomo.gram_tomography.bounds import entry_bounds
 from jaxtomo.gram_tomography.check import DOUBT, model_check
+from jaxtomo.gram_tomography.choices import Choices, whole_number
 from jaxtomo.gram_tomography.linear import Completion, complete
-from jaxtomo.gram_tomography.problem import MAX_DIMENSION, Problem, needed, pose
+from jaxtomo.gram_tomography.problem import Problem, needed, pose
 from jaxtomo.gram_tomography.read_knowledge import read_known, read_ranks
 from jaxtomo.gram_tomography.read_table import read_gram_table
 from jaxtomo.gram_tomography.realisation import realise
@@ -27,45 +23,13 @@ from jaxtomo.gram_tomography.table import Entries
 from jaxtomo.gram_tomography.trace import RANK_THRESHOLD, grow, least_trace
 from jaxtomo.gram_tomography.uncertainty import fidelity_bound, resample, state_intervals
 from jaxtomo.io.inputs import Inputs
-from jaxtomo.limits import MAX_GRAM_LABELS, MAX_SHOTS
-from jaxtomo.results.provenance import versions_of
+from jaxtomo.limits import MAX_GRAM_LABELS
+from jaxtomo.results.provenance import provenance
 from jaxtomo.results.result import FORMAT, Result, jsonable
 from jaxtomo.schedule import Progress, Schedule
 
 _LARGEST_SDP = 1000
 _OPTIONAL = "needed", "bounds", "rank_test", "purities", "overlaps", "fidelity_bounds", "bootstrap", "model_check"
-
-
-@dataclass
-class Choices:
-    dimension: int | None
-    shots: int | None
-    outcomes: int | None
-    threshold: float | None
-    method: str = "linear"
-    slack: float | None = None
-    bounds: int | None = None
-    explicit: bool = True
-    replicates: int = 0
-    confidence: float = 0.95
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        shared = Options(replicates=self.replicates, confidence=self.confidence, seed=self.seed)
-        self.replicates = shared.replicates
-        self.confidence = shared.confidence
-        self.seed = shared.seed
-        limits = {"dimension": (2, MAX_DIMENSION), "shots": (1, MAX_SHOTS), "outcomes": (1, MAX_GRAM_LABELS)}
-        for name, (lowest, highest) in (limits | {"bounds": (0, MAX_GRAM_LABELS**2)}).items():
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, whole_number(name, value, lowest, highest))
-        for name, value in (("slack", self.slack), ("threshold", self.threshold)):
-            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
-                raise InputError(f"{name} is {value!r}. Give a number that is not negative.")
-        if self.method not in ("linear", "sdp"):
-            raise InputError(f"method is {self.method!r}. Choose linear or sdp.")
-        if self.slack is not None and self.method != "sdp":
-            raise InputError("slack belongs to the method sdp. Choose that method, or remove it.")
 
 
 @dataclass
@@ -137,6 +101,10 @@ def gram(
 
     problem = found.problem
     table = found.problem.table
+    options = asdict(choices) | {"before": before, "after": after, "ranks": read_ranks(ranks, table) or None}
+    record = provenance(table.name, input_hash=found.inputs.digest, seed=choices.seed, options=options)
+    if not isinstance(source, str | os.PathLike):
+        record["source"] = None
     document = {
         "format": FORMAT,
         "kind": "gram",
@@ -150,14 +118,7 @@ def gram(
         "effects": {},
         **found.entries,
         "confidence": choices.confidence,
-        "provenance": {
-            "source": table.name if isinstance(source, str | os.PathLike) else None,
-            "input_hash": found.inputs.digest,
-            "seed": choices.seed,
-            "options": asdict(choices) | {"before": before, "after": after, "ranks": read_ranks(ranks, table) or None},
-            "versions": {"jaxtomo": __version__, "python": platform.python_version()}
-            | versions_of("jax", "numpy", "cvxpy"),
-        },
+        "provenance": record,
         "warnings": found.warnings,
     }
     return Result(jsonable(document), arrays, found.inputs.paths)

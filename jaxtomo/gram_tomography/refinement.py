@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, dagger, to_real, trace
-from jaxtomo.models.sampling.multinomial import Multinomial
 
 _MOST_STEPS = 5000
 _WINDOW = 25
@@ -42,8 +41,14 @@ def _model(flat: Array, scales: tuple[Array, Array]) -> tuple[Array, Array, Arra
 
 @jax.jit
 @jax.value_and_grad
-def _shortfall(flat: Array, scales: tuple[Array, Array], counts: Array) -> Array:
-    return Multinomial().half_deviance(counts, _model(flat, scales)[2]).sum()
+def _half_deviance(flat: Array, scales: tuple[Array, Array], counts: Array) -> Array:
+    """The multinomial log-likelihood of the frequencies less that of the model, summed from non-negative terms."""
+    _, _, probabilities = _model(flat, scales)
+    floor = jnp.finfo(probabilities.dtype).tiny ** 0.5
+    expected = counts.sum(-1, keepdims=True) * jnp.maximum(probabilities, floor)
+    seen = counts > 0
+    ratio = jnp.where(seen, expected / jnp.where(seen, counts, 1), 1)
+    return jnp.where(seen, counts * (ratio - 1 - jnp.log(ratio)), expected).sum()
 
 
 def _roots(matrices: np.ndarray, floor: float) -> np.ndarray:
@@ -70,8 +75,8 @@ def refine(states: np.ndarray, effects: np.ndarray, ranks: np.ndarray, counts: n
     history: list[float] = []
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _shortfall(flat, scales, placed)
-        return float(value), np.asarray(slope)
+        value, gradient = _half_deviance(flat, scales, placed)
+        return float(value), np.asarray(gradient)
 
     def settled() -> bool:
         return history[-1] < _LEAST_GAIN or (len(history) > _WINDOW and history[-_WINDOW] - history[-1] < _LEAST_GAIN)

@@ -1,6 +1,5 @@
 """The bootstrap of the linear Gram method, and the intervals of purities, overlaps and fidelity bounds."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +10,11 @@ from jax.scipy.sparse.linalg import cg
 from jaxtomo.batching.chunks import run_jobs
 from jaxtomo.gram_tomography.linear import Completion, packed, unpacked
 from jaxtomo.gram_tomography.table import Entries, GramTable
+from jaxtomo.schedule import Progress
 from jaxtomo.uncertainty.percentiles import quantiles
 
 _CHUNK = 25
+_WAVE = 4 * _CHUNK  # the tables that are held in memory at once, between two reports of progress
 
 
 class Replicates(NamedTuple):
@@ -58,7 +59,7 @@ def resample(
     transposed: bool,
     count: int,
     seed: int,
-    progress: Callable[[str, int, int], None],
+    progress: Progress,
 ) -> Replicates:
     """Redraw every pair's shots from its frequencies. ``transposed`` says that ``known`` is among the states."""
     shared = known._asdict() | {
@@ -67,16 +68,13 @@ def resample(
         "inverse": (found.directions * found.weights) @ found.directions.T,
         "residuals": found.residuals,
     }
-    # One chunk at a time: batched LAPACK calls wait on XLA's thread pool, and several at once can deadlock it.
-    parts = []
-    for start in range(0, count, _CHUNK):
+    waves = []
+    for start in range(0, count, _WAVE):
         progress("bootstrap", start, count)
-        tables = np.array(
-            [table.draw(np.random.default_rng([seed, n])) for n in range(start, min(start + _CHUNK, count))]
-        )
+        tables = np.array([table.draw(np.random.default_rng([seed, n])) for n in range(count)[start : start + _WAVE]])
         jobs = tables.swapaxes(1, 2) if transposed else tables
-        parts.append(run_jobs(_replicate, shared, jobs, _CHUNK, False, transposed=transposed))
-    return Replicates(*(np.concatenate([part[name] for part in parts]) for name in Replicates._fields))
+        waves.append(run_jobs(_replicate, shared, jobs, _CHUNK, lanes=False, transposed=transposed))
+    return Replicates(*(np.concatenate([wave[name] for wave in waves]) for name in Replicates._fields))
 
 
 def fidelity_bound(overlaps: Any, first: Any, second: Any) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxtomo.cli.checking.findings import Findings, listed
 from jaxtomo.errors import InputError
-from jaxtomo.gram_tomography.pipeline import Choices, linear_estimate
+from jaxtomo.gram_tomography.choices import Choices
+from jaxtomo.gram_tomography.pipeline import linear_estimate
 from jaxtomo.gram_tomography.problem import pose
 from jaxtomo.gram_tomography.read_knowledge import read_known, read_ranks
 from jaxtomo.gram_tomography.read_table import read_gram_table
