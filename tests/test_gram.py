@@ -29,12 +29,12 @@ def error(document, truth):
 
 
 def inner_products(*operators):
-    stack = np.concatenate([np.reshape(own, (-1, *np.shape(own)[-2:])) for own in operators])
+    stack = np.concatenate([np.reshape(group, (-1, *np.shape(group)[-2:])) for group in operators])
     return np.einsum("aij,bji->ab", stack, stack).real
 
 
 def operators(document):
-    return (np.array([complex_array(own) for own in document[kind].values()]) for kind in ("states", "effects"))
+    return (np.array([complex_array(entry) for entry in document[kind].values()]) for kind in ("states", "effects"))
 
 
 def write_rows(path, table, skip=(), first="s0"):
@@ -46,7 +46,8 @@ def write_rows(path, table, skip=(), first="s0"):
 
 
 def test_simulator_gives_born_probabilities_and_extends_smaller_tables():
-    small, large = simulate_gram(3, 4, 5, ranks=[2, 1]), simulate_gram(3, 6, 7, ranks=[2, 1])
+    small = simulate_gram(3, 4, 5, ranks=[2, 1])
+    large = simulate_gram(3, 6, 7, ranks=[2, 1])
     np.testing.assert_allclose(large.gram, inner_products(large.states, large.effects), atol=1e-12)
     np.testing.assert_allclose(large.effects @ large.effects, large.effects, atol=1e-12)
     np.testing.assert_allclose(small.table, large.table[:4, :5], atol=1e-12)
@@ -55,11 +56,11 @@ def test_simulator_gives_born_probabilities_and_extends_smaller_tables():
 @pytest.mark.parametrize(("measurements", "rank"), [(5, 9), (6, 10)])
 def test_six_qubit_measurements_fix_the_matrix_and_five_do_not(measurements, rank):
     truths = [simulate_gram(2, 5, measurements, seed=seed) for seed in range(50)]
-    found = jax.jit(jax.vmap(linear_gram))(np.array([own.table for own in truths]))
+    found = jax.jit(jax.vmap(linear_gram))(np.array([truth.table for truth in truths]))
     assert (found.rank == rank).all()
     assert (found.unique == (rank == 10)).all()
     if rank == 10:
-        np.testing.assert_allclose(found.gram, [own.gram for own in truths], atol=1e-7)
+        np.testing.assert_allclose(found.gram, [truth.gram for truth in truths], atol=1e-7)
 
 
 @pytest.mark.parametrize("shots", [None, 1000, 10**6])
@@ -73,8 +74,8 @@ def test_error_falls_as_the_root_of_the_shots():
     errors = []
     for shots in (10**4, 10**6):
         truths = [simulate_gram(2, 12, 12, shots, seed=seed) for seed in range(100)]
-        found = jax.vmap(linear_gram)(np.array([own.table for own in truths]))
-        errors.append(np.median(np.abs(found.gram - np.array([own.gram for own in truths])).max((1, 2))))
+        found = jax.vmap(linear_gram)(np.array([truth.table for truth in truths]))
+        errors.append(np.median(np.abs(found.gram - np.array([truth.gram for truth in truths])).max((1, 2))))
     assert errors[0] / errors[1] == pytest.approx(10, rel=0.2)
 
 
@@ -106,9 +107,10 @@ def test_explicit_operators_have_the_true_gram_matrix(ranks):
 
 
 def test_intervals_likelihood_and_gauge():
-    covered, models = [], []
+    covered = []
+    models = []
     exact = simulate_gram(2, 20, 40, white_noise=0.1)
-    roots = [sqrtm(own).astype(complex) for own in exact.states]
+    roots = [sqrtm(state).astype(complex) for state in exact.states]
     fidelities = np.array([[np.linalg.norm(a @ b, "nuc") ** 2 for a in roots] for b in roots])
     for seed in range(8):
         counts = np.random.default_rng(seed).multinomial(5000, exact.table)
@@ -131,7 +133,7 @@ def test_uneven_readout_errors_are_detected_and_even_ones_pass_for_mixed_states(
         assert "cannot be projective" in run(uneven.table, replicates=replicates)["warnings"][0]
     document = run(simulate_gram(2, 20, 40, readout=[[0.95, 0.05], [0.05, 0.95]]).table)
     assert document["model_check"]["passed"]
-    assert [own["estimate"] for own in document["purities"]] == pytest.approx([(1 + 0.9**2) / 2] * 20)
+    assert [purity["estimate"] for purity in document["purities"]] == pytest.approx([(1 + 0.9**2) / 2] * 20)
 
 
 def test_known_purities_replace_projective_measurements():
@@ -145,7 +147,8 @@ def test_known_purities_replace_projective_measurements():
 
 
 def test_known_entries_complete_and_check(tmp_path):
-    truth, path = simulate_gram(2, 5, 5), tmp_path / "known.csv"
+    truth = simulate_gram(2, 5, 5)
+    path = tmp_path / "known.csv"
     path.write_text(f"row,column,value\nm0:0,m1:0,{truth.gram[5, 7]}\n")
     assert error(run(truth.table, known=path), truth) < 1e-8
     assert not run(simulate_gram(2, 5, 6).table, known={("s0", "s0"): 0.9})["model_check"]["passed"]
@@ -183,8 +186,10 @@ def test_gate_sequences(tmp_path):
 
     runs = {" ".join(f"{a} {b}".replace("-", "").split()) for a in words for b in words}
     rows = [f"{word},{k},{abs(ket(word)[k]) ** 2}" for word in runs for k in (0, 1)]
-    (path := tmp_path / "runs.csv").write_text("\n".join(["sequence,outcome,frequency", *rows]))
-    document, kets = run(path, before=words, after=words), np.array([ket(word) for word in words])
+    path = tmp_path / "runs.csv"
+    path.write_text("\n".join(["sequence,outcome,frequency", *rows]))
+    document = run(path, before=words, after=words)
+    kets = np.array([ket(word) for word in words])
     np.testing.assert_allclose(document["overlaps"]["estimate"], abs(kets.conj() @ kets.T) ** 2, atol=1e-7)
     drawn = read_gram_table(path, Inputs(tmp_path), 10**6, None, words, words).draw(generator)
     assert drawn[0, 2] == drawn[1, 0]  # Both are the run of `a`.

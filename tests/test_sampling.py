@@ -51,9 +51,9 @@ def test_one_basis_of_a_qubit_gives_a_beta_law(sampler, counts):
 def test_no_data_give_the_hilbert_schmidt_law():
     posterior = Posterior.around(two_qubits(), np.zeros((1, 4)), Point(np.eye(4, dtype=complex)[None] / 4, np.zeros(0)))
     assert_follows(
-        sample(posterior, lambda own: (own[:, 0] @ ODD_KET @ ODD_KET.conj()).real, samples=20_000), stats.beta(4, 12)
+        sample(posterior, lambda rho: (rho[:, 0] @ ODD_KET @ ODD_KET.conj()).real, samples=20_000), stats.beta(4, 12)
     )
-    purity = sample(posterior, lambda own: (np.abs(own[:, 0]) ** 2).sum((1, 2)), samples=20_000)
+    purity = sample(posterior, lambda rho: (np.abs(rho[:, 0]) ** 2).sum((1, 2)), samples=20_000)
     assert purity.values.mean() == pytest.approx(8 / 17, abs=4 * purity.values.std() / np.sqrt(purity.effective))
 
 
@@ -67,7 +67,8 @@ def test_no_data_give_the_bures_law():
 def test_a_sampled_readout_matches_importance_sampling(sampler):
     runs = [("|0>", [17, 3]), ("|1>", [5, 15]), ("psi", [22, 8])]
     experiment = jt.experiment(qubits=1, readout={"edges": [0]}, runs=[{"state": s, "histogram": h} for s, h in runs])
-    prepared, rng = prepare_data(experiment), np.random.default_rng(0)
+    prepared = prepare_data(experiment)
+    rng = np.random.default_rng(0)
     assert isinstance(prepared.model.readout, FreeReadout)
     posterior = Posterior.around(prepared.model, prepared.counts, TILTED._replace(readout=np.eye(2) * 0.6 + 0.2))
     draws = sample(posterior, first_population, sampler=sampler, samples=20_000)
@@ -83,7 +84,7 @@ def test_a_sampled_readout_matches_importance_sampling(sampler):
 def test_channels_preserve_the_trace_and_follow_the_flat_law(sampler):
     # A random channel with four Kraus operators takes |0> to a random purification in 2 × 4 dimensions.
     posterior = Posterior.around(two_qubits(), np.zeros((1, 4)), Point(np.eye(4, dtype=complex)[None] / 2, np.zeros(0)))
-    draws = sample(replace(posterior, inputs=2), lambda own: 2 * first_population(own), sampler=sampler, samples=8000)
+    draws = sample(replace(posterior, inputs=2), lambda rho: 2 * first_population(rho), sampler=sampler, samples=8000)
     assert_follows(draws, stats.beta(4, 4))
     assert np.einsum("iaja->ij", draws.mean_states.reshape(2, 2, 2, 2)) == pytest.approx(np.eye(2) / 2, abs=1e-10)
 
@@ -112,9 +113,7 @@ def test_diagnostics_of_an_autoregressive_process():
 
 @pytest.mark.parametrize(("prior", "weight"), [("hilbert-schmidt", 2), ("bures", 1.5)])
 def test_the_bayesian_mean_of_one_basis(prior, weight):
-    found, law = (
-        estimate(QUBIT, np.array([[6.0, 0]]), "bayes", prior=prior, samples=50_000),
-        stats.beta(6 + weight, weight),
-    )
+    found = estimate(QUBIT, np.array([[6.0, 0]]), "bayes", prior=prior, samples=50_000)
+    law = stats.beta(6 + weight, weight)
     assert found.converged and found.states[0, 0, 0].real == pytest.approx(law.mean(), abs=4 * law.std() / 100)
     assert abs(found.states[0, 0, 1]) < 0.01

@@ -17,7 +17,7 @@ from jaxtomo.solvers.conic import missing_package, needs, solve
 
 _MOST_INEQUALITIES = 1000
 _LEAST_SLACK = 1e-5
-_WIDENINGS = 0, 1e-4, 1e-3
+_WIDENINGS = 0, 1e-4, 1e-3  # added to the slack in turn, until the solver succeeds
 
 
 class Bounds(NamedTuple):
@@ -52,10 +52,8 @@ def _effect_frame(sizes: list[int]) -> np.ndarray:
     return frame
 
 
-def entry_bounds(
-    table: GramTable, ranks: list[Ranks], known: Entries, dimension: int, spans: bool, most: int | None = None
-) -> Bounds:
-    """Bound up to ``most`` open entries, purities first. ``spans`` says that the table has rank d²."""
+def _frame(table: GramTable, dimension: int, spans: bool) -> tuple[np.ndarray, np.ndarray]:
+    """F, and the off-diagonal block of H, which the table fixes."""
     matrix = table.matrix
     states = len(table.states)
     if spans:
@@ -69,6 +67,16 @@ def entry_bounds(
         right = _effect_frame(table.sizes)
         cross = np.linalg.lstsq(right, matrix.T)[0].T
     frame = np.block([[left, np.zeros((states, right.shape[1]))], [np.zeros((len(right), left.shape[1])), right]])
+    return frame, cross
+
+
+def entry_bounds(
+    table: GramTable, ranks: list[Ranks], known: Entries, dimension: int, spans: bool, most: int | None = None
+) -> Bounds:
+    """Bound up to ``most`` open entries, purities first. ``spans`` says that the table has rank d²."""
+    matrix = table.matrix
+    states = len(table.states)
+    frame, cross = _frame(table, dimension, spans)
 
     lower, upper = quantum_range(table, ranks, dimension)
     gram = np.full(lower.shape, np.nan)
@@ -78,37 +86,39 @@ def entry_bounds(
     given = np.isfinite(gram)
     lower[given] = upper[given] = gram[given]
     rows, columns = np.nonzero(np.triu(~given))
-    order = np.lexsort((rows != columns, rows >= states))
+    order = np.lexsort((rows != columns, rows >= states))  # the rows of states first, and in each part the diagonal
     rows = rows[order]
     columns = columns[order]
+    unsolved = Bounds(gram, lower, upper, solved=0, left=len(rows), slack=np.nan)
     side = frame.shape[1]
     if side > policy.GRAM_CLARABEL_UP_TO or not len(rows):
-        return Bounds(gram, lower, upper, 0, len(rows), np.nan)
-    if package := missing_package("CLARABEL"):
+        return unsolved
+    package = missing_package("CLARABEL")
+    if package:
         warnings.warn(f"the SDP that bounds the open entries {needs(package)}.", stacklevel=1)
-        return Bounds(gram, lower, upper, 0, len(rows), np.nan)
+        return unsolved
 
     import cvxpy as cp
 
-    inner = cp.Variable((side, side), PSD=True)
+    inner = cp.Variable((side, side), PSD=True)  # H
     violation = cp.Variable(nonneg=True)
     first, second = np.triu_indices(side)
     flat = cp.multiply(inner[first, second], np.where(first == second, 1, 2**0.5))
     identity = frame[states : states + table.sizes[0]].sum(0, keepdims=True)
-    limited = np.concatenate([known.rows, rows[:_MOST_INEQUALITIES]])
-    partners = np.concatenate([known.columns, columns[:_MOST_INEQUALITIES]])
-    entries = np.vstack([equations(frame[limited], frame[partners]), equations(identity, identity)]) @ flat
-    floor, ceiling = (np.append(limits[limited, partners], dimension) for limits in (lower, upper))
+    # The known entries and the first open ones must lie in their ranges, and Tr(1 · 1) must be d.
+    limited_rows = np.concatenate([known.rows, rows[:_MOST_INEQUALITIES]])
+    limited_columns = np.concatenate([known.columns, columns[:_MOST_INEQUALITIES]])
+    entries = np.vstack([equations(frame[limited_rows], frame[limited_columns]), equations(identity, identity)]) @ flat
+    floor = np.append(lower[limited_rows, limited_columns], dimension)
+    ceiling = np.append(upper[limited_rows, limited_columns], dimension)
 
     def constraints(slack: cp.Expression) -> list[cp.Constraint]:
         return [entries >= floor - slack, entries <= ceiling + slack, inner[: len(cross), len(cross) :] == cross]
 
     # Noise, and pure states, leave no interior or no solution. Find the least widening that gives one.
-    if solve(cp.Problem(cp.Minimize(violation), constraints(violation)), solver=cp.CLARABEL) not in (
-        cp.OPTIMAL,
-        cp.OPTIMAL_INACCURATE,
-    ):
-        return Bounds(gram, lower, upper, 0, len(rows), np.nan)
+    status = solve(cp.Problem(cp.Minimize(violation), constraints(violation)), solver=cp.CLARABEL)
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return unsolved
     slack = max(float(np.asarray(violation.value)), 0) + max(3 * table.noise().entry, _LEAST_SLACK)
     gram = np.where(given, gram, frame @ np.asarray(inner.value) @ frame.T)
 
@@ -125,7 +135,7 @@ def entry_bounds(
                 return float(problem.value)
         return -np.inf
 
-    if most is None:  # some ten seconds' worth
+    if most is None:  # as many as take about ten seconds
         most = min(500, int(4e6 / (len(first) * (len(first) + len(floor)))))
     solved = 0
     found = []

@@ -26,10 +26,11 @@ def model_check(problem: Problem, found: Completion, replicates: Replicates | No
     statistic = float((found.residuals**2).sum())
     p = None
     solved = statistic < 1e-16 * len(found.residuals)
-    failed = not solved and statistic > _EXCESS * float(found.expected)
-    spread = np.full((states, states), 1e-5 + 100 * problem.noise.entry if table.exact else np.inf)
+    failed = not solved and statistic > _EXCESS * float(found.expected_misfit)
+    # How far an overlap may lie outside its range by chance. Counts without a bootstrap allow no such test.
+    allowance = np.full((states, states), 1e-5 + 100 * problem.noise.entry if table.exact else np.inf)
     if replicates is not None:
-        good = np.isfinite(replicates.vectors).all((1, 2))
+        good = replicates.succeeded
         # A large misfit speaks against the model, and ``p_value`` counts low values, hence the signs.
         p = None if solved else p_value(-replicates.misfits[good], -statistic)
         if p is None:  # The equations hold exactly, or every replicate failed: nothing speaks against the model.
@@ -38,14 +39,14 @@ def model_check(problem: Problem, found: Completion, replicates: Replicates | No
             failed = p <= LEVEL
             vectors = replicates.vectors[good]
             deviations = np.array([np.einsum("rwi,ri->rw", vectors, vectors[:, w]).std(0) for w in range(states)])
-            spread = 1e-6 + NormalDist().inv_cdf(1 - 0.1 * LEVEL / states**2) * deviations
+            allowance = 1e-6 + NormalDist().inv_cdf(1 - 0.1 * LEVEL / states**2) * deviations
 
     lower, upper = (limits[:states, :states] for limits in quantum_range(table, problem.ranks, problem.dimension))
     rows, columns, values = problem.known.within(0, states)
     lower[rows, columns] = upper[rows, columns] = values
     block = found.gram[:states, :states]
     residual = (statistic / len(found.residuals)) ** 0.5
-    excess = np.maximum(lower - block, block - upper) - spread
+    excess = np.maximum(lower - block, block - upper) - allowance
     reasons = []
     if failed:
         chance = "" if p is None else f", p = {p:.2g}"

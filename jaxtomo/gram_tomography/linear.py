@@ -17,7 +17,8 @@ from jax import Array
 from jaxtomo.errors import InputError
 from jaxtomo.gram_tomography.table import Entries, Noise, projective_entries, shot_noise
 
-# Noise lifts the equations' null directions. One counts as fixed when it has this many times the weight of that.
+# Noise gives the normal equations small eigenvalues where they should have zeros. A direction counts as fixed when its
+# eigenvalue is this many times what noise alone would give.
 _SIGNIFICANCE = 4.0
 
 
@@ -31,7 +32,12 @@ class Completion(NamedTuple):
     directions: Array  # the eigenvectors of the normal equations, as columns
     weights: Array  # their inverse eigenvalues; 0 for those that the equations do not fix
     residuals: Array  # of the known entries
-    expected: Array  # roughly the sum of squared residuals that noise would give
+    expected_misfit: Array  # roughly the sum of squared residuals that noise would give
+
+    @property
+    def equation_rank(self) -> Array:
+        """How many directions of the metric the equations fix."""
+        return (self.weights > 0).sum()
 
 
 class LinearGram(NamedTuple):
@@ -42,6 +48,7 @@ class LinearGram(NamedTuple):
 
 
 def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of the upper triangle, and a scale that is √2 off the diagonal."""
     first, second = np.triu_indices(size)
     return first, second, np.where(first == second, 1.0, 2**0.5)
 
@@ -72,32 +79,32 @@ def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
     """
     xp = table.__array_namespace__()
     eps = xp.finfo(table.dtype).eps
-    count = table.shape[1]
+    column_count = table.shape[1]
     padded = xp.pad(table, [(0, max(rank - size, 0)) for size in table.shape])
-    _, values, transposed = xp.linalg.svd(padded, full_matrices=False)
-    values = values[:rank]
-    right = transposed[:rank, :count].T
-    spans = values[-1] > xp.maximum(noise.edge, xp.sqrt(eps) * values[0])
+    _, singular_values, right_vectors = xp.linalg.svd(padded, full_matrices=False)
+    singular_values = singular_values[:rank]
+    right = right_vectors[:rank, :column_count].T
+    spans = singular_values[-1] > xp.maximum(noise.edge, xp.sqrt(eps) * singular_values[0])
     left = table @ right
     first = right[known.rows]
     second = right[known.columns]
 
     design = equations(first, second)
-    strengths, directions = xp.linalg.eigh(design.T @ design)
-    # Each row of B errs by about noise / values, which moves the equations of a matrix Z by this much in all.
+    eigenvalues, directions = xp.linalg.eigh(design.T @ design)
     doubled = xp.where(known.rows == known.columns, 2, 1)[:, None]
-    used = (doubled * first).T @ first + (doubled * second).T @ second
-    errors = noise.entry / xp.maximum(values, eps * values[0])
+    moments = (doubled * first).T @ first + (doubled * second).T @ second
+    errors = noise.entry / xp.maximum(singular_values, eps * singular_values[0])  # of each column of B
 
-    def disturbance(vectors: Array) -> Array:
+    def noise_power(vectors: Array) -> Array:
+        """The sum of squares by which the errors of B move the equations, for each packed matrix."""
         scaled = errors[:, None] * unpacked(vectors, rank)
-        return ((scaled @ used) * scaled).sum((-2, -1))
+        return ((scaled @ moments) * scaled).sum((-2, -1))
 
-    fixed = strengths > xp.maximum(1e3 * eps * strengths[-1], _SIGNIFICANCE * disturbance(directions.T))
-    weights = xp.where(fixed, 1 / xp.where(fixed, strengths, 1), 0)
-    solution = xp.zeros_like(strengths)
+    fixed = eigenvalues > xp.maximum(1e3 * eps * eigenvalues[-1], _SIGNIFICANCE * noise_power(directions.T))
+    weights = xp.where(fixed, 1 / xp.where(fixed, eigenvalues, 1), 0)
+    solution = xp.zeros_like(eigenvalues)
     targets = known.values.astype(table.dtype)
-    for _ in range(3):  # Refinement wins back the digits that normal equations lose.
+    for _ in range(3):  # Iterative refinement recovers the digits that normal equations lose.
         solution += directions @ (weights * ((targets - design @ solution) @ design @ directions))
 
     metric = unpacked(solution, rank)
@@ -107,16 +114,16 @@ def complete(table: Any, known: Entries, noise: Noise, rank: int) -> Completion:
     fitted = left @ right.T
     gram = xp.block([[left @ inverse @ left.T, fitted], [fitted.T, right @ metric @ right.T]])
     return Completion(
-        0.5 * (gram + gram.T),
-        spans & fixed.all() & positive,
-        positive,
-        left,
-        right,
-        metric,
-        directions,
-        weights,
-        design @ solution - targets,
-        disturbance(solution),
+        gram=0.5 * (gram + gram.T),
+        unique=spans & fixed.all() & positive,
+        positive=positive,
+        left=left,
+        right=right,
+        metric=metric,
+        directions=directions,
+        weights=weights,
+        residuals=design @ solution - targets,
+        expected_misfit=noise_power(solution),
     )
 
 
@@ -143,9 +150,9 @@ def _linear_gram(table: Array, ranks: tuple[int, ...]) -> LinearGram:
     states, measurements, outcomes = table.shape
     totals = table.sum(2)
     frequencies = table / totals[..., None]
-    shots = jnp.where(totals.max() > 1.5, totals, jnp.inf)
+    shots = jnp.where(totals.max() > 1.5, totals, jnp.inf)  # Probabilities count as exact.
     noise = shot_noise(frequencies, shots, np.ones((measurements, outcomes), bool))
     noise = noise._replace(entry=jnp.maximum(noise.entry, 10 * jnp.finfo(table.dtype).eps))
     known = Entries.of(projective_entries([ranks] * measurements, [outcomes] * measurements))
     found = complete(frequencies.reshape(states, -1), known, noise, sum(ranks) ** 2)
-    return LinearGram(found.gram, found.unique, (found.weights > 0).sum(), jnp.sqrt((found.residuals**2).mean()))
+    return LinearGram(found.gram, found.unique, found.equation_rank, jnp.sqrt((found.residuals**2).mean()))

@@ -6,6 +6,7 @@ for that product, with the coefficients that fixed the metric. A matrix basis is
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,19 @@ from jaxtomo.gram_tomography.linear import equations, unpacked
 from jaxtomo.models.designs.bases import as_operators, as_vectors
 
 
+class Gauge(NamedTuple):
+    """States and effects in the fixed gauge, and the two states that fixed it."""
+
+    states: np.ndarray
+    effects: np.ndarray
+    phase_state: int  # Its first row is real and positive.
+    sign_state: int  # Its Im ρ[1, 0] is positive.
+
+
 def _product(vectors: np.ndarray, projectors: np.ndarray, orthogonal: np.ndarray) -> np.ndarray:
     """T with (a∘b)[c] = a · T[c] b, given the indices of ``projectors`` and of ``orthogonal`` pairs (n, 2)."""
-    first, second = (np.concatenate([projectors, extra]) for extra in orthogonal.T)
+    first = np.concatenate([projectors, orthogonal[:, 0]])
+    second = np.concatenate([projectors, orthogonal[:, 1]])
     design = equations(vectors[first], vectors[second])
     normal = design.T @ design
     normal[np.diag_indices_from(normal)] += 1e-13 * normal.max() + 1e-100
@@ -47,7 +58,7 @@ def _rotation(product: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     x = {}
     y = {}
     for k in range(1, dimension):
-        # Both |0><0| and |k><k| halve just two directions: the Pauli matrices X and Y between levels 0 and k.
+        # Only the Pauli matrices X and Y between the levels 0 and k obey |0><0|∘A = |k><k|∘A = A/2.
         both = (product @ diagonal[0]) @ (product @ diagonal[k])
         x[k], y[k] = 2**0.5 * np.linalg.eigh(both + both.T).eigenvectors[:, -2:].T
         if (product @ x[1] @ x[k]) @ (product @ y[1] @ y[k]) < 0:
@@ -84,8 +95,8 @@ def hermitian_operators(
     return min(candidates, key=lambda found: (np.minimum(np.linalg.eigvalsh(found), 0) ** 2).sum())
 
 
-def gauge_fixed(states: np.ndarray, effects: np.ndarray, measurement: int) -> tuple[np.ndarray, np.ndarray, int, int]:
-    """Spend the freedom of a unitary and of complex conjugation. Also returns the two states that were used.
+def gauge_fixed(states: np.ndarray, effects: np.ndarray, measurement: int) -> Gauge:
+    """Fix what the Gram matrix leaves free: a unitary, and complex conjugation.
 
     The basis diagonalises Σ k E_k of ``measurement``, in rising order. The first state with no small entry in its
     first row has that row real and positive. The first state with a sizeable Im ρ[1, 0] has that positive.
@@ -101,13 +112,12 @@ def gauge_fixed(states: np.ndarray, effects: np.ndarray, measurement: int) -> tu
         return int((sizes >= 0.3 * sizes.max()).argmax())
 
     rows = (basis.conj().T @ states @ basis)[:, 0]
-    phases = first_sizeable(np.abs(rows[:, 1:]).min(1))
-    basis = basis * np.exp(-1j * np.angle(rows[phases]))
+    phase_state = first_sizeable(np.abs(rows[:, 1:]).min(1))
+    basis = basis * np.exp(-1j * np.angle(rows[phase_state]))
     states = basis.conj().T @ states @ basis
     effects = basis.conj().T @ effects @ basis
-    sign = first_sizeable(np.abs(states[:, 1, 0].imag))
-    return (
-        (states, effects, phases, sign)
-        if states[sign, 1, 0].imag >= 0
-        else (states.conj(), effects.conj(), phases, sign)
-    )
+    sign_state = first_sizeable(np.abs(states[:, 1, 0].imag))
+    if states[sign_state, 1, 0].imag < 0:
+        states = states.conj()
+        effects = effects.conj()
+    return Gauge(states, effects, phase_state, sign_state)

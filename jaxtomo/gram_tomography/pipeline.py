@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,8 +28,16 @@ from jaxtomo.results.provenance import provenance
 from jaxtomo.results.result import FORMAT, Result, jsonable
 from jaxtomo.schedule import Progress, Schedule
 
-_LARGEST_SDP = 1000
+_LARGEST_SDP = 1000  # states and effects
 _OPTIONAL = "needed", "bounds", "rank_test", "purities", "overlaps", "fidelity_bounds", "bootstrap", "model_check"
+
+
+class _Attempt(NamedTuple):
+    """The linear method on the known entries of one diagonal block."""
+
+    completion: Completion
+    used: Entries
+    transposed: bool  # whether the block is that of the states
 
 
 @dataclass
@@ -39,7 +47,7 @@ class _Estimate:
     linear: Completion
     used: Entries  # the known entries that the linear method solved for
     transposed: bool  # whether those are among the states
-    entries: dict[str, Any]
+    entries: dict[str, Any]  # of the result's document
     warnings: list[str] = field(default_factory=list)
 
 
@@ -82,18 +90,24 @@ def gram(
     def estimate(data: Any) -> _Estimate:
         inputs = Inputs(Path())
         table = read_gram_table(data, inputs, choices.shots, choices.outcomes, before, after)
-        prior = read_ranks(ranks, table), read_known(known, table, inputs)
-        found = linear_estimate(pose(table, choices.dimension, *prior, threshold), inputs)
+        given_ranks = read_ranks(ranks, table)
+        given_entries = read_known(known, table, inputs)
+        problem = pose(table, choices.dimension, given_ranks, given_entries, threshold)
+        found = linear_estimate(problem, inputs)
         return _by_trace(found, slack) if method == "sdp" else found
 
     with jax.enable_x64():
         if callable(source):
             if not isinstance(start, Sequence) or len(start) != 2:
                 raise InputError(f"start is {start!r}. Give the numbers of states and measurements, such as (5, 5).")
-            first, second = (whole_number("start", count, 1, MAX_GRAM_LABELS) for count in start)
+            states = whole_number("start", start[0], 1, MAX_GRAM_LABELS)
+            measurements = whole_number("start", start[1], 1, MAX_GRAM_LABELS)
             additions = whole_number("additions", additions, 0, MAX_GRAM_LABELS)
             found = grow(
-                lambda *n: estimate(source(*n)), lambda attempt: attempt.entries["unique"], (first, second), additions
+                attempt=lambda *size: estimate(source(*size)),
+                passed=lambda attempt: attempt.entries["unique"],
+                start=(states, measurements),
+                additions=additions,
             )
         else:
             found = estimate(source)
@@ -128,23 +142,26 @@ def linear_estimate(problem: Problem, inputs: Inputs) -> _Estimate:
     """From the known entries among the effects or, if those fix less, among the states."""
     matrix = problem.table.matrix
     states = len(problem.table.states)
-    sides = [(problem.known.within(states, sum(matrix.shape)), False), (problem.known.within(0, states), True)]
-    tries = []
-    for used, transposed in [side for side in sides if len(side[0].values)] or sides[:1]:
-        found = complete(matrix.T if transposed else matrix, used, problem.noise, problem.dimension**2)
-        if transposed:
-            found = found._replace(gram=np.roll(found.gram, states, (0, 1)))
-        tries.append((int((found.weights > 0).sum()), found, used, transposed))
-        if found.unique:
-            break
-    fixed, found, used, transposed = max(tries, key=lambda attempt: (bool(attempt[1].unique), attempt[0]))
+    among_effects = problem.known.within(states, sum(matrix.shape))
+    among_states = problem.known.within(0, states)
+    attempts = []
+    if len(among_effects.values) or not len(among_states.values):
+        found = complete(matrix, among_effects, problem.noise, problem.dimension**2)
+        attempts.append(_Attempt(found, among_effects, transposed=False))
+    if len(among_states.values) and not any(attempt.completion.unique for attempt in attempts):
+        found = complete(matrix.T, among_states, problem.noise, problem.dimension**2)
+        found = found._replace(gram=np.roll(found.gram, states, (0, 1)))  # puts the states first again
+        attempts.append(_Attempt(found, among_states, transposed=True))
+    best = max(attempts, key=lambda attempt: (bool(attempt.completion.unique), int(attempt.completion.equation_rank)))
+    found = best.completion
+    fixed = int(found.equation_rank)
     entries = {
         "converged": True,
         "unique": bool(found.unique),
         "equations": {"rank": fixed if problem.spans else None, "of": problem.unknowns},
         "gram": found.gram,
     }
-    estimate = _Estimate(problem, inputs, found, used, transposed, entries, warnings=inputs.warnings)
+    estimate = _Estimate(problem, inputs, found, best.used, best.transposed, entries, warnings=inputs.warnings)
     if not problem.spans or fixed < problem.unknowns:
         entries["needed"] = needed(problem, fixed)
     elif not found.unique:
@@ -205,7 +222,7 @@ def _conclude(estimate: _Estimate, choices: Choices, progress: Progress) -> dict
         replicates = resample(
             table, estimate.linear, estimate.used, estimate.transposed, choices.replicates, choices.seed, progress
         )
-        failed = int((~np.isfinite(replicates.vectors).all((1, 2))).sum())
+        failed = int((~replicates.succeeded).sum())
         entries["bootstrap"] = {"replicates": choices.replicates, "failed": failed}
         if failed:
             warnings.append(
@@ -247,9 +264,9 @@ def _state_entries(problem: Problem, gram: np.ndarray, vectors: np.ndarray | Non
     overlaps = np.clip(block, floor, 1)
     diagonal = np.diag(block)
     ends = None
-    bound_ends = None
+    fidelity_ends = None
     if vectors is not None:
-        ends, bound_ends = state_intervals(block, vectors, level)
+        ends, fidelity_ends = state_intervals(block, vectors, level)
         ends = np.clip(ends, floor[..., None], 1)
     return {
         "purities": [
@@ -257,5 +274,5 @@ def _state_entries(problem: Problem, gram: np.ndarray, vectors: np.ndarray | Non
             for w, name in enumerate(names)
         ],
         "overlaps": {"estimate": overlaps, "interval": ends},
-        "fidelity_bounds": {"estimate": fidelity_bound(block, diagonal[:, None], diagonal), "interval": bound_ends},
+        "fidelity_bounds": {"estimate": fidelity_bound(block, diagonal[:, None], diagonal), "interval": fidelity_ends},
     }

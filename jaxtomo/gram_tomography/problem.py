@@ -25,10 +25,12 @@ class Problem:
 
     @property
     def spans(self) -> bool:
+        """Whether both the states and the effects span all Hermitian matrices."""
         return self.rank == self.dimension**2
 
     @property
     def unknowns(self) -> int:
+        """The independent entries of the symmetric d² × d² metric."""
         return math.comb(self.dimension**2 + 1, 2)
 
 
@@ -95,7 +97,10 @@ def _pinned(table: GramTable, known: dict[tuple[int, int], float]) -> GramTable:
         return table
     rest = 1 - np.nansum(pinned, 2)
     weights = (table.frequencies + 1e-100) * (free & table.present)
-    if (wrong := (rest < -1e-9) | ((rest > 1e-9) & ~weights.any(2))).any():
+    too_much = rest < -1e-9
+    too_little = (rest > 1e-9) & ~weights.any(2)  # and no free outcome can take the rest
+    wrong = too_much | too_little
+    if wrong.any():
         state, measurement = np.argwhere(wrong)[0]
         raise InputError(
             f"the known probabilities of {quoted(table.states[state])} in {quoted(list(table.outcomes)[measurement])} "
@@ -110,10 +115,10 @@ def needed(problem: Problem, fixed: int) -> dict[str, Any]:
     table = problem.table
     dimension = problem.dimension
     full = problem.dimension**2
-    each = math.comb(dimension, 2)  # new equations from a basis, once the effects span all matrices
+    equations_per_basis = math.comb(dimension, 2)  # once the effects span all matrices
     if problem.spans:
         states = 0
-        measurements = math.ceil((problem.unknowns - fixed) / each)
+        measurements = math.ceil((problem.unknowns - fixed) / equations_per_basis)
         reason = f"The known entries fix {fixed:,} of the {problem.unknowns:,} unknowns"
     else:
         given = len(problem.known.within(len(table.states), len(table.labels)).values)
@@ -124,7 +129,7 @@ def needed(problem: Problem, fixed: int) -> dict[str, Any]:
         if problem.rank < min(len(table.states), columns):  # The table cannot tell which side is degenerate.
             states = full - problem.rank
             lacking = math.ceil(states / (dimension - 1))
-        measurements = max(lacking, math.ceil((math.comb(full, 2) - given) / each), 0)
+        measurements = max(lacking, math.ceil((math.comb(full, 2) - given) / equations_per_basis), 0)
         reason = f"The table has rank {problem.rank}, and {full} is needed"
     parts = [
         f"{count} more {noun}{'s' * (count > 1)}"

@@ -48,6 +48,7 @@ def _outcomes_of(matrix: np.ndarray, whole: bool) -> int:
 def normalised(
     name: str, states: list[str], outcomes: dict[str, list[str]], array: np.ndarray, whole: bool, shots: int | None
 ) -> GramTable:
+    """``array`` (states, measurements, outcomes) holds counts if ``whole``, and otherwise frequencies."""
     array = np.maximum(array, 0)
     totals = array.sum(2)
     measurements = list(outcomes)
@@ -61,8 +62,9 @@ def normalised(
             f"{name} has no data for the pairs of state and measurement {pairs(totals == 0)}. "
             "Measure them, or remove the state or the measurement."
         )
-    if not whole and (wrong := np.abs(totals - 1) > _SUM_TOLERANCE).any():
-        raise InputError(f"{name}: the frequencies of {pairs(wrong)} do not sum to 1. Give every outcome once.")
+    unnormalised = np.abs(totals - 1) > _SUM_TOLERANCE
+    if not whole and unnormalised.any():
+        raise InputError(f"{name}: the frequencies of {pairs(unnormalised)} do not sum to 1. Give every outcome once.")
     if whole and shots is not None and (totals != shots).any():
         raise InputError(f"{name}: the counts of {pairs(totals != shots)} do not sum to {shots}. Remove --shots.")
     if totals.max() > MAX_SHOTS:
@@ -71,7 +73,8 @@ def normalised(
     frequencies = array / totals[..., None] if whole or shots else array
     taken = totals if whole else np.full_like(totals, shots or np.inf)
     table = GramTable(name, states, outcomes, frequencies, taken)
-    if len(set(labels := table.labels)) < len(labels):
+    labels = table.labels
+    if len(set(labels)) < len(labels):
         twice = next(label for label in labels if labels.count(label) > 1)
         raise InputError(f"{name}: the label {quoted(twice)} stands for two things. Rename one.")
     return table

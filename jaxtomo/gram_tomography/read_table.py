@@ -20,8 +20,8 @@ from jaxtomo.io.tables import Labels, Table
 from jaxtomo.io.tables.names import FREQUENCIES
 from jaxtomo.notation.tokens import quoted
 
-_WHOLE = re.compile(r"^([0-9]+)[.,]0+$")  # as a column of floats holds the outcome 1
-_GLANCE = 10**5  # rows, among which single shots are sure to repeat
+_WHOLE = re.compile(r"^([0-9]+)[.,]0+$")  # A column of floats writes the outcome 1 as 1.0.
+_MOST_ROWS_CHECKED = 10**5  # for repeats. A longer table with no counts is taken to hold single shots.
 
 
 def read_gram_table(
@@ -36,13 +36,16 @@ def read_gram_table(
     name = "the table"
     table = None
     if not isinstance(source, str | os.PathLike):
-        inputs.note(source := _numbers(source, name))
+        source = _numbers(source, name)
+        inputs.note(source)
     else:
         name = Path(file_and_part(os.fspath(source))[0]).name
         data = inputs.table_or_array(os.fspath(source))
         if not isinstance(data, Table):
             source = _numbers(data, name)
-        elif not (table := data).rows:
+        elif data.rows:
+            table = data
+        else:
             raise InputError(f"{name} holds no data. Give rows of `state,measurement,outcome,count`.")
     header = table.header if table else None
     if (before or after) and "sequence" not in (header or ()):
@@ -75,12 +78,14 @@ def read_gram_table(
             "or name it `frequency` if these are exact probabilities."
         )
     _note_odd_outcome(table, names[-1], inputs)
-    if not weights and table.rows <= _GLANCE and len(np.unique([name.codes for name in names], axis=1).T) == table.rows:
-        inputs.warn(name, NO_REPEATS)
+    if not weights and table.rows <= _MOST_ROWS_CHECKED:
+        distinct_rows = np.unique([column.codes for column in names], axis=1).shape[1]
+        if distinct_rows == table.rows:
+            inputs.warn(name, NO_REPEATS)
     if "sequence" in header:
         return _from_sequences(name, names[0].tolist(), names[1].tolist(), values, whole, shots, before, after, inputs)
     check_size(name, len(names[0].names) + max(len(column.names) for column in names[1:]))
-    states, measurements, seen = (name.tolist() for name in names)
+    states, measurements, seen = (column.tolist() for column in names)
     return _from_rows(name, states, measurements, seen, values, whole, shots)
 
 
@@ -96,8 +101,9 @@ def _numbers(source: Any, name: str) -> np.ndarray:
 
 def _names(table: Table, key: str) -> Labels:
     names = table.labels(key)
-    if key != "sequence" and (row := names.first(lambda name: not name)) is not None:
-        raise InputError(f"{table.place(row)}: the {key} has no name. Give it one.")
+    unnamed_row = None if key == "sequence" else names.first(lambda name: not name)
+    if unnamed_row is not None:
+        raise InputError(f"{table.place(unnamed_row)}: the {key} has no name. Give it one.")
     return names.mapped(lambda name: _WHOLE.sub(r"\1", name)) if key == "outcome" else names
 
 
@@ -130,7 +136,8 @@ def _from_rows(
     places = {
         (key, outcome): (v, k) for v, (key, labels) in enumerate(seen.items()) for k, outcome in enumerate(labels)
     }
-    check_shape(shape := (len(rows), len(seen), max(map(len, seen.values()))), 8, name)
+    shape = (len(rows), len(seen), max(map(len, seen.values())))
+    check_shape(shape, 8, name)
     array = np.zeros(shape)
     columns = np.array([places[pair] for pair in zip(measurements, outcomes, strict=True)])
     np.add.at(array, ([rows[state] for state in states], *columns.T), values)
@@ -139,6 +146,10 @@ def _from_rows(
 
 def _gates(sequence: str) -> tuple[str, ...]:
     return tuple(gate for gate in sequence.split() if gate != "-")
+
+
+def _label(gates: tuple[str, ...]) -> str:
+    return " ".join(gates) or "-"
 
 
 def _from_sequences(
@@ -161,18 +172,24 @@ def _from_sequences(
     runs: dict[tuple[str, ...], list[int]] = {}
     for row, sequence in enumerate(sequences):
         runs.setdefault(_gates(sequence), []).append(row)
-    first, second = (list(dict.fromkeys(map(_gates, sequences))) for sequences in (before, after))
-    check_size(name, len(first) + len(second))
-    pairs = [(state, measurement) for state in first for measurement in second]
-    if missing := list(dict.fromkeys(quoted(" ".join(a + b) or "-") for a, b in pairs if a + b not in runs)):
+    preparations = list(dict.fromkeys(map(_gates, before)))
+    rotations = list(dict.fromkeys(map(_gates, after)))
+    check_size(name, len(preparations) + len(rotations))
+    pairs = [(state, measurement) for state in preparations for measurement in rotations]
+    needed = dict.fromkeys(state + measurement for state, measurement in pairs)
+    missing = list(dict.fromkeys(quoted(_label(gates)) for gates in needed if gates not in runs))
+    if missing:
         raise InputError(f"{name} lacks the sequences {listed(missing)}. Measure them, or shorten the two lists.")
-    used = {a + b for a, b in pairs}
-    if unused := [quoted(" ".join(gates) or "-") for gates in runs if gates not in used]:
+    unused = [quoted(_label(gates)) for gates in runs if gates not in needed]
+    if unused:
         inputs.warn(name, f"the sequences {listed(unused)} are not used: no `before` and `after` make them.")
-    cells = [(" ".join(a) or "-", " ".join(b) or "-", row) for a, b in pairs for row in runs[a + b]]
+    cells = [
+        (_label(state), _label(measurement), row) for state, measurement in pairs for row in runs[state + measurement]
+    ]
     states, measurements, rows = (list(column) for column in zip(*cells, strict=True))
-    # There is one readout, so every measurement has all of its outcomes.
-    unseen = [(" ".join(b) or "-", outcome) for b in second for outcome in dict.fromkeys(outcomes[n] for n in rows)]
+    # There is one readout, so every measurement has all of its outcomes. Rows of zero counts say so.
+    all_outcomes = dict.fromkeys(outcomes[row] for row in rows)
+    unseen = [(_label(measurement), outcome) for measurement in rotations for outcome in all_outcomes]
     table = _from_rows(
         name,
         [states[0]] * len(unseen) + states,
@@ -182,6 +199,7 @@ def _from_sequences(
         whole,
         shots,
     )
+    # Pairs that split one sequence in different places share its shots, and the bootstrap must draw those once.
     earliest: dict[tuple[str, ...], int] = {}
-    origins = [earliest.setdefault(a + b, index) for index, (a, b) in enumerate(pairs)]
+    origins = [earliest.setdefault(state + measurement, index) for index, (state, measurement) in enumerate(pairs)]
     return replace(table, origins=np.reshape(origins, table.shots.shape))

@@ -20,16 +20,13 @@ def _start(problem: Problem, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     scales, axes = np.linalg.eigh(gram)
     vectors = (axes * np.sqrt(np.maximum(scales, 0)))[:, -(dimension**2) :]
     identity = vectors[states:].sum(0) / len(table.sizes)
-    sharp = np.repeat([ranks is not None for ranks in problem.ranks], table.sizes)
+    is_projector = np.repeat([ranks is not None for ranks in problem.ranks], table.sizes)
     pure = rows[(rows == columns) & (rows < states) & (values == 1)]
     measurement = next((v for v, ranks in enumerate(problem.ranks) if ranks == (1,) * dimension), None)
-    operators = hermitian_operators(
-        vectors,
-        identity,
-        np.concatenate([pure, states + np.flatnonzero(sharp)]),
-        np.column_stack([rows, columns])[values == 0],
-        None if measurement is None else states + sum(table.sizes[:measurement]) + np.arange(dimension),
-    )
+    projectors = np.concatenate([pure, states + np.flatnonzero(is_projector)])
+    orthogonal_pairs = np.column_stack([rows, columns])[values == 0]
+    basis = None if measurement is None else states + sum(table.sizes[:measurement]) + np.arange(dimension)
+    operators = hermitian_operators(vectors, identity, projectors, orthogonal_pairs, basis)
     effects = np.zeros((*table.present.shape, dimension, dimension), complex)
     effects[table.present] = operators[states:]
     return operators[:states], effects, measurement or 0
@@ -44,8 +41,9 @@ def realise(problem: Problem, gram: np.ndarray, projective: bool) -> tuple[dict[
     for row, given, size in zip(ranks, problem.ranks, table.sizes, strict=True):
         row[:size] = given if given and projective else dimension
     counts = table.frequencies * (_EXACT_SHOTS if table.exact else table.shots[..., None])
-    fit = refine(states, effects, ranks, counts, min(max(problem.noise.entry, 1e-12), 0.01))
-    states, effects, phases, sign = gauge_fixed(fit.states, fit.effects, measurement)
+    smallest_eigenvalue = min(max(problem.noise.entry, 1e-12), 0.01)
+    fit = refine(states, effects, ranks, counts, smallest_eigenvalue)
+    states, effects, phase_state, sign_state = gauge_fixed(fit.states, fit.effects, measurement)
 
     projective = projective and all(problem.ranks)
     seen = counts > 0
@@ -55,8 +53,8 @@ def realise(problem: Problem, gram: np.ndarray, projective: bool) -> tuple[dict[
     fits = error < 1e-3 if table.exact else fit.deviance < 1.3 * freedom + 5 * (2 * freedom) ** 0.5
     gauge = (
         f"The basis diagonalises Σ k E_k of the measurement {list(table.outcomes)[measurement]}, in rising order. "
-        f"The first row of the state {table.states[phases]} is real and positive, and Im ρ[1, 0] of the state "
-        f"{table.states[sign]} is positive."
+        f"The first row of the state {table.states[phase_state]} is real and positive, and Im ρ[1, 0] of the state "
+        f"{table.states[sign_state]} is positive."
     )
     if not projective:
         gauge += " Some effects were left free, so other models that no unitary relates to this one may fit as well."

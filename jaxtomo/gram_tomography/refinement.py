@@ -14,8 +14,9 @@ from jax import Array
 from jaxtomo.algebra.hermitian import cholesky, dagger, to_real, trace
 
 _MOST_STEPS = 5000
+# The fit stops when ``_WINDOW`` steps together gain less log-likelihood than ``_LEAST_GAIN``.
 _WINDOW = 25
-_LEAST_GAIN = 0.01  # stop when so many steps gain less log-likelihood than this
+_LEAST_GAIN = 0.01
 
 
 class Refined(NamedTuple):
@@ -26,14 +27,23 @@ class Refined(NamedTuple):
     converged: bool  # to a local maximum, by the gain of the last steps: the problem is not convex
 
 
+class _Scales(NamedTuple):
+    """What the optimiser's variables are multiplied by. A zero removes a row of T_k."""
+
+    states: Array  # in the shape of the factors F
+    effects: Array  # in the shape of the T_k
+
+
 @jax.jit
-def _model(flat: Array, scales: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+def _model(flat: Array, scales: _Scales) -> tuple[Array, Array, Array]:
+    """The states, effects and probabilities. ``flat`` holds all real parts, and then all imaginary parts."""
     numbers = jax.lax.complex(*flat.reshape(2, -1))
-    factors = numbers[: scales[0].size].reshape(scales[0].shape) * scales[0]
-    roots = numbers[scales[0].size :].reshape(scales[1].shape) * scales[1]
+    factors = numbers[: scales.states.size].reshape(scales.states.shape) * scales.states
+    roots = numbers[scales.states.size :].reshape(scales.effects.shape) * scales.effects
     states = factors @ dagger(factors)
     effects = dagger(roots) @ roots
-    inverse = cholesky(effects.sum(1))[1][:, None]
+    _, inverse = cholesky(effects.sum(1))
+    inverse = inverse[:, None]
     states = states / trace(states)[:, None, None]
     effects = inverse @ effects @ dagger(inverse)
     return states, effects, jnp.einsum("wi,vki->wvk", to_real(states), to_real(effects))
@@ -41,7 +51,7 @@ def _model(flat: Array, scales: tuple[Array, Array]) -> tuple[Array, Array, Arra
 
 @jax.jit
 @jax.value_and_grad
-def _half_deviance(flat: Array, scales: tuple[Array, Array], counts: Array) -> Array:
+def _half_deviance(flat: Array, scales: _Scales, counts: Array) -> Array:
     """The multinomial log-likelihood of the frequencies less that of the model, summed from non-negative terms."""
     _, _, probabilities = _model(flat, scales)
     floor = jnp.finfo(probabilities.dtype).tiny ** 0.5
@@ -52,7 +62,7 @@ def _half_deviance(flat: Array, scales: tuple[Array, Array], counts: Array) -> A
 
 
 def _roots(matrices: np.ndarray, floor: float) -> np.ndarray:
-    """F with F F† the positive part, largest eigenvalue first. A column of zeros could never grow."""
+    """F with F F† the positive part, largest eigenvalue first. Without ``floor``, a zero column would stay zero."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.sqrt(np.maximum(values, floor))[..., None, :])[..., ::-1]
 
@@ -64,18 +74,19 @@ def refine(states: np.ndarray, effects: np.ndarray, ranks: np.ndarray, counts: n
     factors = _roots(states, floor)
     roots = np.swapaxes(_roots(effects, floor), -1, -2).conj()[:, :, : ranks.max()]
     # In these units the curvature is about 1 in every direction.
-    units = counts.sum((1, 2))[:, None, None] ** -0.5, counts.sum((0, 2))[:, None, None, None] ** -0.5
-    kept = np.arange(ranks.max())[:, None] < ranks[..., None, None]
-    scales = (
-        jnp.asarray(np.broadcast_to(units[0], factors.shape)),
-        jnp.asarray(np.broadcast_to(units[1] * kept, roots.shape)),
+    state_unit = counts.sum((1, 2))[:, None, None] ** -0.5
+    effect_unit = counts.sum((0, 2))[:, None, None, None] ** -0.5
+    kept_rows = np.arange(ranks.max())[:, None] < ranks[..., None, None]
+    scales = _Scales(
+        states=jnp.asarray(np.broadcast_to(state_unit, factors.shape)),
+        effects=jnp.asarray(np.broadcast_to(effect_unit * kept_rows, roots.shape)),
     )
-    start = np.concatenate([(factors / units[0]).ravel(), (roots / units[1]).ravel()])
-    placed = jnp.asarray(counts)
+    start = np.concatenate([(factors / state_unit).ravel(), (roots / effect_unit).ravel()])
+    device_counts = jnp.asarray(counts)
     history: list[float] = []
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _half_deviance(flat, scales, placed)
+        value, gradient = _half_deviance(flat, scales, device_counts)
         return float(value), np.asarray(gradient)
 
     def settled() -> bool:

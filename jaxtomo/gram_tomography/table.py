@@ -50,14 +50,16 @@ def shot_noise(frequencies: Any, shots: Any, present: np.ndarray) -> Noise:
     """
     xp = frequencies.__array_namespace__()
     share = 1 / shots[..., None]
+    # One more shot, spread over the outcomes, gives an outcome that was never seen some variance.
     smooth = (frequencies + share * present / present.sum(-1, keepdims=True)) / (1 + share)
     variance = xp.maximum(smooth * (1 - smooth) * share, 0)
     covariance = (smooth * share).sum(0)[..., None] * xp.eye(present.shape[-1], dtype=smooth.dtype)
     covariance = covariance - xp.einsum("wvk,wvl->vkl", smooth * share, smooth)
-    across = variance.sum((1, 2)).max()
-    down = xp.maximum(xp.linalg.eigvalsh(covariance).max(), 0)
+    row_variance = variance.sum((1, 2)).max()
+    column_variance = xp.maximum(xp.linalg.eigvalsh(covariance).max(), 0)
     entry = xp.sqrt(variance.sum() / (len(variance) * present.sum()))
-    return Noise(entry, 1.2 * (xp.sqrt(across) + xp.sqrt(down)) + 3 * xp.sqrt(variance.max()))
+    edge = 1.2 * (xp.sqrt(row_variance) + xp.sqrt(column_variance)) + 3 * xp.sqrt(variance.max())
+    return Noise(entry, edge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +75,12 @@ class GramTable:
 
     @property
     def sizes(self) -> list[int]:
+        """The number of outcomes of each measurement."""
         return [len(outcomes) for outcomes in self.outcomes.values()]
 
     @property
     def present(self) -> np.ndarray:
+        """(measurements, outcomes): false for the padding."""
         return np.arange(self.frequencies.shape[-1]) < np.array(self.sizes)[:, None]
 
     @property

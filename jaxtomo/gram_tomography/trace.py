@@ -25,7 +25,8 @@ def least_trace(table: np.ndarray, known: Entries, norm: float, rank: int, slack
     states = len(table)
     size = sum(table.shape)
     small = size <= policy.GRAM_CLARABEL_UP_TO
-    if package := missing_package("SCS", "CLARABEL") if small else missing_package("SCS"):
+    package = missing_package("SCS", "CLARABEL") if small else missing_package("SCS")
+    if package:
         return TraceMinimum(np.full((size, size), np.nan), f"unsolved: it {needs(package)}", np.nan)
 
     import cvxpy as cp
@@ -40,17 +41,18 @@ def least_trace(table: np.ndarray, known: Entries, norm: float, rank: int, slack
     # Orthogonal projectors that sum to the identity leave the feasible set no interior, which SCS does not need.
     accuracy = max(1e-7, 0.02 * slack)
     status = solve(problem, solver=cp.SCS, eps_abs=accuracy, eps_rel=1e-7, max_iters=20_000)
-    reached = gram.value
+    solution = gram.value
     if status != cp.OPTIMAL and small:
         second_status = solve(problem, solver=cp.CLARABEL)
         if second_status == cp.OPTIMAL or missing_package("SCS"):
             status = second_status
-            reached = gram.value
+            solution = gram.value
     if status != cp.OPTIMAL and missing_package("SCS"):
         status = f"{status} in Clarabel. A second try {needs('scs')}"
-    if reached is None:
+    if solution is None:
         return TraceMinimum(np.full((size, size), np.nan), status, np.nan)
-    return TraceMinimum(reached, status, float(np.linalg.norm(np.linalg.eigvalsh(reached)[:-rank])))
+    tail = float(np.linalg.norm(np.linalg.eigvalsh(solution)[:-rank]))
+    return TraceMinimum(solution, status, tail)
 
 
 def grow(

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.batching.chunks import run_jobs
 from jaxtomo.gram_tomography.linear import Completion, packed, unpacked
 from jaxtomo.gram_tomography.table import Entries, GramTable
@@ -21,19 +22,34 @@ class Replicates(NamedTuple):
     vectors: np.ndarray  # (replicates, states, d²), whose inner products are the overlaps; NaN where one failed
     misfits: np.ndarray  # the squared distance of each one's residuals from those of the data
 
+    @property
+    def succeeded(self) -> np.ndarray:
+        return np.asarray(np.isfinite(self.vectors).all((1, 2)))
 
-def _replicate(shared: dict[str, Array], table: Array, transposed: bool) -> dict[str, Array]:
-    """The linear method on a table near the first one, whose normal equations precondition those of this one."""
-    rank = shared["right"].shape[1]
-    rows = shared["rows"]
-    columns = shared["columns"]
+
+class _Original(NamedTuple):
+    """The linear method's solution for the measured table, from which every replicate starts."""
+
+    known: Entries
+    right: Leaf  # B
+    metric: Leaf  # packed
+    preconditioner: Leaf  # the inverse of the normal equations
+    residuals: Leaf
+
+
+def _replicate(original: _Original, table: Array, transposed: bool) -> dict[str, Array]:
+    """The linear method on a table near the measured one, by preconditioned conjugate gradients."""
+    rank = original.right.shape[1]
+    rows, columns, known_values = original.known
+    # The leading right singular vectors, from the smaller of the two squares of the table.
     if table.shape[0] < table.shape[1]:
         values, vectors = jnp.linalg.eigh(table @ table.T)
         span = table.T @ vectors[:, -rank:] / jnp.sqrt(values[-rank:])
     else:
-        span = jnp.linalg.eigh(table.T @ table)[1][:, -rank:]
-    turn = span.T @ shared["right"]
-    right = span @ turn
+        span = jnp.linalg.eigh(table.T @ table).eigenvectors[:, -rank:]
+    # Projecting the original B onto that span keeps the metric close to the original one.
+    alignment = span.T @ original.right
+    right = span @ alignment
 
     def entries(metric: Array) -> Array:
         return ((right @ unpacked(metric, rank))[rows] * right[columns]).sum(1)
@@ -41,15 +57,16 @@ def _replicate(shared: dict[str, Array], table: Array, transposed: bool) -> dict
     def adjoint(residuals: Array) -> Array:
         return packed(right.T @ jnp.zeros_like(right).at[rows].add(residuals[:, None] * right[columns]))
 
-    target = adjoint(shared["values"])
-    metric, _ = cg(
-        lambda trial: adjoint(entries(trial)), target, shared["metric"], tol=1e-10, maxiter=200, M=shared["inverse"].dot
-    )
-    residuals = entries(metric) - shared["values"]
+    def normal_equations(metric: Array) -> Array:
+        return adjoint(entries(metric))
+
+    target = adjoint(jnp.asarray(known_values))
+    metric, _ = cg(normal_equations, target, original.metric, tol=1e-10, maxiter=200, M=original.preconditioner.dot)
+    residuals = entries(metric) - known_values
     solved = jnp.linalg.norm(adjoint(residuals)) < 1e-8 * jnp.linalg.norm(target)
     root = jnp.linalg.cholesky(unpacked(metric, rank))
-    vectors = right @ root if transposed else jnp.linalg.solve(turn @ root, (table @ span).T).T
-    return {"vectors": jnp.where(solved, vectors, jnp.nan), "misfits": ((residuals - shared["residuals"]) ** 2).sum()}
+    vectors = right @ root if transposed else jnp.linalg.solve(alignment @ root, (table @ span).T).T
+    return {"vectors": jnp.where(solved, vectors, jnp.nan), "misfits": ((residuals - original.residuals) ** 2).sum()}
 
 
 def resample(
@@ -62,18 +79,14 @@ def resample(
     progress: Progress,
 ) -> Replicates:
     """Redraw every pair's shots from its frequencies. ``transposed`` says that ``known`` is among the states."""
-    shared = known._asdict() | {
-        "right": found.right,
-        "metric": packed(found.metric),
-        "inverse": (found.directions * found.weights) @ found.directions.T,
-        "residuals": found.residuals,
-    }
+    preconditioner = (found.directions * found.weights) @ found.directions.T
+    original = _Original(known, found.right, packed(found.metric), preconditioner, found.residuals)
     waves = []
     for start in range(0, count, _WAVE):
         progress("bootstrap", start, count)
         tables = np.array([table.draw(np.random.default_rng([seed, n])) for n in range(count)[start : start + _WAVE]])
         jobs = tables.swapaxes(1, 2) if transposed else tables
-        waves.append(run_jobs(_replicate, shared, jobs, _CHUNK, lanes=False, transposed=transposed))
+        waves.append(run_jobs(_replicate, original, jobs, _CHUNK, lanes=False, transposed=transposed))
     return Replicates(*(np.concatenate([wave[name] for wave in waves]) for name in Replicates._fields))
 
 
@@ -90,7 +103,8 @@ def state_intervals(block: np.ndarray, vectors: np.ndarray, confidence: float) -
     """
     levels = np.array([1 - confidence, 1 + confidence]) / 2
     purities = 2 * np.diag(block) - (vectors**2).sum(2)
-    overlaps, bounds = np.empty((2, *block.shape, 2))
+    overlaps = np.empty((*block.shape, 2))
+    bounds = np.empty((*block.shape, 2))
     for row in range(len(block)):
         reflected = 2 * block[row, row:] - np.einsum("rwi,ri->rw", vectors[:, row:], vectors[:, row])
         bound = fidelity_bound(reflected, purities[:, [row]], purities[:, row:])

@@ -35,11 +35,12 @@ def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: boo
     found.read["effects"] = f"{sum(table.sizes):,}"
     fewest = np.min(table.shots)
     most = np.max(table.shots)
-    shots = f"{fewest:,.0f}" + f" to {most:,.0f}" * bool(most > fewest)
+    shots = f"{fewest:,.0f} to {most:,.0f}" if most > fewest else f"{fewest:,.0f}"
     found.read["shots"] = "none: the frequencies count as exact" if table.exact else f"{shots} for each pair"
     with found.attempt():
-        prior = read_ranks(flags["ranks"], table), read_known(flags["known"], table, inputs)
-        problem = pose(table, choices.dimension, *prior, choices.threshold)
+        ranks = read_ranks(flags["ranks"], table)
+        known = read_known(flags["known"], table, inputs)
+        problem = pose(table, choices.dimension, ranks, known, choices.threshold)
         estimate = linear_estimate(problem, inputs)
         full = problem.dimension**2
         found.representation = "gram"
@@ -51,6 +52,6 @@ def check_gram(file: str | os.PathLike[str], flags: dict[str, Any], guessed: boo
             "Gram matrix": "unique" if estimate.entries["unique"] else UNDETERMINED,
         }
         found.warnings += estimate.warnings
-        if needed := estimate.entries.get("needed"):
-            found.missing.append(needed["text"])
+        if "needed" in estimate.entries:
+            found.missing.append(estimate.entries["needed"]["text"])
     return found
