@@ -17,7 +17,7 @@ configure_jax()
 import jax, numpy as np
 from jaxtomo.models.sampling.multinomial import Multinomial
 from jaxtomo.batching import chunks
-from jaxtomo.uncertainty.engine import draw_kernel
+from jaxtomo.uncertainty.kernels import DrawJob, draw_kernel
 
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
@@ -28,7 +28,7 @@ def start():
     jax.clear_caches()
     chunks._program.cache_clear()
     jobs = np.zeros((2, 1), np.uint32), np.full((2, 1, 1), 3.0, np.float32), np.ones((2, 1, 2), np.float32)
-    counts = chunks.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), jobs, 2, False)["counts"]
+    counts = chunks.run_jobs(draw_kernel, (Multinomial(), np.zeros(2, np.uint32)), DrawJob(*jobs), 2, False)["counts"]
     print(events.count("trace"), events.count("cache_misses"), counts.sum())
 
 def flipped(content):

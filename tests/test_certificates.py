@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxtomo.solvers.scoring import fit_parameters
 
 import jaxtomo as jt
 from jaxtomo.algebra.hermitian import hermitian_part
@@ -14,8 +13,7 @@ from jaxtomo.core.problem import Problem
 from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.models.spaces.density import DensityMatrices
-from jaxtomo.solvers.bounds.interior import MAX_ITERATIONS
-from jaxtomo.solvers.loop import solve
+from jaxtomo.solvers.loop import Effort, solve
 
 BRIGHT = 8
 
@@ -59,7 +57,7 @@ def test_a_converged_fit_with_an_unknown_rate_is_within_its_tolerance():
     """Without the polish, as replicates are fitted."""
     model, counts = unequal_times()
     problem = Problem(model, counts, jnp.full(2, 0.01))
-    fit = jax.jit(lambda problem: solve(problem, "newton", model.start(counts), False, 100, False))(problem)
+    fit = jax.jit(lambda problem: solve(problem, jt.Newton(), model.start(counts), Effort(100)))(problem)
     assert fit.converged
     assert fit.gap <= 0.01
 
@@ -85,16 +83,17 @@ def test_a_maximum_is_found_below_the_ceiling_and_never_beyond(solver):
     beyond = jt.fit(*with_ceiling(0.75), solver=solver)
     assert not beyond.converged
     assert 0.74 * BRIGHT < beyond.readout[1] <= 0.75 * BRIGHT
-    assert beyond.iterations < MAX_ITERATIONS / 10
+    assert beyond.iterations < jt.RhoR().max_iterations / 10
 
 
 def test_a_custom_state_keeps_the_ceiling_too():
     def populations(angle):
         return jnp.diag(jnp.concatenate([jnp.cos(angle), jnp.sin(angle)]) ** 2 + 0j)[None]
 
-    @jax.jit
+    space = jt.core.ParametricStates.of(populations, jnp.ones(1))
+
     def fitted(model, counts):
-        return fit_parameters(model, populations, counts, jnp.ones(1), model.readout.start(counts), 1e-4)
+        return jt.fit(replace(model, space=space), counts, 1e-4)._asdict()
 
     near = fitted(*with_ceiling(1.02))
     assert near["converged"]

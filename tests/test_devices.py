@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from examples import paper_scenario
 
+import jaxtomo as jt
 from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.batching.chunks import batched
 from jaxtomo.models.simulation.scenario import prepare_scenario
-from jaxtomo.uncertainty import engine
+from jaxtomo.solvers.loop import Effort
+from jaxtomo.uncertainty import kernels
 from jaxtomo.uncertainty.profile import Search
 
 
@@ -22,28 +24,28 @@ def test_the_hot_path_lowers_for_cuda(real_type):
     prepared = prepare_scenario(paper_scenario())
     model, counts, number = prepared.model, prepared.counts, np.float64(0.5)
     start, tolerance, cap = jax.tree.map(np.asarray, model.start(counts)), np.full(2, 0.1), np.int32(9)
-    fitting = (model, tolerance, cap, True, True, False, None), (counts, start)
+    fitting = kernels.FitInputs(model, tolerance, Effort(cap, True, False), True, None), (counts, start)
     cases = [
         (
-            engine.draw_kernel,
+            kernels.draw_kernel,
             (model.sampling, np.zeros(2, np.uint32)),
-            (np.zeros(2, np.uint32), counts[:, :1], counts),
+            kernels.DrawJob(np.zeros(2, np.uint32), counts[:, :1], counts),
             {},
         ),
-        (engine.fit_kernel, *fitting, {"solver": "newton"}),
-        (engine.fit_kernel, *fitting, {"solver": "rhor"}),
-        (engine.bounds_kernel, prepared.bases[0], (start.states[0], start.states[0]), {}),
+        (kernels.fit_kernel, *fitting, {"solver": jt.Newton()}),
+        (kernels.fit_kernel, *fitting, {"solver": jt.RhoR()}),
+        (kernels.bounds_kernel, prepared.bases[0].matrices(), (start.states[0], start.states[0]), {}),
         (
-            engine.profile_kernel,
-            (model, tolerance, cap, True),
+            kernels.profile_kernel,
+            kernels.ProfileInputs(model, tolerance, cap, True),
             (counts, Search(start.states, start, *[number] * 4)),
-            {},
+            {"solver": jt.Newton()},
         ),
     ]
     with jax.enable_x64(real_type is np.float64):
         for kernel, shared, job, settings in cases:
             shared, jobs = in_precision((shared, jax.tree.map(lambda leaf: np.stack([leaf] * 8), job)), real_type)
-            chunk = jax.jit(lambda a, b, k=kernel, s=settings: batched(k, k is not engine.draw_kernel, a, b, **s))
+            chunk = jax.jit(lambda a, b, k=kernel, s=settings: batched(k, k is not kernels.draw_kernel, a, b, **s))
             text = jax.export.export(chunk, platforms=["cuda"])(shared, jobs).mlir_module()
             assert "callback" not in text
             assert "precision = [DEFAULT" not in text
@@ -54,7 +56,7 @@ _SCRIPT = """
 import hashlib, sys, jax, numpy as np
 from jaxtomo.models.sampling.multinomial import Multinomial
 from jaxtomo.batching import chunks
-from jaxtomo.uncertainty.engine import draw_kernel
+from jaxtomo.uncertainty.kernels import DrawJob, draw_kernel
 
 used, program = set(), chunks._program
 def watched(*arguments):
@@ -68,7 +70,7 @@ if sys.argv[2] == "no tracing":
     Multinomial.draw = None
 shared, ones = (Multinomial(), np.zeros(2, np.uint32)), np.ones((100, 2, 3), np.float32)
 jobs = np.arange(200, dtype=np.uint32).reshape(100, 2), 99 * ones[..., :1], ones
-counts = chunks.run_jobs(draw_kernel, shared, jobs, int(sys.argv[1]), False)["counts"]
+counts = chunks.run_jobs(draw_kernel, shared, DrawJob(*jobs), int(sys.argv[1]), False)["counts"]
 print(len(used), len(np.unique(counts, axis=0)), hashlib.sha256(counts.tobytes()).hexdigest())
 """
 

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from examples import paper_scenario, random_state
 
+import jaxtomo as jt
 from jaxtomo.algebra import hermitian
 from jaxtomo.batching import lanes
 from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
 from jaxtomo.models.simulation.scenario import prepare_scenario
-from jaxtomo.uncertainty import engine
+from jaxtomo.solvers.loop import Effort
+from jaxtomo.uncertainty import kernels
 
 
 @jax.custom_vjp
@@ -82,9 +84,14 @@ def test_a_rule_that_fails_or_misreads_falls_back_to_vmap(operands, monkeypatch,
 def test_the_main_job_takes_the_tuned_path_on_this_version_of_jax(fallen_back):
     prepared = prepare_scenario(paper_scenario())
     model, counts = prepared.model, np.stack([prepared.counts] * 8)
-    start, shared = jax.vmap(model.start)(counts), (model, np.full(2, 0.1), 9, True, True, False, None)
-    jax.eval_shape(across_lanes(lambda job: engine.fit_kernel(shared, job, "newton")), (counts, start))
-    jax.eval_shape(across_lanes(lambda state: engine.bounds_kernel(prepared.bases[0], (state, state))), start[0][:, 0])
+    start, shared = (
+        jax.vmap(model.start)(counts),
+        kernels.FitInputs(model, np.full(2, 0.1), Effort(9, True, False), True, None),
+    )
+    jax.eval_shape(across_lanes(lambda job: kernels.fit_kernel(shared, job, jt.Newton())), (counts, start))
+    jax.eval_shape(
+        across_lanes(lambda state: kernels.bounds_kernel(prepared.bases[0].matrices(), (state, state))), start[0][:, 0]
+    )
     assert fallen_back <= {"eigh", "gather"}
 
 

@@ -93,4 +93,4 @@ def test_a_users_estimator_in_a_study():
 
 def test_a_built_in_estimator_of_several_states():
     model, counts = two_states()
-    assert batch_sizes(partial(estimates, "mlme", model), repeated((counts, model.start(counts)), 1)) == {1}
+    assert batch_sizes(partial(estimates, "mlme", model), repeated((counts, model.start(counts)))) == {1}

@@ -1,30 +1,21 @@
-"""Imports go one way."""
+"""Imports go one way, and the source keeps to a few rules of style."""
 
 import ast
 from pathlib import Path
 
 import jaxtomo
 
-ORDER = [
-    "errors",
-    "limits",
-    "forks",
-    "schedule",
-    "algebra",
-    "notation",
-    "models",
-    "io",
-    "solvers",
-    "estimators",
-    "uncertainty",
-    "analysis",
-]
-ORDER += ["report", "studies", "stored", "cli"]
+ORDER = """
+errors limits policy registry forks schedule algebra batching notation core description models io results solvers
+estimators uncertainty pure analysis gram_tomography report studies stored cli
+""".split()  # noqa: SIM905
+NUMERICAL = ("solvers", "estimators", "uncertainty", "pure")
 ROOT = Path(jaxtomo.__file__).parent
+TREES = {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("*/**/*.py")}
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imported_layers(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom | ast.Import):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for parts in ((prefix + alias.name).split(".") for alias in node.names):
@@ -34,11 +25,15 @@ def imported_layers(path):
 
 def test_no_layer_imports_a_later_one():
     wrong = set()
-    for path in ROOT.glob("*/**/*.py"):
-        layer = path.relative_to(ROOT).parts[0]
-        allowed = set(ORDER[: ORDER.index(layer) + 1]) - (
-            {"io"} if layer in ("solvers", "estimators", "uncertainty") else set()
-        )
-        wrong |= {(str(path.relative_to(ROOT)), other) for other in imported_layers(path) if other not in allowed}
+    for path, tree in TREES.items():
+        layer = path.parts[0]
+        allowed = set(ORDER[: ORDER.index(layer) + 1]) - ({"io"} if layer in NUMERICAL else set())
+        allowed -= {"models", "estimators", "analysis"} if layer == "gram_tomography" else set()
+        wrong |= {(path.as_posix(), other) for other in imported_layers(tree) if other not in allowed}
     # A result draws itself on request, and imports the report only then.
-    assert wrong <= {("analysis/result.py", "report")}
+    assert wrong == {("results/result.py", "report")}
+
+
+def test_no_variable_is_called_own():
+    for path, tree in TREES.items():
+        assert "own" not in {getattr(node, "id", getattr(node, "arg", "")) for node in ast.walk(tree)}, path

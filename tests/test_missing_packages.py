@@ -13,23 +13,26 @@ import json, sys
 sys.modules[sys.argv[1]] = None
 import numpy as np
 import jaxtomo as jt
-from jaxtomo.analysis import detector
-from jaxtomo.analysis import process
+from types import SimpleNamespace
+from jaxtomo.analysis.subjects import process
+from jaxtomo.results.plain import jsonable
+from jaxtomo.results.records import Analysed
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.solvers.bounds import convex
 
 def unknown_detector():
     seen = {"|0>": 900, "|1>": 200, "|+>": 600}
     runs = [{"state": ket, "measure": "unknown", "histogram": [n, 1000 - n]} for ket, n in seen.items()]
-    return jt.analyze(jt.experiment(qubits=1, runs=runs), observable=["y=Y"], replicates=0).to_dict()
+    return jt.analyze(jt.experiment(qubits=1, runs=runs), observable=["y=Y"], replicates=0, interval="linear").to_dict()
 
 def depolarised(qubits):
     runs = [{"prepare": "0" * qubits, "basis": "Z" * qubits, "histogram": [9, 1]}]
     document = {"qubits": qubits, "readout": {"noise": "none"}, "process": {"target": "identity"}, "run": runs}
     experiment = from_process_document(document, ".", "gate")
-    warnings = []
+    record = SimpleNamespace(warnings=[], observables=[])
     choi = 0.9 * experiment.target.choi + 0.1 * np.eye(4**qubits) / 2**qubits
-    return process._diamond_entry(choi, experiment, {}, warnings) | {"warnings": warnings}
+    process._add_diamond_distance(Analysed(record, {}), choi, experiment.target, 2**qubits)
+    return jsonable(record.observables[0]) | {"warnings": record.warnings}
 
 def gram(size):
     table = jt.simulate_gram(2, size, size).table
@@ -38,8 +41,6 @@ def gram(size):
 found = {"detector": unknown_detector(), "one qubit": depolarised(1), "three qubits": depolarised(3)}
 found |= {"small table": gram(10), "large table": gram(20)}
 found["bounds"] = convex.bounds(np.eye(2)[None] / 2**0.5, np.eye(2) / 2, np.diag([1.0, -1])[None])[0].tolist()
-detector._LARGEST_INTERIOR_POINT = 1
-found["large detector"] = unknown_detector()
 print(json.dumps(found))
 """
 
@@ -69,21 +70,18 @@ def test_clarabel_stands_in_for_scs(without_scs):
 
 
 def test_what_is_too_large_for_clarabel_is_left_out_and_names_scs(without_scs):
-    detector = without_scs["large detector"]
-    assert detector["converged"]
-    assert detector["observables"][0]["interval"] is not None
-    assert detector["observables"][1]["bounds"] is None
     assert without_scs["three qubits"]["estimate"] is None
     assert without_scs["three qubits"]["bounds"] is None
     assert not without_scs["large table"]["converged"]
-    assert all(names("scs", without_scs[case]) for case in ("large detector", "three qubits", "large table"))
+    assert all(names("scs", without_scs[case]) for case in ("three qubits", "large table"))
 
 
 def test_without_cvxpy_only_its_figures_are_lost():
     found = without("cvxpy")
     assert found["detector"]["converged"]
+    assert found["detector"]["observables"][1]["bounds"] is not None
     assert np.isnan(found["bounds"]).all()
-    assert all(names("cvxpy", found[case]) for case in ("detector", "one qubit", "small table"))
+    assert all(names("cvxpy", found[case]) for case in ("one qubit", "small table"))
 
 
 @pytest.mark.parametrize(("package", "name"), [("h5py", "shots.h5"), ("openpyxl", "shots.xlsx")])
