@@ -16,8 +16,10 @@ def _span(document: Document) -> str:
 
 def lines(document: Document) -> list[str]:
     shown = []
-    if fit := document.get("fit"):
+    fit = document.get("fit")
+    if fit and not document.get("detector"):
         local = " (local for the readout)" if fit.get("readout_certificate") == "local" else ""
+        local = " (local)" if document.get("representation") == "parametric" else local
         estimator = "" if fit.get("estimator", "ml") == "ml" else f"estimator {fit['estimator']}, "
         shown.append(
             f"fit: {estimator}solver {fit['solver']}, {'converged' if document['converged'] else 'NOT CONVERGED'}, "
@@ -28,6 +30,13 @@ def lines(document: Document) -> list[str]:
 
 def _meaning(document: Document) -> list[str]:
     fit = document["fit"]
+    if document.get("detector"):
+        return ["The log-likelihood is concave in the effects, so the state gap bounds what any other POVM could gain."]
+    if document.get("representation") == "parametric":
+        return [
+            "The states are a function of parameters, so the maximum is local. The gaps estimate what a nearby change "
+            "of the parameters and the readout could gain, and say nothing of distant values. Restarts look for those."
+        ]
     if (document.get("readout") or {}).get("noise") in ("none", "fixed"):
         return [
             "With the readout fixed, the log-likelihood is concave in the states. The state gap therefore bounds how "

@@ -45,7 +45,8 @@ def section(document: Document, arrays: Arrays) -> Section | None:
         )
         origin = "It was held fixed." if noise == "fixed" else f"It was fitted with the states (model: {noise})."
         blocks.append(Figure([plot], f"The probability of each bin, given the underlying outcome. {origin}"))
-    if parameters := readout.get("parameters"):
+    parameters = readout.get("parameters")
+    if parameters and "readout" not in document.get("parameters", {}):
         rows = [[name, _listed(value, ".4g"), _MEANINGS.get(name, "")] for name, value in parameters.items()]
         blocks.append(Table(["parameter", "value", "meaning"], rows))
     if edges := readout.get("edges"):

@@ -23,11 +23,15 @@ def _figure(document: Document, name: str, measured: np.ndarray | None) -> Block
     kets = _kets(document.get("system"), dimension)
     rank = span.get("ranks", {}).get(name, span.get("rank"))
     plots = complex_maps(document["states"][name], name, labels=kets, marked=None if measured is None else ~measured)
+    if document.get("representation") == "parametric":
+        open_entries = " It leaves the marked ones open." if measured is not None and not measured.all() else ""
+        return Figure(plots, f"The model gives these entries, whether they were measured or not.{open_entries}")
     if rank is None:
         return Figure(plots)
-    if rank >= dimension**2:
+    size = span.get("of", dimension**2)
+    if rank >= size:
         return Figure(plots, "The measurements determine every entry.")
-    caption = f"The measurements see {rank:,} of {dimension**2:,} dimensions, so other states may fit equally well."
+    caption = f"The measurements see {rank:,} of {size:,} dimensions, so other states may fit equally well."
     if measured is not None:
         caption += (
             f" {'Hatched' if dimension <= 16 else 'Grey-shaded'} entries are not determined on their own: only "
