@@ -10,8 +10,9 @@ from jaxtomo.algebra.operators import PAULIS, kron
 
 
 def blocks(choi: Any, inputs: int) -> Any:
-    """(..., D, D) as (..., input, output, input, output). NumPy or JAX."""
-    return choi.reshape(*choi.shape[:-2], *[inputs, choi.shape[-1] // inputs] * 2)
+    """Reshape Choi matrices (..., D, D) to (..., input, output, input, output). NumPy or JAX."""
+    outputs = choi.shape[-1] // inputs
+    return choi.reshape(*choi.shape[:-2], inputs, outputs, inputs, outputs)
 
 
 def outputs_of(choi: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -20,7 +21,9 @@ def outputs_of(choi: np.ndarray, states: np.ndarray) -> np.ndarray:
 
 
 def qubits_in(dimension: int) -> int | None:
-    return dimension.bit_length() - 1 if dimension > 1 and not dimension & (dimension - 1) else None
+    """The number of qubits with this dimension, or None if it is not one of 2, 4, 8, …"""
+    power_of_two = dimension > 1 and not dimension & (dimension - 1)
+    return dimension.bit_length() - 1 if power_of_two else None
 
 
 def pauli_labels(qubits: int) -> list[str]:
@@ -29,7 +32,8 @@ def pauli_labels(qubits: int) -> list[str]:
 
 @cache
 def _paulis(dimension: int) -> np.ndarray:
-    return np.array([kron(PAULIS[letter] for letter in label) for label in pauli_labels(dimension.bit_length() - 1)])
+    labels = pauli_labels(dimension.bit_length() - 1)
+    return np.array([kron(PAULIS[letter] for letter in label) for label in labels])
 
 
 def _kets(operators: np.ndarray) -> np.ndarray:
@@ -42,16 +46,17 @@ def choi_from_kraus(kraus: np.ndarray) -> np.ndarray:
 
 
 def kraus_from_choi(choi: np.ndarray, inputs: int, smallest: float = 1e-13) -> np.ndarray:
-    """Orthogonal operators (n, output, input), the strongest first, each with its largest entry positive."""
+    """Orthogonal Kraus operators (n, output, input) by falling norm, each with its largest entry real and positive."""
     values, vectors = np.linalg.eigh(choi)
     kept = np.flatnonzero(values >= smallest * values[-1])[::-1]
     kets = (vectors[:, kept] * np.sqrt(values[kept])).T
-    peaks = np.take_along_axis(kets, np.abs(kets).round(9).argmax(1)[:, None], 1)
+    largest = np.abs(kets).round(9).argmax(1)  # Rounded, so that numerical noise does not break ties.
+    peaks = np.take_along_axis(kets, largest[:, None], 1)
     return (kets * np.exp(-1j * np.angle(peaks))).reshape(len(kept), inputs, -1).swapaxes(1, 2)
 
 
 def chi_from_choi(choi: np.ndarray) -> np.ndarray:
-    """E(ρ) = Σ chi[m, n] P_m ρ P_n."""
+    """The process matrix in the Pauli basis: E(ρ) = Σ chi[m, n] P_m ρ P_n."""
     kets = _kets(_paulis(round(len(choi) ** 0.5)))
     return kets.conj() @ choi @ kets.T / len(choi)
 
@@ -62,7 +67,7 @@ def choi_from_chi(chi: np.ndarray) -> np.ndarray:
 
 
 def ptm_from_choi(choi: np.ndarray, inputs: int) -> np.ndarray:
-    """Tr(P_m E(P_n)) / d, with d the input's dimension."""
+    """The Pauli transfer matrix Tr(P_m E(P_n)) / d, with d the input's dimension."""
     images = outputs_of(choi, _paulis(inputs))
     return np.tensordot(_paulis(len(choi) // inputs), images, ((1, 2), (2, 1))).real / inputs
 
@@ -79,9 +84,12 @@ def unitarity(choi: np.ndarray, inputs: int) -> np.ndarray:
     outputs = choi.shape[-1] // inputs
     on_input = np.einsum("...aibi->...ab", parts)
     on_output = np.einsum("...aiaj->...ij", parts)
-    whole, first, second = ((np.abs(part) ** 2).sum((-2, -1)) for part in (choi, on_input, on_output))
+    choi_norm2 = (np.abs(choi) ** 2).sum((-2, -1))
+    input_norm2 = (np.abs(on_input) ** 2).sum((-2, -1))
+    output_norm2 = (np.abs(on_output) ** 2).sum((-2, -1))
     trace = np.einsum("...aa->...", choi).real
-    return (whole - first / outputs - second / inputs + trace**2 / choi.shape[-1]) / (inputs**2 - 1)
+    traceless_norm2 = choi_norm2 - input_norm2 / outputs - output_norm2 / inputs + trace**2 / choi.shape[-1]
+    return traceless_norm2 / (inputs**2 - 1)
 
 
 def with_lost_level(choi: np.ndarray, inputs: int) -> np.ndarray:
@@ -92,5 +100,6 @@ def with_lost_level(choi: np.ndarray, inputs: int) -> np.ndarray:
 
 
 def without_lost_level(choi: np.ndarray, inputs: int) -> np.ndarray:
+    """The inverse of ``with_lost_level``: drop the last output level."""
     size = choi.shape[-1] - inputs
     return blocks(choi, inputs)[..., :-1, :, :-1].reshape(*choi.shape[:-2], size, size)

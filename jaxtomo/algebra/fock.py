@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-_NODES = 8  # of Gauss-Legendre quadrature, on pieces no wider than
-_PIECE = 0.25
+_NODES = 8  # Gauss-Legendre nodes in each piece of a bin
+_WIDEST_PIECE = 0.25  # in x
 
 
 def wavefunctions(x: np.ndarray, size: int) -> np.ndarray:
-    """<x|n> for n below ``size``, along a new last axis, by the recursion that never overflows."""
+    """<x|n> for n below ``size``, along a new last axis, by the normalised Hermite recursion (no overflow)."""
     waves = np.zeros((size + 1, *np.shape(x)))
     waves[0] = np.pi**-0.25 * np.exp(-0.5 * np.square(x))
     for n in range(1, size):
@@ -25,10 +25,11 @@ def quadrature_bins(edges: np.ndarray, size: int) -> np.ndarray:
     effects = np.empty((len(edges) + 1, size, size))
     for index, effect in enumerate(effects):
         length = ends[index + 1] - ends[index]
-        pieces = math.ceil(length / min(_PIECE, 1 / math.sqrt(size)))
+        pieces = math.ceil(length / min(_WIDEST_PIECE, 1 / math.sqrt(size)))
         x = ends[index] + length / pieces * (np.arange(pieces)[:, None] + (nodes + 1) / 2).ravel()
         waves = wavefunctions(x, size)
-        effect[:] = waves.T * np.tile(weights * length / pieces / 2, pieces) @ waves
+        dx = np.tile(weights * length / pieces / 2, pieces)
+        effect[:] = waves.T * dx @ waves
     return effects
 
 
@@ -42,7 +43,7 @@ def survival(size: int, efficiency: float) -> np.ndarray:
 
 
 def behind_loss(effects: np.ndarray, efficiency: float) -> np.ndarray:
-    """Effects (..., size, size) as seen through a beam splitter that passes the share ``efficiency``."""
+    """Effects (..., size, size) of a detector behind a beam splitter of transmission ``efficiency``."""
     if efficiency == 1:
         return effects
     size = effects.shape[-1]
@@ -55,18 +56,23 @@ def behind_loss(effects: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def displacement(alpha: complex, size: int) -> np.ndarray:
-    """The first ``size`` rows of D(α) = exp(α a† − α* a), with as many columns as they have weight in."""
+    """The first ``size`` rows of D(α) = exp(α a† − α* a), with enough columns to hold their whole norm."""
     if alpha == 0:
         return np.eye(size, dtype=complex)
     radius = math.sqrt(size) + abs(alpha)
-    raising = np.diag(np.sqrt(np.arange(1, math.ceil((radius + 6) ** 2))), -1)
+    # The exponential is taken in a larger space, so that truncation does not affect the columns returned.
+    cutoff = math.ceil((radius + 6) ** 2)
+    columns = math.ceil((radius + 4) ** 2)
+    raising = np.diag(np.sqrt(np.arange(1, cutoff)), -1)
     values, vectors = np.linalg.eigh(1j * (alpha * raising - np.conj(alpha) * raising.T))
-    return (vectors[:size] * np.exp(-1j * values)) @ vectors[: math.ceil((radius + 4) ** 2)].conj().T
+    return (vectors[:size] * np.exp(-1j * values)) @ vectors[:columns].conj().T
 
 
 def coherent(alpha: complex, size: int) -> np.ndarray:
-    """The first ``size`` amplitudes of |α>, not normalised again."""
-    return np.cumprod([math.exp(-0.5 * abs(alpha) ** 2), *(alpha / np.sqrt(np.arange(1, size)))]).astype(complex)
+    """The first ``size`` amplitudes of |α>, not renormalised after truncation."""
+    vacuum = math.exp(-0.5 * abs(alpha) ** 2)
+    ratios = alpha / np.sqrt(np.arange(1, size))
+    return np.cumprod([vacuum, *ratios]).astype(complex)
 
 
 def wigner(density: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -75,4 +81,5 @@ def wigner(density: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     step = 0.5 * math.pi / (reach + np.abs(p).max())
     y = np.arange(-reach, reach, step)
     left, right = (wavefunctions(x[:, None] + sign * y, len(density)) for sign in (-1, 1))
-    return (np.exp(2j * p[:, None] * y) @ ((left @ density) * right).sum(-1).T).real * step / np.pi
+    coherence = ((left @ density) * right).sum(-1)  # <x − y|ρ|x + y>, (len(x), len(y))
+    return (np.exp(2j * p[:, None] * y) @ coherence.T).real * step / np.pi

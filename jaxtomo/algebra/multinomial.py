@@ -6,6 +6,7 @@ Simul. 46, 101 (1993). Nothing is approximated beyond rounding.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax.typing import ArrayLike
 _SMALL_MEAN = 10  # The rejection method holds from this mean on.
 _INVERSION_STEPS = 48  # Below that mean, a larger count has a probability under 1e-17.
 _MOST_ROUNDS = 64  # A round accepts more than 2 in 3, so all of these fail with a probability under 1e-30.
-_LONGEST_CHAIN = 32
+_LONGEST_CHAIN = 32  # More bins than this are drawn in two stages.
 
 # By word size: the odd number nearest 2^bits / golden ratio, and the shifts and multipliers of a bijective
 # mixer (the finalisers of MurmurHash3 and of SplitMix64).
@@ -23,6 +24,13 @@ _MIXERS = {
     32: (0x9E3779B9, ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16),
     64: (0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31),
 }
+
+
+class _Rejection(NamedTuple):
+    """The state of the rejection loop."""
+
+    attempt: jax.Array
+    count: jax.Array  # −1 until a proposal is accepted
 
 
 @jax.jit
@@ -43,33 +51,36 @@ def multinomial(key: jax.Array, shots: ArrayLike, probabilities: ArrayLike) -> j
     size = math.isqrt(bins)
     groups = -(-bins // size)
     padded = jnp.pad(probabilities, ((0, 0), (groups * size - bins, 0))).reshape(runs, groups, size)
-    among, within = jax.random.split(key)
-    totals = _chain(among, shots, padded.sum(-1))
-    counts = _chain(within, totals.ravel(), padded.reshape(runs * groups, size))
+    key_among, key_within = jax.random.split(key)
+    totals = _chain(key_among, shots, padded.sum(-1))
+    counts = _chain(key_within, totals.ravel(), padded.reshape(runs * groups, size))
     return counts.reshape(runs, groups * size)[:, -bins:]
 
 
 def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Array:
+    """Draw one bin after another, each as a binomial of the shots that remain."""
     runs, bins = probabilities.shape
     word = jnp.dtype(f"uint{8 * shots.dtype.itemsize}")
     seed = jax.random.bits(key, (2,), word)
     here = probabilities.T[:-1]
     later = jax.lax.cumsum(probabilities.T[1:], reverse=True)
-    # Count the rarer side, whose probability has full relative precision.
+    # Draw the less likely of "this bin" and "a later bin": a small p has full relative precision, and 1 − p has not.
     rarer = jnp.minimum(here, later) / jnp.where(later > 0, here + later, 1)
     streams = jnp.arange((bins - 1) * runs, dtype=word).reshape(bins - 1, runs)
 
-    def link(left: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def draw_bin(remaining: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, flipped, stream = inputs
-        count = _binomial(mix_bits(mix_bits(stream ^ seed[0]) + seed[1]), seed[0], left, p)
-        count = jnp.where(flipped, left - count, count)
-        return left - count, count
+        seeded_stream = mix_bits(mix_bits(stream ^ seed[0]) + seed[1])
+        count = _binomial(seeded_stream, seed[0], remaining, p)
+        count = jnp.where(flipped, remaining - count, count)
+        return remaining - count, count
 
-    last, counts = jax.lax.scan(link, shots, (rarer, here > later, streams))
+    last, counts = jax.lax.scan(draw_bin, shots, (rarer, here > later, streams))
     return jnp.concatenate([counts, last[None]]).T
 
 
 def mix_bits(words: jax.Array) -> jax.Array:
+    """A bijective hash of unsigned integers."""
     _, rounds, last_shift = _MIXERS[8 * words.dtype.itemsize]
     for shift, multiplier in rounds:
         words = (words ^ words >> shift) * words.dtype.type(multiplier)
@@ -79,7 +90,7 @@ def mix_bits(words: jax.Array) -> jax.Array:
 def uniform_from_bits(stream: jax.Array, salt: jax.Array, position: jax.Array | int) -> jax.Array:
     """The number at ``position`` in each stream, uniform on the open interval (0, 1).
 
-    On a CPU this costs a small part of what JAX's own generator does, which therefore only seeds the streams.
+    On a CPU this is much faster than `jax.random`, which is therefore used only to seed the streams.
     """
     bits = 8 * stream.dtype.itemsize
     info = np.finfo(f"float{bits}")
@@ -91,22 +102,26 @@ def uniform_from_bits(stream: jax.Array, salt: jax.Array, position: jax.Array | 
 def _binomial(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """Binomial(n, p) for p ≤ 1/2."""
     small = ~(n * p >= _SMALL_MEAN)
-    return jnp.where(small, _invert(uniform_from_bits(stream, salt, 0), n, p), _reject(stream, salt, n, p, small))
+    by_inversion = _invert(uniform_from_bits(stream, salt, 0), n, p)
+    by_rejection = _reject(stream, salt, n, p, skip=small)
+    return jnp.where(small, by_inversion, by_rejection)
 
 
 def _invert(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """The smallest count whose cumulative probability reaches the uniform number ``u``."""
     odds = p / (1 - p)
     term = jnp.exp(n * jnp.log1p(-p))
     count = jnp.zeros_like(u)
     for k in range(_INVERSION_STEPS):
         u = u - term
         term = term * ((n - k) * odds * (1 / (k + 1)))
-        # Rounding can leave u above the whole sum: stop where the terms no longer count.
+        # Rounding can leave u above the whole sum: stop where the terms become negligible.
         count = jnp.where((u > 0) & (term > jnp.finfo(u.dtype).eps / 16), k + 1, count)
     return count
 
 
 def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Array:
+    """Algorithm BTRS, with Hörmann's a, b and α. Entries marked in ``skip`` are not drawn, and return 0."""
     q = 1 - p
     deviation = jnp.sqrt(n * p * q)
     b = 1.15 + 2.53 * deviation
@@ -119,7 +134,7 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
     slope = jnp.log(p * above / (q * below))
     offset = _stirling(below) + _stirling(above)
 
-    def propose(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def propose(state: _Rejection) -> _Rejection:
         attempt, count = state
         u = uniform_from_bits(stream, salt, 2 * attempt + 1) - 0.5
         v = uniform_from_bits(stream, salt, 2 * attempt + 2)
@@ -132,21 +147,24 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
             - (above - d - 0.5) * jnp.log1p(-d / above)
             + (offset - _stirling(below + d) - _stirling(above - d))
         )
-        accept = (d > -below) & (d < above) & (v * alpha <= (a / rim**2 + b) * jnp.exp(log_ratio))
-        return attempt + 1, jnp.where((count < 0) & accept, mode + d, count)
+        in_range = (d > -below) & (d < above)
+        accept = in_range & (v * alpha <= (a / rim**2 + b) * jnp.exp(log_ratio))
+        return _Rejection(attempt + 1, jnp.where((count < 0) & accept, mode + d, count))
 
-    def unfinished(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return (state[0] < _MOST_ROUNDS) & (state[1] < 0).any()
+    def unfinished(state: _Rejection) -> jax.Array:
+        return (state.attempt < _MOST_ROUNDS) & (state.count < 0).any()
 
-    _, count = jax.lax.while_loop(unfinished, propose, (jnp.int32(0), jnp.where(skip, 0, -jnp.ones_like(n))))
+    start = _Rejection(attempt=jnp.int32(0), count=jnp.where(skip, 0, -jnp.ones_like(n)))
+    count = jax.lax.while_loop(unfinished, propose, start).count
     return jnp.where(count < 0, mode, count)
 
 
 def _stirling(x: jax.Array) -> jax.Array:
-    """ln Γ(x) − (x − 1/2) ln x + x − ln √(2π), for whole x ≥ 1."""
+    """The error of Stirling's formula, ln Γ(x) − (x − 1/2) ln x + x − ln √(2π), for whole x ≥ 1."""
     r = 1 / x
     s = r * r
     error = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
-    for k in range(1, 10):
-        error = jnp.where(x == k, math.lgamma(k) - (k - 0.5) * math.log(k) + k - math.log(2 * math.pi) / 2, error)
+    for k in range(1, 10):  # The series is too inaccurate below 10.
+        exact = math.lgamma(k) - (k - 0.5) * math.log(k) + k - math.log(2 * math.pi) / 2
+        error = jnp.where(x == k, exact, error)
     return error

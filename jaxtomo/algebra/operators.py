@@ -10,7 +10,7 @@ from jaxtomo.algebra.space import Space
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_DENSE_DIMENSION
 
-FIT_BYTES = 2000  # that a fit holds for each entry of a dense state
+FIT_BYTES = 2000  # the memory that a fit needs per entry of a dense density matrix
 
 PAULIS = {
     "I": np.eye(2, dtype=complex),
@@ -23,9 +23,10 @@ PAULIS = {
 def dense_dimension(space: Space, subject: str = "this system") -> int:
     """The dimension of ``space``, which must be small enough for dense matrices."""
     if space.dimension > MAX_DENSE_DIMENSION:
+        gigabytes = FIT_BYTES * min(space.dimension, 10**100) ** 2 / 1e9  # Capped, so that it fits in a float.
         raise InputError(
             f"{subject} has dimension {space.dimension}, and dense matrices end at {MAX_DENSE_DIMENSION}. A fit would "
-            f"need about {FIT_BYTES * min(space.dimension, 10**100) ** 2 / 1e9:.3g} GB. Use fewer qubits or levels, "
+            f"need about {gigabytes:.3g} GB. Use fewer qubits or levels, "
             "or one detector with global pulses."
         )
     return space.dimension
@@ -73,7 +74,7 @@ def pauli_string(letters: str, space: Space) -> np.ndarray:
 
 
 def embed(array: np.ndarray, space: Space, leaked: float = 0.0) -> np.ndarray:
-    """A ket or matrix of the qubits as one of ``space``. A matrix is ``leaked`` times the identity elsewhere."""
+    """Extend a qubit ket or matrix to ``space``. On leaked states a matrix is ``leaked`` times the identity."""
     dimension = dense_dimension(space)
     if len(array) == dimension:
         return array.astype(complex)
@@ -88,13 +89,14 @@ def embed(array: np.ndarray, space: Space, leaked: float = 0.0) -> np.ndarray:
 
 
 def embed_effects(effects: np.ndarray, space: Space, reads_as: int) -> np.ndarray:
-    """A POVM of the qubits, (K, 2^N, 2^N), as one of ``space`` in which a leaked site acts as level ``reads_as``."""
+    """Extend a qubit POVM (K, 2^N, 2^N) to ``space``. A leaked site is measured as if in level ``reads_as``."""
     dimension = dense_dimension(space)
     if effects.shape[-1] == dimension:
         return effects.astype(complex)
     levels = site_levels(space)
     leaked = levels == 2
-    index = np.ravel_multi_index(tuple(np.where(leaked, reads_as, levels).T), (2,) * space.sites)
+    apparent_levels = np.where(leaked, reads_as, levels)
+    index = np.ravel_multi_index(tuple(apparent_levels.T), (2,) * space.sites)
     same_leaks = (leaked[:, None] == leaked[None]).all(axis=-1)
     return (effects[:, index[:, None], index[None]] * same_leaks).astype(complex)
 

@@ -1,4 +1,4 @@
-"""Measurements that have a name. Each is an array of effects, (outcomes, d, d)."""
+"""Standard POVMs. Each is an array of effects, (outcomes, d, d)."""
 
 import math
 from functools import cache
@@ -48,6 +48,7 @@ def sic(dimension: int) -> np.ndarray:
 
 
 def _orbit(ket: np.ndarray) -> np.ndarray:
+    """The Weyl–Heisenberg orbit X^j Z^k |ket>, (d², d)."""
     levels = np.arange(len(ket))
     phased = np.exp(2j * np.pi * np.outer(levels, levels) / len(ket)) * ket
     return np.concatenate([np.roll(phased, shift, 1) for shift in levels])
@@ -55,7 +56,7 @@ def _orbit(ket: np.ndarray) -> np.ndarray:
 
 @cache
 def _fiducial(dimension: int) -> np.ndarray:
-    """By least squares on the overlaps, from a fixed sequence of starts."""
+    """A SIC fiducial ket, found by least squares on the overlaps from a fixed sequence of starting points."""
     from scipy.optimize import least_squares
 
     wanted = np.where(np.arange(dimension**2) == 0, 1, 1 / (dimension + 1))
@@ -86,19 +87,26 @@ def unbiased_bases(dimension: int) -> np.ndarray:
             "Give each basis as a `unitary`."
         )
     digits = np.array(list(product(range(prime), repeat=power)))
-    quadratic = np.einsum("xi,aij,xj->ax", digits, _field_forms(prime, digits), digits) / (2 if prime == 2 else 1)
+    forms = _field_forms(prime, digits)
+    quadratic = np.einsum("xi,aij,xj->ax", digits, forms, digits) / (2 if prime == 2 else 1)
     kets = np.exp(2j * np.pi / prime * (quadratic[:, None] + digits @ digits.T)) / math.sqrt(dimension)
     return np.concatenate([von_neumann(dimension)[None], projectors(kets)])
 
 
 def _field_forms(prime: int, digits: np.ndarray) -> np.ndarray:
-    """The Hankel matrices of all sequences that obey the first irreducible linear recurrence."""
+    """The symmetric matrices S_a, (d, power, power), of which any two differ by a matrix invertible modulo p.
+
+    They are the Hankel matrices of all sequences that obey one linear recurrence modulo p. Recurrences are tried
+    in turn until every nonzero matrix is invertible, which happens if the characteristic polynomial is irreducible.
+    """
     power = digits.shape[1]
     for taps in digits:
         terms = digits
         for _ in range(power - 1):
-            terms = np.column_stack([terms, terms[:, -power:] @ taps % prime])
+            next_term = terms[:, -power:] @ taps % prime
+            terms = np.column_stack([terms, next_term])
         forms = terms[:, np.add.outer(np.arange(power), np.arange(power))]
-        if (np.round(np.linalg.det(forms[1:])) % prime).all():
+        determinants = np.round(np.linalg.det(forms[1:])) % prime
+        if determinants.all():
             return forms
     raise AssertionError("every degree has an irreducible polynomial")

@@ -43,8 +43,11 @@ def rotations(size: int, polar: np.ndarray, azimuth: np.ndarray, column: int | N
     vectors = x_basis(size)
     columns = np.arange(size) if column is None else np.array([column])
     about_x = np.tensordot(np.exp(-1j * polar[:, None] * m), vectors[:, None] * vectors[columns], (1, 2))
-    turned = np.exp(-1j * (azimuth[:, None] + np.pi / 2) * m)[..., None] * about_x * np.exp(0.5j * np.pi * m[columns])
-    return turned if column is None else turned[..., 0]
+    # A rotation about y is one about x between two quarter turns about z.
+    phases_after = np.exp(-1j * (azimuth[:, None] + np.pi / 2) * m)
+    phases_before = np.exp(0.5j * np.pi * m[columns])
+    matrices = phases_after[..., None] * about_x * phases_before
+    return matrices if column is None else matrices[..., 0]
 
 
 @cache
@@ -57,11 +60,12 @@ def spherical_tensors(size: int) -> np.ndarray:
     for order in range(size):
         length = size - order
         # Σ [J, [J, T]] = L (L + 1) T, on one diagonal of T.
-        coupling = np.diag(ladder[: length - 1] * ladder[order:], -1)
-        vectors = np.linalg.eigh(np.diag(2 * spin * (spin + 1) - 2 * m[:length] * m[order:]) - coupling)[1].T
-        if order:  # [J₊, T_LM] is a positive multiple of the next one.
-            last = tensors[order - 1, order:, : length + 1]
-            raised = ladder[:length] * last[:, 1:] - last[:, :-1] * ladder[order - 1 :]
+        diagonal = np.diag(2 * spin * (spin + 1) - 2 * m[:length] * m[order:])
+        subdiagonal = np.diag(ladder[: length - 1] * ladder[order:], -1)
+        vectors = np.linalg.eigh(diagonal - subdiagonal)[1].T
+        if order:  # Choose the signs so that [J₊, T_L,M−1] is a positive multiple of T_LM.
+            previous = tensors[order - 1, order:, : length + 1]
+            raised = ladder[:length] * previous[:, 1:] - previous[:, :-1] * ladder[order - 1 :]
             vectors = vectors * np.sign((vectors * raised).sum(1))[:, None]
         tensors[order, order:, :length] = vectors
     return tensors
@@ -70,9 +74,12 @@ def spherical_tensors(size: int) -> np.ndarray:
 @cache
 def multipole_indices(ions: int) -> np.ndarray:
     """(3, (N + 1)²): the rank L, the order M, and 0 for a cosine part or 1 for a sine part."""
-    return np.array(
-        [(rank, (i + 1) // 2, i > 0 and i % 2 == 0) for rank in range(ions + 1) for i in range(2 * rank + 1)]
-    ).T
+    indices = []
+    for rank in range(ions + 1):
+        indices.append((rank, 0, 0))
+        for order in range(1, rank + 1):
+            indices += [(rank, order, 0), (rank, order, 1)]
+    return np.array(indices).T
 
 
 def harmonics(ions: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
@@ -96,11 +103,13 @@ def multipoles(block: np.ndarray) -> np.ndarray:
 
 
 def from_multipoles(values: np.ndarray) -> np.ndarray:
+    """The Hermitian blocks with these coordinates: the inverse of ``multipoles``."""
     size = math.isqrt(values.shape[-1])
     rank, order, sine = multipole_indices(size - 1)
     table = np.zeros((*values.shape[:-1], 2, size, size))
     table[..., sine, order, rank] = values * np.where(order, np.sqrt(0.5), 0.5)
-    diagonals = np.einsum("mli,...ml->...mi", spherical_tensors(size), table[..., 0, :, :] + 1j * table[..., 1, :, :])
+    coefficients = table[..., 0, :, :] + 1j * table[..., 1, :, :]
+    diagonals = np.einsum("mli,...ml->...mi", spherical_tensors(size), coefficients)
     rows, columns = np.indices((size, size))
     lower = np.where(rows >= columns, diagonals[..., rows - columns, columns], 0)
     return lower + np.swapaxes(lower, -1, -2).conj()
@@ -108,7 +117,7 @@ def from_multipoles(values: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def outcome_table(ions: int) -> np.ndarray:
-    """t[L, b, k]: the share of T_L0 of block b in the projector on k bright ions."""
+    """t[L, b, k]: the coefficient of T_L0 of block b in the projector on k bright ions."""
     table = np.zeros((ions + 1, ions // 2 + 1, ions + 1))
     for b, size in enumerate(block_sizes(ions)):
         table[:size, b, b : b + size] = spherical_tensors(size)[0]
