@@ -1,10 +1,10 @@
 """Primal-dual interior-point steps in the cone of positive matrices, in square-root form.
 
-A state ρ = L L† and its dual Z are only ever seen from the frame in which ρ is the identity. There
-the dual is C C† = L† Z L, a step is ρ → L (1 + ΔX) L†, and near the central path every matrix is
-well conditioned, however close to pure ρ is. The search direction is the HKM one. The operators
-A_i that define the coordinates Tr(A_i ρ) are carried along as L† A_i L C^(−†), and made
-orthonormal again after each step, so no Schur complement is ever ill conditioned.
+A state ρ = L L† and its dual Z are always expressed in the scaled variables in which ρ is the identity.
+There the dual is C C† = L† Z L, a step is ρ → L (1 + ΔX) L†, and near the central path every matrix is
+well conditioned, however close to pure ρ is. The search direction is that of Helmberg, Kojima and
+Monteiro (HKM). The operators A_i that define the coordinates Tr(A_i ρ) are stored as L† A_i L C^(−†), and
+orthonormalised after each step, so no Schur complement is ever ill conditioned. This orthonormal set is the "frame".
 
 Arrays have a leading axis of states.
 """
@@ -28,6 +28,8 @@ from jaxtomo.algebra.hermitian import (
 
 
 class Cone(NamedTuple):
+    """A primal-dual iterate."""
+
     factor: Array  # L
     dual: Array  # C
     inverse: Array  # C^(−†)
@@ -54,18 +56,19 @@ class Move(NamedTuple):
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """Rows O and a lower-triangular U with vectors = U O. Rows of zeros stay zero.
 
-    One pass is accurate for a moderate condition number, and each further pass takes off a factor 1/√eps.
+    One pass is accurate for a moderate condition number, and each further pass divides it by about 1/√eps.
     """
     gram = vectors @ jnp.swapaxes(vectors, -1, -2)
-    lengths = diagonal(gram)
-    # The rounding errors of the Gram matrix grow with its size.
-    shift = jnp.where(lengths > 0, max(16, gram.shape[-1]) * jnp.finfo(gram.dtype).eps * lengths, 1)
+    squared_norms = diagonal(gram)
+    # Shift the diagonal by the Gram matrix's rounding error, which grows with its size, to keep it positive definite.
+    rounding = max(16, gram.shape[-1]) * jnp.finfo(gram.dtype).eps
+    shift = jnp.where(squared_norms > 0, rounding * squared_norms, 1)
     scale, inverse = cholesky(gram + shift[..., None] * identity_like(gram))
     return inverse @ vectors, scale
 
 
 def centred_cone(factor: Array, operators: Array, barrier: Array) -> Cone:
-    """The cone at ρ = L L† with Z = barrier · ρ⁻¹. ``operators`` are L† A_i L, (states, rank, d, d)."""
+    """The iterate at ρ = L L† with Z = barrier · ρ⁻¹. ``operators`` are L† A_i L, (states, rank, d, d)."""
     root = jnp.sqrt(barrier)[..., None, None]
     identity = jnp.broadcast_to(identity_like(factor), factor.shape)
     frame, scale = orthonormalise(to_real(operators))
@@ -73,37 +76,45 @@ def centred_cone(factor: Array, operators: Array, barrier: Array) -> Cone:
 
 
 def aim(cone: Cone, barrier: Array, predicted: Move | None = None) -> Array:
-    """The pull towards the central path at ``barrier``, with Mehrotra's correction for a predicted move."""
+    """The centring term barrier · C^(−†) of the Newton equations, with Mehrotra's correction for a predicted move."""
     pull = barrier[..., None, None] * cone.inverse
     return pull if predicted is None else pull - predicted.primal @ (cone.dual @ predicted.dual)
 
 
 def components(cone: Cone, matrices: Array) -> Array:
+    """The components of the matrices along the frame, (states, rank)."""
     return jnp.einsum("six,sx->si", cone.frame, to_real(matrices))
 
 
 def combine(cone: Cone, weights: Array) -> Array:
+    """The linear combination of the frame's operators with these weights: the adjoint of ``components``."""
     return from_real(jnp.einsum("six,si->sx", cone.frame, weights))
 
 
 def move(cone: Cone, pull: Array, new_dual: Array) -> Move:
-    """The direction that ends at the dual L† Z L = new_dual · C†."""
-    back = dagger(cone.inverse)
-    return Move(hermitian_part((pull - new_dual) @ back), hermitian_part(back @ new_dual) - identity_like(back))
+    """The direction whose full step gives the dual L† Z L = new_dual · C†. ``pull`` comes from ``aim``."""
+    dual_inverse = dagger(cone.inverse)  # C⁻¹
+    primal = hermitian_part((pull - new_dual) @ dual_inverse)
+    dual = hermitian_part(dual_inverse @ new_dual) - identity_like(dual_inverse)
+    return Move(primal, dual)
 
 
 def steepest_fall(direction: Move) -> Array:
-    """For the primal and the dual, (2, states): one over the step that reaches the boundary, or less than 0."""
+    """1 / (the step length that reaches the boundary of the cone), for the primal and the dual: (2, states).
+
+    It is negative if no step along the direction reaches the boundary.
+    """
     return -lowest_eigenvalue_bound(jnp.stack(direction))
 
 
 def advance(cone: Cone, direction: Move, primal_step: Array, dual_step: Array) -> tuple[Cone, Array, Array]:
-    """The cone after a step, and the factors that carry a matrix M to its frame, as left · M · right."""
+    """The iterate after a step, and the factors that take a matrix M to the new variables, as left · M · right."""
     steps = jnp.stack([primal_step * direction.primal, dual_step * direction.dual])
     roots, inverses = cholesky(identity_like(steps) + steps)
     left = dagger(roots[0])
     right = dagger(inverses[1])
-    frame, scale = orthonormalise(to_real(transformed(left, from_real(cone.frame), right)))
+    operators = transformed(left, from_real(cone.frame), right)
+    frame, scale = orthonormalise(to_real(operators))
     moved = Cone(
         factor=cone.factor @ roots[0],
         dual=left @ cone.dual @ roots[1],

@@ -1,8 +1,9 @@
-"""Roughly the inverse curvature of the likelihood in a factor T of the states, ρ = T T†.
+"""A preconditioner: the approximate inverse curvature of the likelihood in a factor T of the states, ρ = T T†.
 
-In the eigenbases of ρ and of the gradient G, the curvature in the entry T[i, j] is 2 |G[i]| from the factoring, plus
-the likelihood's own. That one differs by decades from entry to entry, most of all between spin blocks. It is the
-variance of the gradient under the noise of the counts, so a few gradients of random noise estimate all entries at once.
+In the eigenbases of ρ and of the gradient G, the curvature in the entry T[i, j] has two terms: 2 |G[i]| from the
+factorisation, and the Fisher information. The second varies by orders of magnitude between entries, most of all
+between spin blocks. It equals the variance of the gradient under shot noise, so the gradients for a few random
+noise vectors estimate it for all entries at once.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, inner
 from jaxtomo.core.model import Evaluation, Point
 from jaxtomo.core.problem import Problem
 
-_PROBES = 4
+_NOISE_SAMPLES = 4
 
 
 def total(left: Array, right: Array) -> Array:
@@ -26,7 +27,10 @@ def total(left: Array, right: Array) -> Array:
 def factor_scaling(
     problem: Problem, point: Point, evaluation: Evaluation, gradient: Array, factor: Array, key: Array
 ) -> Callable[[Array], Array]:
-    """``gradient`` is that of the Lagrangian in the states, and ``factor`` may have any norm."""
+    """The function that applies the preconditioner to a gradient in T.
+
+    ``gradient`` is that of the Lagrangian with respect to the states, and ``factor`` is T, with any norm.
+    """
     model = problem.model
     counts = problem.counts
     norm = total(factor, factor)
@@ -39,17 +43,28 @@ def factor_scaling(
     columns = factor @ right * lax.rsqrt(norm)
     _, pull_back = jax.vjp(lambda populations: model.readout.apply(point.readout, populations), evaluation.populations)
 
-    def push(signs: Array) -> Array:
+    def noise_gradient(signs: Array) -> Array:
+        """The change of the gradient when each count changes by ±√count."""
         (on_populations,) = pull_back(signs * jnp.sqrt(counts) / evaluation.probabilities)
         return centred(model.measurement.adjoint(on_populations)) @ columns
 
-    pushes = lax.map(push, jax.random.rademacher(key, (_PROBES, *counts.shape), counts.dtype))
-    typical = jax.vmap(total)(pushes, pushes).mean(0) / total(identity, identity)
+    signs = jax.random.rademacher(key, (_NOISE_SAMPLES, *counts.shape), counts.dtype)
+    noise = lax.map(noise_gradient, signs)
+    typical_variance = jax.vmap(total)(noise, noise).mean(0) / total(identity, identity)
     gradient = centred(gradient)
-    _, left = eigensystem(typical * point.states - gradient)
-    rises = (left.conj() * (gradient @ left)).real.sum(-2)
-    # Far from the maximum, a direction that looks flat is not to be trusted further than the gap.
-    floor = problem.tolerance[0] + 0.3 * jnp.maximum(rises.reshape(len(rises), -1).max(1), 0).reshape(norm.shape)
-    variances = (jnp.abs(dagger(left) @ pushes) ** 2).mean(0)
-    scale = norm / (2 * jnp.abs(rises)[..., None] + 1.5 * variances + floor)
-    return lambda force: model.space.restricted(left @ (scale * (dagger(left) @ force @ right)) @ dagger(right))
+    # At the maximum ρ and G commute, and this combination has the eigenvectors of both.
+    _, left = eigensystem(typical_variance * point.states - gradient)
+    gradient_diagonal = (left.conj() * (gradient @ left)).real.sum(-2)
+    # Far from the maximum a flat direction must not get a huge step, so the optimality gap sets a least curvature.
+    tolerance = problem.tolerance[0]
+    gap = jnp.maximum(gradient_diagonal.reshape(len(gradient_diagonal), -1).max(1), 0).reshape(norm.shape)
+    floor = tolerance + 0.3 * gap
+    variances = (jnp.abs(dagger(left) @ noise) ** 2).mean(0)
+    curvature = 2 * jnp.abs(gradient_diagonal)[..., None] + 1.5 * variances + floor
+    scale = norm / curvature
+
+    def precondition(factor_gradient: Array) -> Array:
+        in_eigenbases = dagger(left) @ factor_gradient @ right
+        return model.space.restricted(left @ (scale * in_eigenbases) @ dagger(right))
+
+    return precondition

@@ -1,11 +1,11 @@
-"""The bounds that are reported, by cvxpy."""
+"""The reported bounds on an observable, as semidefinite programs solved through cvxpy."""
 
 import numpy as np
 
 from jaxtomo.models.designs.bases import as_operators, as_vectors
 from jaxtomo.solvers import conic
 
-_MIXING = 1e-13
+_MIXING = 1e-13  # added to the eigenvalues of the state, to give it full rank
 _CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
 
 
@@ -23,13 +23,15 @@ def _centre(basis: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for _ in range(300):
         factor = factor @ step
         rows = as_vectors(step.conj().T @ basis @ step)
-        for _pass in range(2):  # Combining rows keeps their tiny entries accurate, which QR's own Q would not.
+        # Orthonormalise twice, as R⁻ᵀ · rows. That keeps tiny entries accurate, which the Q of the QR would not.
+        for _pass in range(2):
             rows = np.linalg.inv(np.linalg.qr(rows.T, mode="r")).T @ rows
         basis = as_operators(rows, size)
         ascent = identity - as_operators(rows @ as_vectors(identity) @ rows, size)
         if np.linalg.norm(ascent) < 0.1:
             break
-        step = np.linalg.cholesky(identity + ascent / max(1, -2 * np.linalg.eigvalsh(ascent)[0]))
+        damping = max(1, -2 * np.linalg.eigvalsh(ascent)[0])  # Keeps every eigenvalue of X at 1/2 or more.
+        step = np.linalg.cholesky(identity + ascent / damping)
     return factor, basis
 
 
@@ -50,10 +52,8 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
     variable = cp.Variable((2 * size, 2 * size), PSD=True)
     flat = cp.vec(variable, order="C")
     direction = cp.Parameter(4 * size**2)
-    problem = cp.Problem(
-        cp.Minimize(direction @ flat),
-        [real_form(constraints) @ flat == as_vectors(constraints) @ as_vectors(np.eye(size))],
-    )
+    measured = as_vectors(constraints) @ as_vectors(np.eye(size))  # Their values at the centre, X = 1.
+    problem = cp.Problem(cp.Minimize(direction @ flat), [real_form(constraints) @ flat == measured])
     for index, objective in enumerate(real_form(factor.conj().T @ operators @ factor)):
         for end, sign in enumerate((1, -1)):
             direction.value = sign * objective
@@ -63,6 +63,5 @@ def bounds(basis: np.ndarray, state: np.ndarray, operators: np.ndarray) -> np.nd
 
 def real_form(operators: np.ndarray) -> np.ndarray:
     """Rows whose dot product with the real form of X is Tr(operator X)."""
-    return 0.5 * np.block([[operators.real, -operators.imag], [operators.imag, operators.real]]).reshape(
-        len(operators), -1
-    )
+    real = np.block([[operators.real, -operators.imag], [operators.imag, operators.real]])
+    return 0.5 * real.reshape(len(operators), -1)
