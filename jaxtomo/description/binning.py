@@ -5,6 +5,9 @@ incomplete measurements*, Appendix B, with an exact search beside their greedy o
 
 A data set is ``values`` (n, detectors) with ``counts`` (n,). A bin is (previous edge, edge], the outer bins
 are open, and in a flat list of bins the first detector varies slowest.
+
+The search works on *cells*, the intervals between a detector's candidate edges. A *cut* at i is the edge after
+the first i cells.
 """
 
 import math
@@ -18,10 +21,13 @@ from jaxtomo.errors import InputError
 
 Edges = tuple[tuple[float, ...], ...]
 Method = Literal["best", "greedy"]
+Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen
 
-_MOST_CELLS = 512  # Values of one detector are merged into about this many cells before the search,
-_FEWEST_CELLS = 32  # or as few as this,
-_WORK = 2e7  # so that one pass of the search takes about this many logarithms.
+# Before the search, each detector's values are merged into cells. Their number is chosen between these two limits
+# so that one pass of the search evaluates about _WORK logarithms.
+_MOST_CELLS = 512
+_FEWEST_CELLS = 32
+_WORK = 2e7
 _ROUNDING = 1e-14
 _MOST_SWEEPS = 50
 
@@ -29,7 +35,8 @@ _MOST_SWEEPS = 50
 def bin_counts(values: np.ndarray, counts: np.ndarray, edges: Edges) -> np.ndarray:
     """Sum ``counts`` (n,) over the bins that hold ``values`` (n, detectors). Returns (bins,), in the counts' type."""
     counts = np.asarray(counts)
-    binned = np.zeros(math.prod(len(cuts) + 1 for cuts in edges), np.result_type(counts, np.int64))
+    bin_count = math.prod(len(detector_edges) + 1 for detector_edges in edges)
+    binned = np.zeros(bin_count, np.result_type(counts, np.int64))
     np.add.at(binned, _flat_bins(np.reshape(values, (len(counts), len(edges))), edges), counts)
     return binned
 
@@ -44,14 +51,16 @@ def split_training(counts: np.ndarray, rng: np.random.Generator, share: float = 
     training = rng.binomial(counts, share)
     missing = round(share * int(counts.sum())) - int(training.sum())
     if missing:
-        ends = np.cumsum(counts - training if missing > 0 else training)
-        moved = np.searchsorted(ends, rng.choice(ends[-1], abs(missing), replace=False), side="right")
+        movable = counts - training if missing > 0 else training
+        ends = np.cumsum(movable)
+        moved_shots = rng.choice(ends[-1], abs(missing), replace=False)
+        moved = np.searchsorted(ends, moved_shots, side="right")
         training += np.sign(missing) * np.bincount(moved, minlength=len(counts))
     return training, counts - training
 
 
 def mutual_information(transition: np.ndarray) -> float:
-    """The bits that a bin c tells about K equally likely outcomes k, for ``transition`` Q of shape (K, bins).
+    """The mutual information, in bits, of the bin c and K equally likely outcomes k. ``transition`` is Q, (K, bins).
 
     I = (1/K) Σ_kc Q_kc log₂(K Q_kc / Σ_j Q_jc)
     """
@@ -65,7 +74,7 @@ def choose_edges(
     bins: tuple[int, ...],
     method: Method = "best",
 ) -> Edges:
-    """Edges for ``bins`` bins a detector, from reference data sets with known ``populations`` (len(samples), K).
+    """Edges for ``bins`` bins per detector, from reference data sets with known ``populations`` (len(samples), K).
 
     The transition matrix is the least-squares solution of populations · Q = frequencies, each reference weighted
     by its shots. It is made positive only after summing over a bin: clipping value by value would keep the
@@ -98,7 +107,7 @@ def choose_edges_from_transition(
 ) -> Edges:
     """Edges that maximise the mutual information of ``transition`` (K, n) over ``values`` (n, detectors).
 
-    ``"greedy"`` adds the most useful edge, on any detector, until none is missing. ``"best"`` goes on to replace
+    ``"greedy"`` adds the most useful edge, on any detector, until there are enough. ``"best"`` goes on to replace
     the edges of one detector at a time by the optimal ones until nothing improves, which is exact for one detector.
     Values may repeat. An estimated matrix may have negative entries, and comes with their ``variance`` (K, n).
 
@@ -119,24 +128,25 @@ def choose_edges_from_transition(
 
     candidates = []
     for column, bin_count in zip(values.T, bins, strict=True):
-        pairs = _WORK * bin_count / (len(transition) * math.prod(bins))
-        limit = np.clip(math.sqrt(pairs) if bin_count > 2 else pairs / 4, _FEWEST_CELLS, _MOST_CELLS)
+        # The search costs about cells² evaluations for more than two bins, and is linear in the cells for two.
+        evaluations = _WORK * bin_count / (len(transition) * math.prod(bins))
+        affordable_cells = math.sqrt(evaluations) if bin_count > 2 else evaluations / 4
+        limit = np.clip(affordable_cells, _FEWEST_CELLS, _MOST_CELLS)
         candidates.append(_candidates(column, mass, max(int(limit), 4 * bin_count)))
-    cells = np.stack([np.searchsorted(limits, column) for limits, column in zip(candidates, values.T, strict=True)], 1)
-    wanted = [min(count - 1, len(limits)) for count, limits in zip(bins, candidates, strict=True)]
+    cells = np.stack([np.searchsorted(edges, column) for edges, column in zip(candidates, values.T, strict=True)], 1)
+    wanted = [min(count - 1, len(edges)) for count, edges in zip(bins, candidates, strict=True)]
 
     cuts = _greedy(moments, cells, wanted)
     if method == "best":
         cuts = _improve(moments, cells, cuts)
-    return tuple(
-        tuple(float(limits[cut - 1]) for cut in chosen) for limits, chosen in zip(candidates, cuts, strict=True)
-    )
+    return tuple(tuple(float(edges[cut - 1]) for cut in chosen) for edges, chosen in zip(candidates, cuts, strict=True))
 
 
 def _flat_bins(values: np.ndarray, edges: Sequence[Sequence[float]]) -> np.ndarray:
+    """The index of each row's bin in the flat list of bins."""
     flat = np.zeros(len(values), np.int64)
-    for column, limits in zip(values.T, edges, strict=True):
-        flat = flat * (len(limits) + 1) + np.searchsorted(limits, column)
+    for column, detector_edges in zip(values.T, edges, strict=True):
+        flat = flat * (len(detector_edges) + 1) + np.searchsorted(detector_edges, column)
     return flat
 
 
@@ -176,7 +186,7 @@ def _confusion(binned: np.ndarray) -> np.ndarray:
 def _running_sums(moments: np.ndarray, cells: np.ndarray, cuts: list[list[int]], detector: int) -> np.ndarray:
     """``moments`` (2K, n) summed over the first i cells of one detector: (cells + 1, bins of the others, 2K).
 
-    The moments are the transition matrix and then its variance. A cut at i separates the first i cells from the rest.
+    The first K rows of ``moments`` are the transition matrix, and the last K its variance.
     """
     others = [[] if d == detector else [cut - 1 for cut in chosen] for d, chosen in enumerate(cuts)]
     occupied, other_bin = np.unique(_flat_bins(cells, others), return_inverse=True)
@@ -201,6 +211,7 @@ def _total_cost(sums: np.ndarray, cuts: list[int]) -> float:
 
 
 def _greedy(moments: np.ndarray, cells: np.ndarray, wanted: list[int]) -> list[list[int]]:
+    """Add the cut that lowers the cost most, one at a time, until each detector has the ``wanted`` number."""
     cuts: list[list[int]] = [[] for _ in wanted]
     for _ in range(sum(wanted)):
         offers = []
@@ -219,8 +230,9 @@ def _greedy(moments: np.ndarray, cells: np.ndarray, wanted: list[int]) -> list[l
 
 
 def _improve(moments: np.ndarray, cells: np.ndarray, cuts: list[list[int]]) -> list[list[int]]:
+    """Optimise the cuts of each detector in turn, with the others fixed, until none improves."""
     cuts = list(cuts)
-    settled = 0
+    settled = 0  # how many detectors in a row are optimal given the others
     for step in range(_MOST_SWEEPS * len(cuts)):
         detector = step % len(cuts)
         settled += 1
@@ -249,6 +261,3 @@ def _optimal_cuts(sums: np.ndarray, count: int) -> list[int]:
     for row in previous[:0:-1]:
         cuts.append(int(row[cuts[-1]]))
     return cuts[:0:-1]
-
-
-Sample = tuple[np.ndarray, np.ndarray]  # distinct values (n, detectors), and how often each was seen

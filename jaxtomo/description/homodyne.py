@@ -11,8 +11,8 @@ from jaxtomo.algebra import fock
 from jaxtomo.description.detectors import Detector, complex_text
 from jaxtomo.errors import InputError
 
-_POINTS_A_RUN = 32
-_GRID = 2048  # on which the distribution is inverted to draw from it
+_POINTS_PER_RUN = 32  # Unbinned samples are split into runs of about this many, or √n / 2 if that is more.
+_GRID = 2048  # cells of the grid in x on which the cumulative distribution is inverted to draw samples
 _DRAWS_AT_ONCE = 1024
 
 Part = tuple["Homodyne", np.ndarray, np.ndarray]  # a detector, its values (n,), and how often each was seen
@@ -39,7 +39,7 @@ class Homodyne(Detector):
     unbinned: bool = False
     phases: tuple[np.ndarray, np.ndarray] | None = None  # of a split run, with their weights
     points: np.ndarray | None = None  # of an unbinned run: (phase, x) for each effect
-    # Why the samples cannot be in these units. It is raised when they are fitted, as a flag may still change the units.
+    # An error message, if the samples do not match these units. It waits until the fit, as a flag may change the units.
     refusal: str | None = None
 
     @property
@@ -48,6 +48,7 @@ class Homodyne(Detector):
         return math.sqrt(2 * self.vacuum_variance)
 
     def _reach(self, dimension: int) -> float:
+        """The classical turning point in x of the highest photon number, plus the displacement."""
         return math.sqrt(2 * dimension - 1) + math.sqrt(2) * abs(self.displacement)
 
     def edges(self, dimension: int) -> np.ndarray:
@@ -62,8 +63,8 @@ class Homodyne(Detector):
         if self.phase == "random":
             return np.eye(size)
         angles, weights = self.phases or (np.array([self.phase], float), np.ones(1))
-        turns = np.exp(1j * np.outer(np.arange(size), angles))
-        return np.asarray(turns * (weights / weights.sum()) @ turns.conj().T)
+        phasors = np.exp(1j * np.outer(np.arange(size), angles))
+        return np.asarray(phasors * (weights / weights.sum()) @ phasors.conj().T)
 
     def effects(self, dimension: int) -> np.ndarray:
         shift = fock.displacement(self.displacement, dimension)
@@ -71,10 +72,13 @@ class Homodyne(Detector):
         if self.points is None:
             effects = _at_phase_zero(tuple(self.edges(dimension)), size, self.efficiency) * self._harmonics(size)
             return shift @ effects @ shift.conj().T
-        kets = fock.wavefunctions(self.points[:, 1], size) * np.exp(1j * np.outer(self.points[:, 0], np.arange(size)))
-        effects = kets[:, :, None] * kets[:, None].conj() * (np.eye(size) if self.phase == "random" else 1)
+        angles = self.points[:, 0]
+        x = self.points[:, 1]
+        kets = fock.wavefunctions(x, size) * np.exp(1j * np.outer(angles, np.arange(size)))
+        dephasing = np.eye(size) if self.phase == "random" else 1
+        effects = kets[:, :, None] * kets[:, None].conj() * dephasing
         effects = shift @ fock.behind_loss(effects, self.efficiency) @ shift.conj().T
-        # A constant factor leaves the fit alone, and an outcome that nobody saw completes the POVM.
+        # Scale the effects to sum to at most 1, which does not change the fit. An unobserved outcome takes the rest.
         effects /= np.linalg.eigvalsh(effects.sum(0))[-1]
         return np.concatenate([effects, np.eye(dimension)[None] - effects.sum(0)])
 
@@ -84,26 +88,29 @@ class Homodyne(Detector):
         return np.searchsorted(self.edges(dimension), values / self.unit)
 
     def sectors(self, dimension: int) -> int:
-        """Into how many runs half a turn of recorded phases is cut."""
+        """The number of phase bins between 0 and π. Each becomes one run."""
         return max(math.ceil(self._reach(dimension) ** 2), 16)
 
     def split(self, values: np.ndarray, counts: np.ndarray, dimension: int) -> list[Part]:
-        """The runs that are fitted in place of one with these shots."""
+        """Split a run into those that are fitted: one per phase bin, or one per group of unbinned samples."""
         if self.refusal is not None:
             raise InputError(self.refusal)
-        if self.points is not None or not len(values) or not (self.unbinned or self.phase == "recorded"):
-            return [(replace(self, phase=0.0) if self.phase == "recorded" else self, values[:, -1], counts)]
+        needs_split = self.unbinned or self.phase == "recorded"
+        if self.points is not None or not len(values) or not needs_split:
+            detector = replace(self, phase=0.0) if self.phase == "recorded" else self
+            return [(detector, values[:, -1], counts)]
         x = values[:, -1]
         fixed = 0.0 if isinstance(self.phase, str) else self.phase
         angles = values[:, 0] if self.phase == "recorded" else np.full(len(x), fixed)
         if self.unbinned:
             points = np.column_stack([angles, x / self.unit])
-            groups = np.array_split(np.arange(len(x)), math.ceil(len(x) / max(_POINTS_A_RUN, len(x) ** 0.5 / 2)))
+            group_size = max(_POINTS_PER_RUN, len(x) ** 0.5 / 2)
+            groups = np.array_split(np.arange(len(x)), math.ceil(len(x) / group_size))
             return [(replace(self, points=points[group]), np.arange(len(group)), counts[group]) for group in groups]
-        # Half a turn later, the same quadrature is measured with the other sign.
-        turns = np.floor(angles / np.pi + 1e-9)
-        angles = angles - np.pi * turns
-        x = np.where(turns % 2, -x, x)
+        # Fold the phases into [0, π), using x(φ + π) = −x(φ).
+        half_turns = np.floor(angles / np.pi + 1e-9)
+        angles = angles - np.pi * half_turns
+        x = np.where(half_turns % 2, -x, x)
         distinct, sector = np.unique(angles.round(9), return_inverse=True)
         if len(distinct) > self.sectors(dimension):
             sector = (angles / np.pi * self.sectors(dimension)).astype(int)
@@ -117,29 +124,33 @@ class Homodyne(Detector):
         return [self._over(np.pi * (index + (nodes + 1) / 2) / count, weights) for index in range(count)]
 
     def _over(self, angles: np.ndarray, weights: np.ndarray) -> "Homodyne":
+        """This detector, averaged over the given phases."""
         return replace(self, phase=float(np.average(angles, weights=weights)), phases=(angles, weights))
 
     def draw(self, rng: np.random.Generator, density: np.ndarray, shots: int) -> tuple[np.ndarray, np.ndarray]:
-        """Ideal quadratures by inverting their distribution, and then the vacuum noise that the loss lets in."""
+        """Draw ideal quadratures by inverting their cumulative distribution, then add the loss and its vacuum noise."""
         shift = fock.displacement(self.displacement, len(density))
         density = shift.conj().T @ density @ shift
         size = shift.shape[1]
         grid = (self._reach(len(shift)) + 5) * np.linspace(-1, 1, _GRID + 1)
         waves = fock.wavefunctions((grid[1:] + grid[:-1]) / 2, size)
         # p(x | φ) = Re Σ_k exp(ikφ) · harmonic_k(x)
-        harmonics = [
-            (waves[:, : size - k] * waves[:, k:]) @ np.diagonal(density, k) * min(k + 1, 2) for k in range(size)
-        ]
-        below = np.pad(np.cumsum(harmonics, 1), [(0, 0), (1, 0)])
+        harmonics = []
+        for k in range(size):
+            weight = 2 if k else 1  # The k-th diagonal of ρ also stands for its conjugate.
+            harmonics.append((waves[:, : size - k] * waves[:, k:]) @ np.diagonal(density, k) * weight)
+        cumulative_harmonics = np.pad(np.cumsum(harmonics, 1), [(0, 0), (1, 0)])
         angles = rng.uniform(0, 2 * np.pi, shots) if isinstance(self.phase, str) else np.full(shots, self.phase)
         x = np.empty(shots)
         for start in range(0, shots, _DRAWS_AT_ONCE):
-            piece = slice(start, start + _DRAWS_AT_ONCE)
-            shares = (np.exp(1j * np.outer(angles[piece], np.arange(size))) @ below).real
-            cells = (shares[:, 1:] < rng.uniform(size=(len(shares), 1)) * shares[:, -1:]).sum(1)
-            x[piece] = grid[cells] + (grid[1] - grid[0]) * rng.uniform(size=len(cells))
+            batch = slice(start, start + _DRAWS_AT_ONCE)
+            cumulative = (np.exp(1j * np.outer(angles[batch], np.arange(size))) @ cumulative_harmonics).real
+            thresholds = rng.uniform(size=(len(cumulative), 1)) * cumulative[:, -1:]
+            cells = (cumulative[:, 1:] < thresholds).sum(1)
+            x[batch] = grid[cells] + (grid[1] - grid[0]) * rng.uniform(size=len(cells))
         x = self.unit * rng.normal(math.sqrt(self.efficiency) * x, math.sqrt((1 - self.efficiency) / 2))
-        return np.column_stack([angles, x]) if self.phase == "recorded" else x, np.ones(shots)
+        values = np.column_stack([angles, x]) if self.phase == "recorded" else x
+        return values, np.ones(shots)
 
     def keys(self) -> dict[str, Any]:
         return {

@@ -11,23 +11,27 @@ def tally(rows: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.
         rows = rows[weights > 0]
         weights = weights[weights > 0]
     keys, shape = _packed(rows)
-    if keys is not None and math.prod(shape) <= 4 * len(rows):  # Photon counts, in linear time.
+    if keys is not None and math.prod(shape) <= 4 * len(rows):
+        # Small integers, such as photon counts, need only a histogram and no sorting.
         sums = np.bincount(keys, weights).astype(np.int64)
         seen = np.flatnonzero(sums)
         return np.stack(np.unravel_index(seen, shape), 1).astype(float), sums[seen]
     order = np.argsort(rows[:, 0] if keys is None else keys)
     if keys is None and rows.shape[1] > 1 and not np.diff(rows[order, 0]).all():
-        order = np.lexsort(rows.T[::-1])
+        order = np.lexsort(rows.T[::-1])  # The first column has ties, so sort by all columns.
     ordered = rows[order] if keys is None else keys[order, None]
     first = np.ones(len(rows), dtype=bool)
     first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     starts = np.flatnonzero(first)
     sums = np.diff(starts, append=len(rows)) if weights is None else np.add.reduceat(weights[order], starts)
-    return rows[order[starts]] + 0.0, sums  # -0.0 and 0.0 are one value.
+    return rows[order[starts]] + 0.0, sums  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def _packed(rows: np.ndarray) -> tuple[np.ndarray | None, list[int]]:
-    """Each row as one whole number that sorts as it does, if there is one, and the range of each column."""
+    """One integer key per row, in the rows' sort order, and the range of each column.
+
+    The keys are None if there are few rows, or if the rows are not non-negative integers that fit in 63 bits together.
+    """
     if len(rows) < 100 or rows.shape[1] > 32 or rows.min() < 0 or rows.max() > 2**31:
         return None, []
     keys = np.zeros(len(rows), np.int64)

@@ -17,6 +17,7 @@ from jaxtomo.algebra.pytree import Leaf, pytree, static
 
 @cache
 def _signs(size: int) -> np.ndarray:
+    """The Hadamard matrix (−1)^|j & k|."""
     index = np.arange(size)
     return 1.0 - 2 * (np.bitwise_count(index[:, None] & index) % 2)
 
@@ -33,7 +34,7 @@ def walsh(values: Any) -> Any:
 
 @cache
 def _tables(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where ρ[j, j ^ x] lies in a flat ρ, for each (x, j); the reverse of that; and i^|x & z| for each (x, z)."""
+    """The flat index of ρ[j, j ^ x] for each (x, j); the inverse of that permutation; and i^|x & z| for each (x, z)."""
     index = np.arange(size, dtype=np.int32)
     places = (index * size + (index[:, None] ^ index)).ravel()
     phases = np.array([1, 1j, -1, -1j], np.complex64)[np.bitwise_count(index[:, None] & index) % 4]
@@ -45,17 +46,20 @@ def expectations(matrices: Any) -> Any:
     places, _, phases = _tables(matrices.shape[-1])
     # Exactly one of the real and the imaginary part survives for each string, so their sum can be transformed.
     flat = (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
-    return (walsh(flat[..., places].reshape(matrices.shape)) * (phases.real - phases.imag)).reshape(flat.shape)
+    by_x = flat[..., places].reshape(matrices.shape)
+    signs = phases.real - phases.imag
+    return (walsh(by_x) * signs).reshape(flat.shape)
 
 
 def combination(weights: Any) -> Any:
     """Σ weights[P] · P, the adjoint of ``expectations``."""
     size = round(weights.shape[-1] ** 0.5)
-    _, back, phases = _tables(size)
+    _, inverse_places, phases = _tables(size)
     square = (*weights.shape[:-1], size, size)
-    summed = (
-        walsh(weights.reshape(square) * (phases.real - phases.imag)).reshape(weights.shape)[..., back].reshape(square)
-    )
+    signs = phases.real - phases.imag
+    by_x = walsh(weights.reshape(square) * signs)
+    summed = by_x.reshape(weights.shape)[..., inverse_places].reshape(square)
+    # This is Re + Im of the result. The real part is symmetric, and the imaginary part antisymmetric.
     return 0.5 * (summed + summed.mT) + 0.5j * (summed - summed.mT)
 
 
@@ -65,7 +69,8 @@ def strings_seen(bases: list[str]) -> np.ndarray:
     letters = np.array(list(map(list, bases)))
     bits = 1 << np.arange(qubits)[::-1]
     subsets = np.arange(1 << qubits)
-    x, z = ((letters != other) @ bits for other in "ZX")
+    x = (letters != "Z") @ bits  # X and Y set the x bit.
+    z = (letters != "X") @ bits  # Y and Z set the z bit.
     return ((x[:, None] & subsets) << qubits | (z[:, None] & subsets)).astype(np.int32)
 
 

@@ -1,7 +1,7 @@
 """Poisson readout with depumping and repumping, as a differentiable transition matrix.
 
 Over a detection window each ion turns from bright to dark at the rate ``depump`` and back at the rate ``repump``,
-any number of times. It gives ``bright`` counts a window while bright, and the detector adds ``background``.
+any number of times. A bright ion gives ``bright`` counts per window, and the detector adds ``background``.
 The generating function E[z^count] of one ion that starts dark or bright is
 
     (g_dark, g_bright) = exp([[−repump, repump], [depump, −depump + bright · (z − 1)]]) · (1, 1),
@@ -19,10 +19,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_ROOM = 1.5  # A fit may raise the largest mean by this factor,
-_ACCURACY = 1e-13  # and the probabilities are still this accurate.
-_TERMS = 7
-_SQUARINGS = 12
+_ROOM = 1.5  # the factor by which a fit may raise the largest mean count without loss of accuracy
+_ACCURACY = 1e-13  # of the probabilities
+_TERMS = 7  # of the Taylor series of the matrix exponential
+_SQUARINGS = 12  # The series is summed for M / 2^12, and its result is squared 12 times.
 
 Pair = tuple[Array, Array]  # a real and an imaginary part
 
@@ -31,10 +31,13 @@ def count_limit(mean: float) -> int:
     """A count N, close to the smallest, for which P(Poisson(mean) ≥ N) is below 5e-14."""
     mean = max(mean, 1e-3)
     limit = math.ceil(mean)
-    # The tail is below a geometric series that starts at its first term.
-    while math.exp(limit * math.log(mean) - mean - math.lgamma(limit + 1)) > _ACCURACY / 2 * (1 - mean / (limit + 1)):
+    while True:
+        # The tail is below the geometric series first_term / (1 − ratio).
+        first_term = math.exp(limit * math.log(mean) - mean - math.lgamma(limit + 1))
+        ratio = mean / (limit + 1)
+        if not first_term > _ACCURACY / 2 * (1 - ratio):
+            return limit
         limit += 1
-    return limit
 
 
 def bin_weights(edges: tuple[float, ...], largest_mean: float) -> np.ndarray:
@@ -68,17 +71,21 @@ def detector_transition(
     background, bright, depump, repump, weights = (
         jnp.asarray(value, dtype) for value in (background, bright, depump, repump, weights)
     )
-    step = np.expm1(1j * np.pi * np.arange(1, len(weights), 2) / len(weights))
-    along = step.real.astype(dtype)
-    across = step.imag.astype(dtype)
-    from_dark, from_bright = _one_ion((bright * along, bright * across), depump, repump)
-    size = jnp.exp(background * along)
-    dark = powers((size * jnp.cos(background * across), size * jnp.sin(background * across)), from_dark, ions)
-    lit = powers((jnp.ones_like(size), jnp.zeros_like(size)), from_bright, ions)
-    return binned(_times((dark[0][::-1], dark[1][::-1]), lit), weights)
+    z_minus_one = np.expm1(1j * np.pi * np.arange(1, len(weights), 2) / len(weights))
+    real = z_minus_one.real.astype(dtype)
+    imag = z_minus_one.imag.astype(dtype)
+    g_dark, g_bright = _one_ion((bright * real, bright * imag), depump, repump)
+    modulus = jnp.exp(background * real)
+    g_background = (modulus * jnp.cos(background * imag), modulus * jnp.sin(background * imag))
+    dark_powers = powers(g_background, g_dark, ions)
+    one = (jnp.ones_like(modulus), jnp.zeros_like(modulus))
+    bright_powers = powers(one, g_bright, ions)
+    falling_dark_powers = (dark_powers[0][::-1], dark_powers[1][::-1])  # Row k has ions − k dark ions.
+    return binned(_times(falling_dark_powers, bright_powers), weights)
 
 
 def _times(left: Pair, right: Pair) -> Pair:
+    """The product of two complex numbers."""
     return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
@@ -88,35 +95,43 @@ def powers(first: Pair, base: Pair, highest: int) -> Pair:
 
 
 def binned(generating: Pair, weights: Array) -> Array:
-    """Rows of probabilities, with ``weights`` from ``photons.bin_weights``. Derivatives pass through their floor."""
+    """Bin probabilities from rows of generating functions, with ``weights`` from `bin_weights`.
+
+    Probabilities are raised smoothly to at least 4 eps. Derivatives are those of the values before that floor.
+    """
     exact = jnp.matmul(jnp.concatenate(generating, 1), weights, precision="highest")
-    floored = exact + lax.stop_gradient(jnp.sqrt(exact**2 + (4 * jnp.finfo(exact.dtype).eps) ** 2) - exact)
+    floor = 4 * jnp.finfo(exact.dtype).eps
+    floored = exact + lax.stop_gradient(jnp.sqrt(exact**2 + floor**2) - exact)
     return floored / floored.sum(1, keepdims=True)
 
 
 def _one_ion(light: Pair, depump: Array, repump: Array) -> tuple[Pair, Pair]:
-    """(g_dark, g_bright) = exp(M) · (1, 1), by scaling and squaring.
+    """(g_dark, g_bright) = exp(M) · (1, 1), by scaling and squaring. ``light`` is bright · (z − 1).
 
     Any function of the 2 × 2 matrix M is a + b M, and M² = trace · M − determinant.
     """
     scale = 0.5**_SQUARINGS
     trace = (scale * (light[0] - depump - repump), scale * light[1])
-    less_determinant = (scale**2 * repump * light[0], scale**2 * repump * light[1])
+    minus_determinant = (scale**2 * repump * light[0], scale**2 * repump * light[1])
 
     def step(value: tuple[Pair, Pair], plan: Array) -> tuple[tuple[Pair, Pair], None]:
         # For E = exp(M) − 1: Horner's scheme, E ← M (1 + E) / n, and then the squarings, E ← E (2 + E).
+        # Both are a product (left_a + left_b M)(right_a + b M), so one loop does both. ``squaring`` is 0 or 1.
         a, b = value
-        share, squaring = plan
+        one_over_n, squaring = plan
         left_a = (squaring * a[0], squaring * a[1])
-        left_b = (share + squaring * b[0], squaring * b[1])
+        left_b = (one_over_n + squaring * b[0], squaring * b[1])
         right_a = (1 + squaring + a[0], a[1])
-        both = _times(left_b, b)
-        on_one = zip(_times(left_a, right_a), _times(both, less_determinant), strict=True)
-        on_matrix = zip(_times(left_a, b), _times(left_b, right_a), _times(both, trace), strict=True)
-        return (tuple(map(sum, on_one)), tuple(map(sum, on_matrix))), None  # type: ignore[return-value]
+        quadratic = _times(left_b, b)  # the coefficient of M²
+        a_terms = zip(_times(left_a, right_a), _times(quadratic, minus_determinant), strict=True)
+        b_terms = zip(_times(left_a, b), _times(left_b, right_a), _times(quadratic, trace), strict=True)
+        return (tuple(map(sum, a_terms)), tuple(map(sum, b_terms))), None  # type: ignore[return-value]
 
     plans = [(1 / n, 0) for n in range(_TERMS, 0, -1)] + [(0, 1)] * _SQUARINGS
     zero = (jnp.zeros_like(light[0]),) * 2
     (a, b), _ = lax.scan(step, (zero, zero), jnp.asarray(plans, depump.dtype))
-    extra = _times(b, light)
-    return (1 + a[0], a[1]), (1 + a[0] + scale * extra[0], a[1] + scale * extra[1])
+    # M · (1, 1) = (0, scale · light), as the pumping rates in each row cancel.
+    b_light = _times(b, light)
+    g_dark = (1 + a[0], a[1])
+    g_bright = (1 + a[0] + scale * b_light[0], a[1] + scale * b_light[1])
+    return g_dark, g_bright

@@ -1,4 +1,4 @@
-"""How well references pin a transition matrix down, and the other matrices that they may allow.
+"""How well the reference runs determine a transition matrix Q, and other starting points for its fit.
 
 Runs on unknown states fit as well when the populations are mixed by a matrix A and Q by its inverse. Only the
 references tell A from the identity. To reach a Q with its outcomes in another order, a fit must pass through one
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_MOST_PERMUTED = 4  # outcomes of which every order is tried
-_SWAPS = 8
-_BLURS = 3
+_MOST_PERMUTED = 4  # Up to this many outcomes, every permutation of the rows is tried.
+_SWAPS = 8  # With more outcomes, this many pairs of rows are swapped.
+_BLURS = 3  # the number of matrices that ``blurred`` returns
 
 
 def table_separation(populations: Array, counts: Array, rank: int) -> Array:
@@ -28,10 +28,11 @@ def table_separation(populations: Array, counts: Array, rank: int) -> Array:
     counts = counts * (populations.sum(-1, keepdims=True) > 0.5)
     shots = counts.sum(-1, keepdims=True)
     pooled = counts.sum(0) / jnp.maximum(shots.sum(), 1e-30)
-    directions, sizes, _ = jnp.linalg.svd(jnp.sqrt(shots) * populations, full_matrices=False)
-    directions = directions * (sizes > 1e-6 * sizes[0])
+    directions, singular_values, _ = jnp.linalg.svd(jnp.sqrt(shots) * populations, full_matrices=False)
+    directions = directions * (singular_values > 1e-6 * singular_values[0])
     standardised = counts / jnp.sqrt(jnp.maximum(shots * pooled, 1e-30))
     weakest = jnp.linalg.svd(directions.T @ standardised, compute_uv=False)[rank - 1]
+    # Under shot noise alone, weakest² would be about this number of degrees of freedom.
     noise = jnp.maximum((pooled > 0).sum() - rank + 1, 0)
     return jnp.sqrt(jnp.maximum(weakest**2 - noise, 0))
 
@@ -39,15 +40,18 @@ def table_separation(populations: Array, counts: Array, rank: int) -> Array:
 def relabelled(transition: Array) -> Array:
     """Q with its rows in other orders, (n, outcomes, bins).
 
-    Of a few outcomes these are all orders. Of more, they are the mirrored one and swaps of the most similar rows.
+    For a few outcomes these are all permutations. For more, they are the reversal and swaps of the most similar rows.
     """
     outcomes = len(transition)
     if outcomes <= _MOST_PERMUTED:
         orders = list(permutations(range(outcomes)))[1:]
-        return np.eye(outcomes, dtype=transition.dtype)[np.array(orders, int).reshape(-1, outcomes)] @ transition
+        row_indices = np.array(orders, int).reshape(-1, outcomes)
+        permutation_matrices = np.eye(outcomes, dtype=transition.dtype)[row_indices]
+        return permutation_matrices @ transition
     pairs = np.triu_indices(outcomes, 1)
     roots = jnp.sqrt(transition)
-    closest = jnp.argsort(-(roots @ roots.T)[pairs])[:_SWAPS]
+    overlaps = (roots @ roots.T)[pairs]  # Bhattacharyya coefficients
+    closest = jnp.argsort(-overlaps)[:_SWAPS]
     first, second = jnp.array(pairs)[:, closest, None]
     rows = jnp.arange(outcomes)
     swapped = jnp.where(rows == first, second, jnp.where(rows == second, first, rows))
@@ -55,6 +59,6 @@ def relabelled(transition: Array) -> Array:
 
 
 def blurred(transition: Array) -> Array:
-    """Q mixed evenly with each of a few arbitrary matrices, which are the same in every fit."""
+    """The average of Q with each of a few random stochastic matrices. Their seed is fixed."""
     arbitrary = np.random.default_rng(0).dirichlet(np.ones(transition.shape[-1]), (_BLURS, *transition.shape[:-1]))
     return 0.5 * (transition + arbitrary.astype(transition.dtype))

@@ -1,7 +1,7 @@
-"""States and operators of N ions as spin blocks, built an ion at a time and never in 2^N dimensions.
+"""States and operators of N ions as spin blocks, built one ion at a time and never in 2^N dimensions.
 
-The blocks of an operator X are its partial traces over the copies of each spin. They keep all that averaging X
-over the permutations of the ions keeps.
+The blocks of an operator X are its partial traces over the copies of each spin. They hold the same information
+as the average of X over all permutations of the ions.
 """
 
 import math
@@ -19,11 +19,12 @@ _ROUNDING = 1e-10
 
 
 def absorbed(extended: Blocks) -> Blocks:
-    """From blocks (size · 2, size · 2, ...) of some ions and one more, to the blocks of them all."""
+    """Couple one more ion: from operators (size · 2, size · 2, ...) on block ⊗ ion to the blocks of the total spin."""
     merged: dict[int, np.ndarray] = {}
     for block in extended:
         size = len(block) // 2
-        for larger in (True, False)[: 1 + (size > 1)]:
+        branches = (True, False) if size > 1 else (True,)  # j + ½ and j − ½. Spin 0 has only the first.
+        for larger in branches:
             table = coupling(size, larger)
             part = np.tensordot(table, np.tensordot(table, block, (1, 1)), (1, 1))
             merged[len(table)] = merged.get(len(table), 0) + part
@@ -33,13 +34,16 @@ def absorbed(extended: Blocks) -> Blocks:
 def singled_out(blocks: Blocks) -> Blocks:
     """The reverse of ``absorbed``, for a state that is permutation invariant."""
     ions = len(blocks[0]) - 1
-    shares = dict(
-        zip(block_sizes(ions), (block / m for block, m in zip(blocks, multiplicities(ions), strict=True)), strict=True)
-    )
-    return [
-        copies * sum(table.T @ shares[len(table)] @ table for up in (True, False) if len(table := coupling(size, up)))
-        for size, copies in zip(block_sizes(ions - 1), multiplicities(ions - 1), strict=True)
-    ]
+    one_copy = {
+        size: block / copies
+        for size, block, copies in zip(block_sizes(ions), blocks, multiplicities(ions), strict=True)
+    }
+    extended = []
+    for size, copies in zip(block_sizes(ions - 1), multiplicities(ions - 1), strict=True):
+        tables = [coupling(size, larger) for larger in (True, False)]
+        uncoupled = [table.T @ one_copy[len(table)] @ table for table in tables if len(table)]
+        extended.append(copies * sum(uncoupled))
+    return extended
 
 
 def of_product(factors: Iterable[np.ndarray]) -> Blocks:
@@ -51,16 +55,22 @@ def of_product(factors: Iterable[np.ndarray]) -> Blocks:
 
 
 def of_matrix(matrix: np.ndarray) -> Blocks:
+    """The blocks of a dense 2^N × 2^N matrix."""
+    # Each block has the axes (spin, spin, uncoupled ions, uncoupled ions).
     blocks = [matrix[None, None]]
-    while (rest := blocks[0].shape[-1] // 2) > 0:
-        parts = (
-            block.reshape(len(block), len(block), 2, rest, 2, rest).transpose(0, 2, 1, 4, 3, 5) for block in blocks
-        )
-        blocks = absorbed([part.reshape(2 * len(part), 2 * len(part), rest, rest) for part in parts])
+    while blocks[0].shape[-1] > 1:
+        rest = blocks[0].shape[-1] // 2
+        extended = []
+        for block in blocks:
+            size = len(block)
+            with_next_ion = block.reshape(size, size, 2, rest, 2, rest).transpose(0, 2, 1, 4, 3, 5)
+            extended.append(with_next_ion.reshape(2 * size, 2 * size, rest, rest))
+        blocks = absorbed(extended)
     return [block[..., 0, 0].astype(complex) for block in blocks]
 
 
 def _combination(terms: Iterable[tuple[complex, Blocks]], ions: int) -> Blocks:
+    """The sum of weight · blocks. A term may omit trailing blocks, which count as zero."""
     total = [np.zeros((size, size), complex) for size in block_sizes(ions)]
     for weight, blocks in terms:
         for summed, block in zip(total, blocks, strict=False):
@@ -79,6 +89,7 @@ def dicke_amplitudes(state: State) -> np.ndarray | None:
     if state.array is not None:
         np.add.at(amplitudes, np.bitwise_count(np.arange(len(state.array))), state.array)
     for label, amplitude in state.terms:
+        # The coefficient of t^k in Π (a₀ + a₁ t) sums a product ket's amplitudes with k ions in |1>.
         polynomial = np.array([amplitude])
         for letter in label:
             polynomial = np.convolve(polynomial, _LETTERS[letter][:2])
@@ -90,7 +101,8 @@ def dicke_amplitudes(state: State) -> np.ndarray | None:
 def state_blocks(state: State) -> Blocks:
     """The permutation-invariant part of any state."""
     ions = state.space.sites
-    if (amplitudes := dicke_amplitudes(state)) is not None:
+    amplitudes = dicke_amplitudes(state)
+    if amplitudes is not None:
         return _combination([(1, [np.outer(amplitudes, amplitudes.conj())])], ions)
     if state.array is not None:
         return of_matrix(state.density())
@@ -100,10 +112,12 @@ def state_blocks(state: State) -> Blocks:
         for right, b in state.terms:
             pairs = tuple(sorted(zip(left, right, strict=True)))
             weights[pairs] = weights.get(pairs, 0) + a * b.conjugate()
-    kets = {letter: np.array(entries[:2]) for letter, entries in _LETTERS.items()}
-    return _combination(
-        ((w, of_product(np.outer(kets[a], kets[b].conj()) for a, b in pairs)) for pairs, w in weights.items()), ions
-    )
+    kets = {letter: np.array(ket[:2]) for letter, ket in _LETTERS.items()}
+
+    def product_blocks(pairs: tuple[tuple[str, str], ...]) -> Blocks:
+        return of_product(np.outer(kets[left], kets[right].conj()) for left, right in pairs)
+
+    return _combination(((weight, product_blocks(pairs)) for pairs, weight in weights.items()), ions)
 
 
 def operator_blocks(observable: Observable) -> Blocks | None:
@@ -126,12 +140,11 @@ def operator_blocks(observable: Observable) -> Blocks | None:
         for letters, value in observable.paulis:
             key = "".join(sorted(letters))
             weights[key] = weights.get(key, 0) + value
-        traces = _combination(((w, of_product(PAULIS[letter] for letter in key)) for key, w in weights.items()), ions)
+        terms = ((weight, of_product(PAULIS[letter] for letter in key)) for key, weight in weights.items())
+        traces = _combination(terms, ions)
         squared_norm = 2.0**ions * sum(value**2 for _, value in observable.paulis)
-    # Averaging over permutations is an orthogonal projection, so it shortens all that it changes.
-    kept = sum(np.linalg.norm(traced) ** 2 / m for traced, m in zip(traces, copies, strict=True))
-    return (
-        [traced / m for traced, m in zip(traces, copies, strict=True)]
-        if kept >= (1 - _ROUNDING) * squared_norm
-        else None
-    )
+    # Averaging over permutations is an orthogonal projection, so it preserves the norm only of an invariant operator.
+    averaged_squared_norm = sum(np.linalg.norm(block) ** 2 / count for block, count in zip(traces, copies, strict=True))
+    if averaged_squared_norm >= (1 - _ROUNDING) * squared_norm:
+        return [block / count for block, count in zip(traces, copies, strict=True)]
+    return None
