@@ -45,14 +45,15 @@ class Arithmetic:
         return value.real + 0.0
 
     def pulse_angle(self) -> float:
-        """As ``angle``. A bare decimal that is a simple share of π to all its digits, such as 1.5708, is that share."""
+        """As ``angle``. A bare decimal that rounds a simple fraction of π, such as 1.5708, is made exact."""
         first = self._tokens.next
         value = self.angle()
-        digits = _DECIMAL.fullmatch(self._tokens.text[first.position : self._tokens.next.position].strip())
+        written = self._tokens.text[first.position : self._tokens.next.position].strip()
+        digits = _DECIMAL.fullmatch(written)
         if digits is None:
             return value
         decimals = len(digits[1])
-        # Three decimals would match a random angle too often for fine shares.
+        # With only three decimals, an arbitrary angle would too often match a multiple of π/24.
         step = math.pi / (4 if decimals == 3 else 24)
         nearest = round(value / step) * step
         return nearest if nearest and abs(value - nearest) <= 0.5 * 10**-decimals else value

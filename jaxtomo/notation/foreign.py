@@ -26,7 +26,8 @@ def as_array(value: Any) -> Any:
     """
     if isinstance(value, list | tuple) and value and is_foreign(value[0]):
         return [as_array(item) for item in value]
-    if (channel := as_choi(value)) is not None:
+    channel = as_choi(value)
+    if channel is not None:
         return _kraus(*channel)
     if "qiskit" in _packages(value):
         return _from_qiskit(value)
@@ -78,8 +79,10 @@ def _from_qiskit(value: Any) -> np.ndarray:
             array = np.asarray(value.data)
             return array[np.ix_(*[_our_order(value.dims())] * array.ndim)]
         operator = info.Operator(value)
-        return np.asarray(operator.data[np.ix_(_our_order(operator.output_dims()), _our_order(operator.input_dims()))])
-    except Exception as error:  # Qiskit has its own kinds of error, which cannot be named without it.
+        rows = _our_order(operator.output_dims())
+        columns = _our_order(operator.input_dims())
+        return np.asarray(operator.data[np.ix_(rows, columns)])
+    except Exception as error:  # Qiskit's exception classes are not imported here.
         raise InputError(
             f"Qiskit's {type(value).__name__} has no matrix ({type(error).__name__}). "
             "Give a state, an operator, a channel, or a circuit with no measurements."

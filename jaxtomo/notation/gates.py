@@ -50,7 +50,7 @@ class Gate:
 
 
 def parse_preparation(source: Any, space: Space, load_array: ArrayLoader | None = None) -> State:
-    """An input state: one of ``01+-RL`` a qubit, or any other way to write a state."""
+    """An input state: one of ``01+-RL`` per qubit, or any other way to write a state."""
     if not isinstance(source, str) or "|" in source or matrices.REFERENCE.fullmatch(source.strip()):
         return parse_state(source, space, load_array)
     label = source.strip()
@@ -78,7 +78,8 @@ def parse_gate(source: Any, inputs: Space, outputs: Space, load_array: ArrayLoad
     unitary = np.eye(inputs.dimension, dtype=complex)
     place = 0
     while place < len(text) or not text:
-        if not (step := _STEP.match(text, place)):
+        step = _STEP.match(text, place)
+        if not step:
             raise InputError(f"{quoted(text)} is not a gate. Write it like cnot(0, 1), h@0 cz, R(pi/2, 0) or u.npy.")
         gate = parse_pulses(step["pulse"], inputs).unitary() if step["pulse"] else _named(step, inputs)
         unitary = gate @ unitary
@@ -122,10 +123,14 @@ def _checked(array: np.ndarray, text: str, shape: tuple[int, int], lossy: bool) 
         )
     kraus = array.reshape(-1, *shape)
     values, vectors = np.linalg.eigh(np.einsum("kia,kib->ab", kraus.conj(), kraus))
-    if not values[-1] <= 1 + 10 * TOLERANCE or values[-1] < TOLERANCE or (values[0] < 1 - 10 * TOLERANCE and not lossy):
-        gains = not values[-1] <= 1 + 10 * TOLERANCE
+    gains = not values[-1] <= 1 + 10 * TOLERANCE  # Also true for NaN.
+    vanishes = values[-1] < TOLERANCE
+    loses = values[0] < 1 - 10 * TOLERANCE
+    if gains or vanishes or (loses and not lossy):
         raise InputError(
             f"the map {quoted(text)} {'is not physical' if gains else 'does not preserve the trace'}: the eigenvalues "
             f"of Σ K†K span {values[0]:.6g} to {values[-1]:.6g}, and should be 1. Check its normalisation."
         )
-    return kraus @ (vectors / np.sqrt(np.where(values > 1 - 10 * TOLERANCE, values, 1))) @ vectors.conj().T
+    # Make the eigenvalues of Σ K†K that are close to 1 exactly 1. Smaller ones are real loss, and stay.
+    rescaling = np.sqrt(np.where(values > 1 - 10 * TOLERANCE, values, 1))
+    return kraus @ (vectors / rescaling) @ vectors.conj().T

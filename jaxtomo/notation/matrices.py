@@ -67,7 +67,7 @@ def square(array: np.ndarray, space: Space, what: str) -> np.ndarray:
 
 
 def hermitian(array: np.ndarray, what: str) -> np.ndarray:
-    """The Hermitian part of one or several matrices, which must be all there is to them."""
+    """The Hermitian part of one or several matrices, which must be Hermitian to within ``TOLERANCE``."""
     adjoint = array.conj().swapaxes(-1, -2)
     error = np.abs(array - adjoint).max()
     if error > TOLERANCE * np.abs(array).max():

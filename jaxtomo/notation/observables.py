@@ -31,7 +31,7 @@ class Observable:
     """A function of a state.
 
     A linear one is the fidelity with a pure ``target``, a sum of ``paulis`` with real coefficients, or a Hermitian
-    ``array``; the chance of so many ``bright`` ions; or a sum of ``moments`` of the collective spin, each an axis
+    ``array``; the probability of ``bright`` bright ions; or a sum of ``moments`` of the collective spin, each an axis
     ("" for the spin's length), a power and a coefficient. The kind "fidelity" has a mixed ``target``.
     """
 
@@ -50,7 +50,10 @@ class Observable:
         total = np.zeros_like(spin["z"])
         squared = sum(component @ component for component in spin.values())
         for axis, power, coefficient in self.moments:
-            total += coefficient * np.linalg.matrix_power(*((spin[axis], power) if axis else (squared, power // 2)))
+            if axis:
+                total += coefficient * np.linalg.matrix_power(spin[axis], power)
+            else:
+                total += coefficient * np.linalg.matrix_power(squared, power // 2)
         return total
 
     def matrix(self) -> np.ndarray:
@@ -62,7 +65,8 @@ class Observable:
         if self.diagonal:
             return np.diag(self.diagonal).astype(complex)
         if self.bright is not None:
-            return np.diag((site_levels(self.space) == self.space.bright).sum(1) == self.bright).astype(complex)
+            bright_ions = (site_levels(self.space) == self.space.bright).sum(1)
+            return np.diag(bright_ions == self.bright).astype(complex)
         if self.moments:
             return self.spin_polynomial({axis: _collective(axis.upper(), self.space) for axis in "xyz"})
         if self.kind != "linear":
@@ -141,7 +145,7 @@ def _population(tokens: Tokens, space: Space) -> Observable:
 
 
 def _spin_moments(tokens: Tokens, space: Space) -> Observable:
-    """Such as Jx^2 + Jy^2, with Jz = Σ Z / 2."""
+    """Parse a sum of moments of the collective spin, such as Jx^2 + Jy^2, with Jz = Σ Z / 2."""
 
     def moment(token: Token) -> str | None:
         if not _SPIN.fullmatch(token.text):
@@ -156,8 +160,11 @@ def _spin_moments(tokens: Tokens, space: Space) -> Observable:
     tokens.finish()
     if any(abs(value.imag) > 1e-12 * abs(value) for value in terms.values()):
         raise tokens.error("the operator is not Hermitian", "Give the moments real coefficients.", start)
-    parts = (((label or "^0").split("^"), value.real) for label, value in terms.items())
-    return Observable(tokens.text, space, "linear", moments=tuple((a, int(n), value) for (a, n), value in parts))
+    moments = []
+    for label, value in terms.items():
+        axis, power = (label or "^0").split("^")  # A plain number is a multiple of J^0.
+        moments.append((axis, int(power), value.real))
+    return Observable(tokens.text, space, "linear", moments=tuple(moments))
 
 
 def _pauli_sum(tokens: Tokens, space: Space) -> Observable:

@@ -51,7 +51,7 @@ class Setting:
         return self.pulses is not None and bool(self.text) and not self.text.upper().strip("XYZ")
 
     def over_rotated(self, share: float) -> "Setting":
-        """With the area of every R pulse too large by this share. Rz pulses and matrices stay as they are."""
+        """With the area of every R pulse multiplied by 1 + ``share``. Rz pulses and matrices stay as they are."""
         if self.pulses is None:
             return self
         scaled = (
@@ -99,7 +99,7 @@ def parse_pulses(text: str, space: Space, variables: Mapping[str, float] | None 
 
 
 def parse_basis(text: str, space: Space) -> Setting:
-    """A Pauli basis with one letter a qubit, such as ``XZ``. Outcome 0 is the +1 eigenstate."""
+    """A Pauli basis with one letter per qubit, such as ``XZ``. Outcome 0 is the +1 eigenstate."""
     tokens = Tokens(text.strip(), "XZ, with one of X, Y, Z a qubit")
     letters = tokens.text.upper()
     if letters and not space.qubits:
@@ -109,6 +109,7 @@ def parse_basis(text: str, space: Space) -> Setting:
             raise tokens.error(f"{letter!r} is not a basis", at=Token("name", letter, position))
     if letters and len(letters) != space.sites:
         raise tokens.error(f"the basis has length {len(letters)}, but qubits = {space.sites}")
+    # The same letter on every qubit is one global pulse.
     targets: list[tuple[int | None, str]] = [(None, letters[0])] if len(set(letters)) == 1 else [*enumerate(letters)]
     pulses = (Pulse("R", math.pi / 2, _BASIS_PHASES[letter], site) for site, letter in targets if letter != "Z")
     return Setting(tokens.text, space, tuple(pulses))

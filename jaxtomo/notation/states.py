@@ -19,7 +19,7 @@ BRIGHT_AND_DARK = ("bright", "dark")
 NAMED_STATES = ("dark", "bright", "ghz", "w", "dicke", "fock", "coherent")
 
 _HALF = 0.5**0.5
-_KEPT = 0.9  # The share of a coherent state that a cutoff must keep. The rest is cut off.
+_KEPT = 0.9  # The least probability that a coherent state must have within the photon-number cutoff.
 _LETTERS = {
     "0": (1, 0, 0),
     "1": (0, 1, 0),
@@ -37,7 +37,7 @@ _EXAMPLE = "|01> - i|10>, ghz, dicke(1) or rho.npy"
 class State:
     """A normalised state, held in one of three ways.
 
-    ``terms`` are product kets with their amplitudes: a label has one of ``012+-RL`` a site, or is a qudit's level.
+    ``terms`` are product kets with their amplitudes: a label has one of ``012+-RL`` per site, or is a qudit's level.
     ``dicke`` is the number of ions in |1> of a Dicke state. ``array`` is a ket or a mixed density matrix, which may
     leave out the leaked levels.
     """
@@ -129,7 +129,8 @@ def _state_of_light(tokens: Tokens, space: Space) -> State:
     else:
         start = tokens.next
         amplitudes = coherent(Arithmetic(tokens).number(), space.levels)
-        if (kept := np.linalg.norm(amplitudes) ** 2) < _KEPT:
+        kept = np.linalg.norm(amplitudes) ** 2
+        if kept < _KEPT:
             problem = f"only {kept:.1%} of this state lies within {space.levels - 1} photons"
             raise tokens.error(problem, "Raise the cutoff.", start)
         terms = {str(level): amplitude for level, amplitude in enumerate(amplitudes.tolist())}
@@ -155,7 +156,8 @@ def _named_state(tokens: Tokens, space: Space) -> State:
         phase = _ghz_phase(tokens)
         state = State(tokens.text, space, (("0" * sites, _HALF), ("1" * sites, _HALF * cmath.exp(1j * phase))))
     else:
-        state = State(tokens.text, space, ((str(space.dark if name == "dark" else space.bright) * sites, 1),))
+        level = space.dark if name == "dark" else space.bright
+        state = State(tokens.text, space, ((str(level) * sites, 1),))
     tokens.finish()
     return state
 
@@ -200,10 +202,13 @@ def _normalised(terms: Combination, tokens: Tokens, space: Space) -> tuple[tuple
     amplitudes = np.array(list(terms.values()))
     largest = np.abs(amplitudes).max()
     amplitudes = amplitudes / largest if largest > 1e-100 else 0 * amplitudes
-    overlaps = np.ones((len(terms), len(terms)), dtype=complex) if space.qubits else np.eye(len(terms), dtype=complex)
-    for site in range(space.sites if space.qubits else 0):
-        factors = np.array([_LETTERS[label[site]] for label in terms])
-        overlaps *= factors.conj() @ factors.T
+    if space.qubits:  # Product kets such as |0+> and |00> are not orthogonal.
+        overlaps = np.ones((len(terms), len(terms)), dtype=complex)
+        for site in range(space.sites):
+            factors = np.array([_LETTERS[label[site]] for label in terms])
+            overlaps *= factors.conj() @ factors.T
+    else:
+        overlaps = np.eye(len(terms), dtype=complex)
     squared_norm = (amplitudes.conj() @ overlaps @ amplitudes).real
     if squared_norm < 1e-12:
         raise tokens.error("the terms add up to zero", "Check their signs.", start)

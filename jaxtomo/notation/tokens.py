@@ -1,4 +1,4 @@
-"""Cuts text into tokens, and words the errors that point into it."""
+"""Splits text into tokens, and builds error messages that give a position in the text."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -48,7 +48,7 @@ def check_length(text: str) -> None:
 
 
 class Tokens:
-    """A cursor over the tokens of ``text``. ``example`` shows good input, as the remedy of last resort."""
+    """A cursor over the tokens of ``text``. Errors with no specific remedy show ``example`` of valid input."""
 
     def __init__(self, text: str, example: str) -> None:
         self.text = text
@@ -69,7 +69,9 @@ class Tokens:
                 raise self.error(f"{stray.text!r} is not part of the notation", at=stray)
             if match.lastgroup != "space":
                 word = match.group()
-                tokens.append(Token(str(match.lastgroup), word.lower() if word.lower() in _WORDS else word, position))
+                if word.lower() in _WORDS:
+                    word = word.lower()
+                tokens.append(Token(str(match.lastgroup), word, position))
             position = match.end()
         return [*tokens, Token("end", "", len(text))]
 
@@ -79,7 +81,8 @@ class Tokens:
 
     def take(self) -> Token:
         token = self.next
-        self._index += token.kind != "end"
+        if token.kind != "end":
+            self._index += 1
         return token
 
     def accept(self, text: str) -> bool:
