@@ -30,7 +30,7 @@ class _Rejection(NamedTuple):
     """The state of the rejection loop."""
 
     attempt: jax.Array
-    count: jax.Array  # −1 until a proposal is accepted
+    drawn: jax.Array  # the count, or −1 until a proposal is accepted
 
 
 @jax.jit
@@ -152,10 +152,10 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
         return _Rejection(attempt + 1, jnp.where((count < 0) & accept, mode + d, count))
 
     def unfinished(state: _Rejection) -> jax.Array:
-        return (state.attempt < _MOST_ROUNDS) & (state.count < 0).any()
+        return (state.attempt < _MOST_ROUNDS) & (state.drawn < 0).any()
 
-    start = _Rejection(attempt=jnp.int32(0), count=jnp.where(skip, 0, -jnp.ones_like(n)))
-    count = jax.lax.while_loop(unfinished, propose, start).count
+    start = _Rejection(attempt=jnp.int32(0), drawn=jnp.where(skip, 0, -jnp.ones_like(n)))
+    count = jax.lax.while_loop(unfinished, propose, start).drawn
     return jnp.where(count < 0, mode, count)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtomo.description.binning import Sample, split_training
 
@@ -17,7 +18,7 @@ def training_and_kept(
     """
     used = np.flatnonzero(references).tolist()
     rng = np.random.default_rng(seed)
-    detector_totals = sum(samples[run][1] @ samples[run][0] for run in used) if used else []
+    detector_totals: ArrayLike = sum(samples[run][1] @ samples[run][0] for run in used) if used else []
     detector_order = np.argsort(detector_totals)
     row_orders = {}
     sort_keys = {}
