@@ -13,19 +13,22 @@ import numpy as np
 import jaxtomo as jt
 from jaxtomo import core
 
-BINS = 30  # one a count, and the last for all higher counts
+BINS = 24  # one a count, and the last for all higher counts
 TRUTH = {"background": 0.8, "bright": 6.0, "afterpulse_odds": 0.25}
 
 
 def transition(parameters):
-    """For 0, 1 and 2 bright ions. Single and double clicks are independent Poisson processes."""
-    means = parameters["background"] + parameters["bright"] * jnp.arange(3)[:, None]
+    """For 0, 1 and 2 bright ions."""
+    means = parameters["background"] + parameters["bright"] * jnp.arange(3)
     doubled = parameters["afterpulse_odds"] / (1 + parameters["afterpulse_odds"])
-    counts = np.arange(BINS - 1)
-    singles = jax.scipy.stats.poisson.pmf(counts, means * (1 - doubled))
-    doubles = jax.scipy.stats.poisson.pmf(counts // 2, means * doubled) * (counts % 2 == 0)
-    below = jax.vmap(jnp.convolve)(singles, doubles)[:, : BINS - 1]
-    return jnp.column_stack([below, jnp.maximum(1 - below.sum(1), 0)])
+
+    def following(last_two, count):
+        """Panjer's recursion: n P(n) = mean · (singles · P(n − 1) + 2 · doubles · P(n − 2))."""
+        before, last = last_two
+        return (last, means * ((1 - doubled) * last + 2 * doubled * before) / count), last
+
+    _, below = jax.lax.scan(following, (0 * means, jnp.exp(-means)), jnp.arange(1.0, BINS))
+    return jnp.column_stack([below.T, jnp.maximum(1 - below.sum(0), 0)])
 
 
 def described(runs, **more):
