@@ -1,4 +1,4 @@
-"""The cost of the main job on the two-ion example, on whatever device JAX finds.
+"""The cost of the main job on the two-ion example, on whatever device JAX finds. It profiles internals.
 
     python experiments/main_job.py [stages] [startup] [memory] [--experiment FILE]
 
@@ -27,15 +27,16 @@ from jaxtomo.io import override, write_experiment
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.solvers.bounds import convex
+from jaxtomo.solvers.loop import Effort
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, all_bounds, identities
 from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.kernels import bounds_kernel, fit_kernel, points
+from jaxtomo.uncertainty.kernels import FitInputs, bounds_kernel, fit_kernel, points
 from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
 PARTS = ("stages", "startup", "memory")
 EDGES = [8, 16, 27, 33]
-COUNTED = 8
-COMPARED = 40  # replicates whose operations are counted, and that the baselines get
+COUNTED = 8  # replicates whose operations are counted
+COMPARED = 40  # replicates that the baselines get
 
 
 def timed(work):
@@ -62,7 +63,7 @@ def replicates(prepared, quantities, chunks, **options):
 
     data, failed = [once() for _ in range(4)][-1]
     precision = "float32" if engine.float32 else "float64"
-    print(f"{engine.solver}, {precision}: {data.fits['iterations'].mean():.1f} steps a fit, {failed} failed")
+    print(f"{engine.solver.name}, {precision}: {data.fits['iterations'].mean():.1f} steps a fit, {failed} failed")
     return data, take(points(first), 0), np.median(seconds[1:], 0)
 
 
@@ -84,9 +85,11 @@ def stages(experiment):
     states = data.fits["states"][:, 0]
     solving = np.median([timed(lambda s=s: convex.bounds(basis, s, operator[None]))[1] for s in states[:COMPARED]])
     print(f"  bounds by cvxpy {1e3 * solving:.1f} ms: ratio {solving / seconds[2]:.0f}")
-    shared = (prepared.model, np.full(2, 0.01), 100, True, True, False, None)
+    shared = FitInputs(prepared.model, np.full(2, 0.01), Effort(100, warm=True), True, None)
     peak = peak_rate() * jax.local_device_count()
-    fitting = operations(lambda counts: fit_kernel(shared, (counts, start), "newton"), list(zip(data.counts[:COUNTED])))
+    fitting = operations(
+        lambda counts: fit_kernel(shared, (counts, start), jt.Newton()), list(zip(data.counts[:COUNTED]))
+    )
     bounding = operations(lambda state: bounds_kernel(basis, (state, operator)), list(zip(states[:COUNTED])))
     for name, count, spent in (("fit", fitting, seconds[1]), ("bounds", bounding, seconds[2])):
         print(

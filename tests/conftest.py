@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from optimised import is_optimised
 from quick import is_quick
 
 from jaxtomo.cli import running
@@ -36,6 +37,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if is_quick(item):
             item.add_marker(pytest.mark.quick)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    jax.config.update("jax_disable_most_optimizations", not is_optimised(item))
 
 
 @pytest.fixture(scope="session")

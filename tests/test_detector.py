@@ -1,24 +1,25 @@
-"""The options of detector tomography, and its fits when one of a batch fails."""
+"""Detector tomography as a model like the others: its options, intervals, scenarios and studies."""
 
 import numpy as np
+import pytest
+from scipy import stats
 
 import jaxtomo as jt
-from jaxtomo.algebra.povms import projectors
-from jaxtomo.solvers import povm
+from jaxtomo.algebra.povms import trine
+from jaxtomo.analysis.subjects.subject import drawn_from
+from jaxtomo.io import write_experiment
 
 SEEN = {"|0>": 900, "|1>": 200, "|+>": 600, "|->": 520, "|R>": 540}
 
 
-def analysed(**options):
-    runs = [{"state": ket, "measure": "unknown", "histogram": [n, 1000 - n]} for ket, n in SEEN.items()]
-    return jt.analyze(jt.experiment(qubits=1, runs=runs), replicates=30, **options)
+def analysed(kets=SEEN, **options):
+    runs = [{"state": ket, "measure": "unknown", "histogram": [SEEN[ket], 1000 - SEEN[ket]]} for ket in kets]
+    return jt.analyze(jt.experiment(qubits=1, runs=runs), **{"replicates": 30} | options)
 
 
-def test_the_chunk_sets_the_batches_and_changes_no_replicate():
-    done = []
-    chunked = analysed(chunk=12, progress=lambda task, count, total: done.append(count))
-    assert done == [12, 24, 30]
-    np.testing.assert_allclose(chunked.arrays["statistic"], analysed().arrays["statistic"], atol=1e-9)
+def scenario(**truth):
+    runs = [{"state": ket, "measure": "unknown", "shots": 400} for ket in SEEN]
+    return jt.experiment(qubits=1, runs=runs, observables={"zero": "|0>"}, truth=truth)
 
 
 def test_options_without_a_meaning_are_named():
@@ -31,21 +32,36 @@ def test_options_without_a_meaning_are_named():
     ]
 
 
-def test_a_singular_data_set_stops_no_other(monkeypatch):
-    probes = projectors(np.array([[1, 0], [0, 1], [0.5**0.5, 0.5**0.5], [0.5**0.5, 0.5**0.5 * 1j]]))
-    counts = np.random.default_rng(0).multinomial(100, [0.6, 0.4], (5, 4)).astype(float)
-    counts[3] *= 2
-    expected = povm.fit_povm(probes, counts, 1e-4)
-    step = povm._step
+def test_a_figure_that_is_only_bounded_gets_an_interval():
+    """From |0> and |1> alone, Tr(X Π) lies within ±2 √min(ab, (1 − a)(1 − b)), for the two frequencies a and b."""
+    result = analysed(["|0>", "|1>"], observable=["x=X", "zero=|0>"], calibration_replicates=99)
+    _, x, zero, *_ = result.to_dict()["observables"]
+    assert result.converged
+    assert x["method"] == "calibrated"
+    assert x["bounds"] == pytest.approx(2 * 0.08**0.5 * np.array([-1, 1]), abs=1e-4)
+    # The bound's standard deviation follows from those of 1 − a = 0.1 and 1 − b = 0.8.
+    sd = 0.08**0.5 * np.hypot(0.3 / 0.1, 0.4 / 0.8) / 1000**0.5
+    assert x["intervals"]["profile"][1] == pytest.approx(x["bounds"][1] + 1.96 * sd, abs=0.1 * sd)
+    assert x["bounds"][1] + sd < x["interval"][1] < x["bounds"][1] + 3 * sd
+    assert zero["method"] == "linear"
+    ratios = 2 * (stats.binom.logpmf(900, 1000, 0.9) - stats.binom.logpmf(900, 1000, zero["interval"]))
+    np.testing.assert_allclose(ratios, stats.chi2.ppf(0.95, 1), atol=1e-3)
 
-    def singular_for_one(states, counts, roots, barrier):
-        if (counts.sum(-1) == 200).any():
-            raise np.linalg.LinAlgError("Singular matrix")
-        return step(states, counts, roots, barrier)
 
-    monkeypatch.setattr(povm, "_step", singular_for_one)
-    found = povm.fit_povm(probes, counts, 1e-4)
-    others = np.arange(5) != 3
-    np.testing.assert_array_equal(found.gap <= 1e-4, others)
-    np.testing.assert_allclose(found.effects[others], expected.effects[others], atol=1e-12)
-    assert found.iterations[3] == 1
+def test_a_scenario_is_drawn_written_and_studied(tmp_path):
+    true = scenario(detector=trine())
+    document = jt.analyze(write_experiment(drawn_from(true), tmp_path), replicates=0).to_dict()
+    effects = [np.array(effect["real"]) + 1j * np.array(effect["imag"]) for effect in document["detector"]["effects"]]
+    np.testing.assert_allclose(effects, trine(), atol=0.08)
+    study = jt.study({"scenario": true, "experiments": 200, "replicates": 0, "methods": ["default"]})
+    assert [row["state"] for row in study.rows] == ["outcome 0", "outcome 1", "outcome 2"]
+    assert [row["truth"] for row in study.rows] == pytest.approx(trine()[:, 0, 0].real)
+    assert all(row["failed"] == 0 and row["coverage"] > 0.9 for row in study.rows)
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"), [({}, "`detector` under .truth"), ({"detector": 0.9 * trine()}, "does not sum to one")]
+)
+def test_a_true_detector_that_is_missing_or_wrong_is_refused(truth, message):
+    with pytest.raises(jt.InputError, match=message):
+        jt.prepare(scenario(**truth))

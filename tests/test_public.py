@@ -16,11 +16,15 @@ analyze(experiment, *, observable=None, kind=None, noise=None, bins=None, edges=
     cutoff=None,
     efficiency=None, vacuum_variance=None, unbinned=False, config=None, bit_order=None, representation='auto',
     estimator='ml', parameter=None, solver='auto', tolerance=None, restarts=0, float32=False, replicates=None,
-    calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None)
+    calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None, progress=None,
+    space=None, readout=None, sampling=None)
+bootstrap(key, model, counts, replicates, *, statistic=None, estimator=None, kind='parametric', solver='auto',
+    tolerance=None)
 bounds(model, counts, operator, *, state=0)
 convert_channel(channel, given, wanted, *, input_dimension=None)
 custom_fit(experiment, *, state=None, readout=None, bit_order=None, replicates=2000, confidence=0.95, seed=0)
 design(scenario, *, observable=None, shots=None, error=None, experiments=1000, seed=0, progress=None)
+draw(key, model, states, shots, readout=None)
 errorbars(source, *, target=None, merit=None, observable=None, state=None, kind=None, noise=None, bins=None,
     edges=None, binning=None, bright=None,
     cutoff=None, efficiency=None, vacuum_variance=None, config=None, bit_order=None,
@@ -30,7 +34,7 @@ estimate(model, counts, estimator='ml', *, tolerance=None, solver='auto', **para
 experiment(*, qubits=None, dimension=None, cutoff=None, levels=None, readout=None, known=None, observables=None,
     runs=(), systematics=None, truth=None)
 fisher(model, counts, operator, *, state=0)
-fit(model, counts, tolerance=None, *, solver='auto', restarts=0, key=None, max_iterations=None)
+fit(model, counts, tolerance=None, *, solver='auto', restarts=0, key=None, max_iterations=None, start=None, history=0)
 gram(source, dimension=None, *, shots=None, outcomes=None, before=None, after=None, ranks=None, known=None,
     threshold=None, method='linear', slack=None, bounds=None, explicit=True, replicates=500, confidence=0.95, seed=0,
     start=(5, 5), additions=100, progress=None)
@@ -38,17 +42,26 @@ linear_gram(table, ranks=None)
 load(path, *, config=None, cutoff=None, efficiency=None, vacuum_variance=None, unbinned=None, bit_order=None,
     component=None)
 load_result(path)
+log_likelihood(model, counts, states, readout=None)
+model(effects, *, transition=None, known=None, bins=None, unknown=None, space=None, readout=None, sampling=None)
 next_input(source, *, target=None, candidates=None, threshold=0.001, bit_order=None)
-prepare(experiment, *, seed=0, config=None, bit_order=None, adjustable=False, **model)
+prepare(experiment, *, seed=0, config=None, bit_order=None, adjustable=False, truth=None, space=None, readout=None,
+    sampling=None, **model)
+probabilities(model, states, readout=None)
 process(source, *, target=None, efficiency=None, diamond=None, kind=None, noise=None, bins=None, edges=None,
     binning=None, bright=None,
     bit_order=None, estimator='ml', solver='auto', tolerance=None, restarts=0, float32=False,
     replicates=None, calibration_replicates=None, interval=None, confidence=0.95, side='both', seed=0, chunk=None,
     progress=None)
-profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None)
-simulate(scenario, key, experiments=1, *, sweep=None, **model)
+profile_interval(model, counts, operator, *, state=0, confidence=0.95, threshold=None, tolerance=None, solver='auto')
+random_states(key, dimension, count, ensemble='haar', *, rank=None)
+readout_step(model, counts, states, readout)
+rhor_step(model, counts, states, readout=None, dilution=inf)
+simulate(scenario, key, experiments=1, *, sweep=None, truth=None, space=None, readout=None, sampling=None, **model)
 simulate_gram(dimension, states, measurements, shots=None, *, ranks=None, white_noise=0.0, readout=None, seed=0)
-study(study, out=None, *, estimators=None, scheduler=None, seed=None, progress=None)
+study(study, out=None, *, estimators=None, scheduler=None, seed=None, progress=None, space=None, readout=None,
+    sampling=None, solver=None)
+vmap(function, in_axes=0)
 """
 FUNCTIONS = {entry.split("(")[0]: " ".join(entry.split()) for entry in re.split(r"\n(?=\w)", SIGNATURES.strip())}
 SAVED = "converged warnings to_dict to_json save"
@@ -56,11 +69,15 @@ CLASSES = {
     "Estimate": "states converged figures",
     "Experiment": "runs known unknown observables warnings is_scenario",
     "Fit": "states readout transition probabilities log_likelihood statistic iterations "
-    "gap state_gap readout_gap converged",
+    "gap state_gap readout_gap converged history parameters",
+    "LBFGS": "",
+    "Newton": "",
+    "RhoR": "",
     "InputError": "",
     "Result": f"states arrays {SAVED}",
 }
 RETURNED = {
+    "bootstrap": "values converged estimate",
     "bounds": "lower upper converged",
     "custom_fit": "parameters intervals observables states transition replicates log_likelihood p_value "
     "failed converged warnings",
@@ -72,12 +89,31 @@ RETURNED = {
     "simulate_gram": "table states effects gram",
     "study": f"rows estimates {SAVED}",
 }
+CORE = """Evaluation Measurement Model ParametricReadout ParametricStates Point Problem Readout Sampling Solver SolverState
+StateSpace pytree static""".split()  # noqa: SIM905
+EXPERIMENTS = sorted(Path(__file__).parents[1].glob("experiments/*.py"))
 MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
 
 
 def test_these_are_the_public_names():
     assert jt.__all__ == sorted([*FUNCTIONS, *CLASSES])
+    assert jt.core.__all__ == CORE
+    assert all(f"`{name}`" in MANUAL for name in CORE)
     assert issubclass(jt.InputError, ValueError)
+    assert jt.io.override(jt.experiment(qubits=1, runs=[{"state": "s", "histogram": [1, 2]}]), ["z=Z"]).observables
+
+
+def test_the_scripts_use_public_names_unless_they_profile_internals():
+    internal = []
+    for path in EXPERIMENTS:
+        source = path.read_text(encoding="utf-8")
+        imports = set(re.findall(r"(?m)^ *((?:from|import) jaxtomo.*)", source))
+        used = set(re.findall(r"\bjt\.(\w+)", source))
+        if not (imports <= {"import jaxtomo as jt", "from jaxtomo import core"} and used <= set(jt.__all__)):
+            internal.append(path.name)
+            assert "internals" in source[:600], path.name
+    assert "main_job.py" in internal
+    assert len(internal) <= 3
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

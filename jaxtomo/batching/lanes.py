@@ -21,6 +21,7 @@ from jax.extend.core import Literal
 
 # Multiplications in one lane's product, above which a batched matrix multiplication is faster.
 _LARGEST_FUSED_PRODUCT = 20_000
+_SMALLEST_LIBRARY_SUM = 2048  # terms
 
 _ELEMENTWISE = (
     "abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq exp expm1 floor "
@@ -59,14 +60,18 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def across_lanes(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """``jax.vmap(function)`` for one pytree argument, computed with the batch as the fastest axis."""
+def across_lanes(function: Callable[[Any], Any], avoid_library: bool = False) -> Callable[[Any], Any]:
+    """``jax.vmap(function)`` for one pytree argument, computed with the batch as the fastest axis.
+
+    On a CPU, XLA hands sums of products to a library that is slower than its own loops at these sizes. A compiler
+    option turns that off, but only the outermost ``jit`` can set it. ``avoid_library`` does so in any program.
+    """
 
     def batched(argument: Any) -> Any:
         leaves = jax.tree.leaves(argument)
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), argument)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-        replay = _Replay(len(leaves[0]))
+        replay = _Replay(len(leaves[0]), avoid_library)
         results = replay.run(closed, [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves])
         outputs = [jnp.moveaxis(replay.spread(result), -1, 0) for result in results]
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -109,8 +114,9 @@ def _scan_operands(equation: Any) -> tuple[int, int]:
 class _Replay:
     """Evaluates a jaxpr on values of which some carry a trailing axis of ``lanes`` replicates."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, avoid_library: bool = False) -> None:
         self.lanes = lanes
+        self.avoid_library = avoid_library
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The value with a lane axis, broadcast to ``shape`` in each lane."""
@@ -229,7 +235,11 @@ class _Replay:
             next_place += len(free_axes)
             ordered = lax.transpose(lax.convert_element_type(value.array, result.dtype), order)
             factors.append(lax.broadcast_in_dim(ordered, full, places))
-        return _batched(lax.reduce_sum(lax.mul(*factors), tuple(summed_places)))
+        terms = lax.mul(*factors)
+        if self.avoid_library and result.dtype.kind == "f" and terms.size >= _SMALLEST_LIBRARY_SUM:
+            # This is a + b, in a form that XLA does not recognise as a sum.
+            return _batched(lax.reduce(terms, result.dtype.type(0), lambda a, b: -(-a - b), tuple(summed_places)))
+        return _batched(lax.reduce_sum(terms, tuple(summed_places)))
 
     def _while_loop(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         """Runs until every lane has stopped. A lane that has stopped keeps its values."""

@@ -22,6 +22,8 @@ from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
 
 _DEVICE_ENTRIES = 2**24  # of the largest array in a group on a GPU
+# Up to JAX 0.10, XLA runs independent loops at the same time. Later, a second one would only add to the compilation.
+_CPU_STREAMS = 2 if jax.__version_info__ < (0, 11) else 1
 _FULL_GROUPS = 8  # An inner batch with so many groups gains nothing from being merged with an outer one.
 
 
@@ -80,12 +82,15 @@ def _in_groups(program: _Program, batched: Sequence[bool], *flat: Any) -> list[A
     size = min(program.group, count)
     if size <= 1:
         return lax.map(one, jobs)
-    together = across_lanes(one) if program.lanes else jax.vmap(one)
+    on_cpu = jax.default_backend() == "cpu"
+    together = jax.jit(across_lanes(one, avoid_library=on_cpu) if program.lanes else jax.vmap(one))
     if size == count:
         return together(jobs)
     # The last group is filled up with copies of the last job.
-    places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    results = lax.map(together, [leaf[places] for leaf in jobs])
+    streams = _CPU_STREAMS if on_cpu and count >= _FULL_GROUPS * size else 1
+    places = np.minimum(np.arange(count + -count % (streams * size)), count - 1).reshape(streams, -1, size)
+    by_stream = [lax.map(together, [leaf[groups] for leaf in jobs]) for groups in places]
+    results = map(jnp.concatenate, zip(*by_stream, strict=True))
     return [result.reshape(places.size, *result.shape[2:])[:count] for result in results]
 
 

@@ -42,6 +42,7 @@ class Job(NamedTuple):
     max_iterations: Array | int
     start: Point | None = None
     key: Array | None = None
+    search: Array | None = None  # whether to look for other maxima, where that is known already
 
 
 def fit(
@@ -111,7 +112,7 @@ def _checked_start(model: Model, counts: Array, start: Any) -> Point:
 
 def _best(model: Model, counts: Array, job: Job, method: Method) -> Fit:
     problem = Problem(model, counts, job.tolerance)
-    search = model.needs_search(counts)
+    search = model.needs_search(counts) if job.search is None else job.search
     first = model.start(counts) if job.start is None else job.start
     effort = Effort(job.max_iterations, warm=job.start is not None, polish=not method.is_replicate)
     if not method.restarts:

@@ -84,10 +84,11 @@ def bootstrap(
     summary = statistic or (lambda states: states)
     if estimator is None or estimator == "ml":
         at_data = _Replicates(parent.states, parent.converged)
-        start = lax.stop_gradient(parent.point)
+        # A replicate has the shots of the data, and so references that are as weak.
+        known = lax.stop_gradient({"start": parent.point, "search": model.needs_search(counts)})
 
         def estimated(drawn: Array) -> _Replicates:
-            found = fitted(model, drawn, job._replace(start=start), method._replace(is_replicate=True))
+            found = fitted(model, drawn, job._replace(**known), method._replace(is_replicate=True))
             return _Replicates(found.states, found.converged)
     else:
 
