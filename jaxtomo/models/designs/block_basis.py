@@ -44,7 +44,7 @@ def multipole_table(matrix: np.ndarray, ions: int) -> np.ndarray:
 
 
 def _exists(ions: int) -> np.ndarray:
-    """Which entries of such a table are not padding."""
+    """Which entries of a ``multipole_table`` are not padding."""
     return multipole_indices(ions)[0] < np.array(block_sizes(ions))[:, None]
 
 
@@ -57,17 +57,20 @@ def _correlations(ions: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class BlockSpan(Basis):
-    """``merged``, (N + 1, rank), is given where a readout tells only these combinations of the outcomes apart."""
+    """The span of the measured operators, in the multipoles of the spin blocks.
+
+    If the readout cannot tell all outcomes apart, ``merged`` (N + 1, rank) holds the combinations that it can.
+    """
 
     holds_whole_state: ClassVar[bool] = False
 
     ions: int
     harmonics: np.ndarray  # (runs, (N + 1)²)
     merged: np.ndarray | None = None
-    shots: float = math.inf  # of all these runs
+    shots: float = math.inf  # the total over these runs
 
     def to_rounding(self) -> "BlockSpan":
-        """With the directions that are too faint for the shots."""
+        """The span up to rounding error, including the directions that are too weak for the shots to resolve."""
         return replace(self, shots=math.inf)
 
     @property
@@ -86,43 +89,53 @@ class BlockSpan(Basis):
         return sum(ranks), self.dimension, self.dimension
 
     def _columns(self, order: int) -> np.ndarray:
+        """Which multipoles occur in a correlation of r = ``order`` ions: those of rank r, r − 2, …."""
         rank = multipole_indices(self.ions)[0]
         return (rank <= order) & (rank % 2 == order % 2)
 
     @cached_property
     def _seen(self) -> list[np.ndarray | None]:
-        """For each r, rows that span its harmonics, or None if all are measured. Then so are all of lower r."""
+        """For each r, rows that span its measured harmonics. None if all are measured, as then at every lower r."""
         seen: list[np.ndarray | None] = [None] * (self.ions + 1)
         for order in range(self.ions, 0, -1):
             rows = self.harmonics[:, self._columns(order)]
             values = np.linalg.svd(rows, compute_uv=False)
-            if (rank := resolved_rank(values, self.shots)) == rows.shape[1]:
+            rank = resolved_rank(values, self.shots)
+            if rank == rows.shape[1]:
                 break
             seen[order] = np.linalg.svd(rows, full_matrices=False)[2][:rank]
         return seen
 
-    def _graded(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _span_of_order(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For one r: its multipoles, the unit vector over the blocks of each, and an orthonormal basis of the span."""
         columns = self._columns(order)
         seen = self._seen[order]
         parts = _correlations(self.ions)[order][:, multipole_indices(self.ions)[0][columns]]
         lengths = np.linalg.norm(parts, axis=0)
-        return columns, parts / lengths, np.eye(len(lengths)) if seen is None else np.linalg.qr((seen * lengths).T)[0].T
+        basis = np.eye(len(lengths)) if seen is None else np.linalg.qr((seen * lengths).T)[0].T
+        return columns, parts / lengths, basis
 
     def _unmeasured(self, table: np.ndarray) -> np.ndarray:
         """The part of a table of multipoles that is not in the span, in the metric of the 2^N dimensions."""
         rest = np.zeros_like(table)
-        for columns, units, basis in (self._graded(r) for r, rows in enumerate(self._seen) if rows is not None):
+        for order, rows in enumerate(self._seen):
+            if rows is None:
+                continue
+            columns, units, basis = self._span_of_order(order)
             vector = (table[..., columns] * units).sum(-2, keepdims=True)
             rest[..., columns] += (vector - vector @ basis.T @ basis) * units
         return rest
 
     def unmeasured_operator(self, operator: np.ndarray) -> np.ndarray:
-        """Of a block-diagonal observable, which stands for every copy of a block where a state is their sum."""
+        """The unmeasured part of a block-diagonal observable.
+
+        An observable's block acts on each copy of that spin, whereas a state's block is the sum over the copies. So
+        the multiplicities enter inversely to ``unmeasured_part``.
+        """
         if self.merged is not None:
             return self.unmeasured_part(operator)
         roots = np.sqrt(multiplicities(self.ions))[:, None]
-        return self._joined(self._unmeasured(multipole_table(operator, self.ions) * roots) / roots)
+        return self._from_table(self._unmeasured(multipole_table(operator, self.ions) * roots) / roots)
 
     def contains(self, operator: np.ndarray, negligible: float = 10 * RANK_TOLERANCE) -> bool:
         """Whether the expectation of a block-diagonal operator is measured."""
@@ -133,18 +146,19 @@ class BlockSpan(Basis):
                 return True
         return super().contains(operator, negligible)
 
-    def _joined(self, table: np.ndarray) -> np.ndarray:
+    def _from_table(self, table: np.ndarray) -> np.ndarray:
         return joined([from_multipoles(table[..., b, : size**2]) for b, size in enumerate(block_sizes(self.ions))])
 
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
-        """Of states (..., d, d): what can be taken away without a change in any probability."""
+        """The part of states (..., d, d) that can be subtracted without changing any probability."""
         table = multipole_table(operator, self.ions)
         roots = np.sqrt(multiplicities(self.ions))[:, None]
         if self.merged is None:
             table = self._unmeasured(table / roots) * roots
         else:
-            table[..., _exists(self.ions)] -= table[..., _exists(self.ions)] @ self._vectors.T @ self._vectors
-        return self._joined(table)
+            exists = _exists(self.ions)
+            table[..., exists] -= table[..., exists] @ self._vectors.T @ self._vectors
+        return self._from_table(table)
 
     @cached_property
     def _vectors(self) -> np.ndarray:
@@ -160,7 +174,7 @@ class BlockSpan(Basis):
             return np.vstack([identity, directions[: resolved_rank(values, self.shots)]])
         parts = [identity[None]]
         for order in range(1, self.ions + 1):
-            columns, units, basis = self._graded(order)
+            columns, units, basis = self._span_of_order(order)
             table = np.zeros((len(basis), *exists.shape))
             table[..., columns] = basis[:, None] * units / np.sqrt(multiplicities(self.ions))[:, None]
             parts.append(table[:, exists])
@@ -168,12 +182,12 @@ class BlockSpan(Basis):
         return vectors * np.sign(vectors[0] @ identity)
 
     def blocks(self) -> Blocks:
-        """That basis, as one array (rank, size, size) a block."""
+        """The orthonormal basis of the span, as one array (rank, size, size) per block."""
         ends = np.cumsum([size**2 for size in block_sizes(self.ions)])
         return [from_multipoles(part) for part in np.split(self._vectors, ends[:-1], 1)]
 
     def matrices(self) -> np.ndarray:
-        """That basis, (rank, d, d)."""
+        """The orthonormal basis of the span, as block-diagonal matrices (rank, d, d)."""
         return joined(self.blocks())
 
     @property

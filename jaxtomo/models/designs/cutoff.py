@@ -17,7 +17,7 @@ def suggested_cutoff(experiment: Experiment) -> int | None:
 
     Both come from moments of the undisplaced homodyne and photon-counting data, with no fit. None without such data.
     """
-    sums: dict[str, np.ndarray] = {}
+    sums: dict[str, np.ndarray] = {}  # for each state, the sums over its shots of 1, n and n (n − 1)
     for run in experiment.runs:
         detector = run.detector
         data = run.data
@@ -30,29 +30,31 @@ def suggested_cutoff(experiment: Experiment) -> int | None:
             first = values
             second = values * (values - 1)
         else:
+            quadrature = values / detector.unit if detector.points is None else detector.points[values.astype(int), 1]
+            square = quadrature**2
             # Averaged over the phase, these have the means <n> and <n (n − 1)>.
-            square = (
-                values / detector.unit if detector.points is None else detector.points[values.astype(int), 1]
-            ) ** 2
             first = square - 0.5
             second = 2 / 3 * square**2 - 2 * square + 0.5
         moments = np.array([0 * first + 1, first / detector.efficiency, second / detector.efficiency**2])
         sums[run.state] = sums.get(run.state, 0) + moments @ data.counts
-    reaches = []
-    for shots, first, second in (row for row in sums.values() if row[0]):
+    cutoffs = []
+    for shots, first, second in sums.values():
+        if not shots:
+            continue
         mean = max(first / shots, 0)
-        reaches.append(mean + 4 * math.sqrt(max(second / shots + mean - mean**2, 0)) + 2)
-    return math.ceil(min(max(reaches), 1e9)) if reaches else None
+        variance = max(second / shots + mean - mean**2, 0)
+        cutoffs.append(mean + 4 * math.sqrt(variance) + 2)
+    return math.ceil(min(max(cutoffs), 1e9)) if cutoffs else None
 
 
 def complete_cutoff(experiment: Experiment, highest: int) -> int:
     """The largest cutoff up to ``highest`` at which the measurements are informationally complete, or 0."""
     trial = with_split_phases(replace(experiment, space=replace(experiment.space, levels=highest + 1)))
     effects = run_effects(trial)
-    owned = [effects[[run.state == name and run.shots > 0 for run in trial.runs]] for name in trial.unknown]
+    by_state = [effects[[run.state == name and run.shots > 0 for run in trial.runs]] for name in trial.unknown]
     for size in range(2, highest + 2):
-        if any(
-            len(spanning_basis(of_state[..., :size, :size].reshape(-1, size, size))) < size**2 for of_state in owned
-        ):
-            return size - 2
+        for state_effects in by_state:
+            truncated = state_effects[..., :size, :size].reshape(-1, size, size)
+            if len(spanning_basis(truncated)) < size**2:
+                return size - 2
     return highest

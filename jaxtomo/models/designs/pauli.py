@@ -1,4 +1,4 @@
-"""Experiments in Pauli bases with a detector a qubit, described without a matrix for any effect."""
+"""Experiments in Pauli bases with one detector per qubit, described by Pauli strings in place of dense effects."""
 
 import math
 import os
@@ -23,7 +23,7 @@ _MOST_OUTCOMES = 2**26
 
 
 def _memory() -> float:
-    """The machine's, in bytes, where the system tells."""
+    """The machine's physical memory in bytes, or infinity if the system does not report it."""
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
@@ -47,23 +47,25 @@ class PauliBasis(Basis):
         return pauli.combination(pauli.expectations(operator) * ~self.seen) / self.shape[-1]
 
     def matrices(self) -> np.ndarray:
-        chosen = np.flatnonzero(self.seen)[:, None] == np.arange(len(self.seen))
-        return pauli.combination(chosen / np.sqrt(self.shape[-1]))
+        one_hot = np.flatnonzero(self.seen)[:, None] == np.arange(len(self.seen))
+        return pauli.combination(one_hot / np.sqrt(self.shape[-1]))
 
     def measured_entries(self) -> np.ndarray:
         index = np.arange(self.shape[-1])
         imaginary = np.bitwise_count(index[:, None] & index) % 2 == 1
         seen = self.seen.reshape(self.shape[1:])
-        return np.stack([(seen | imaginary).all(1), (seen | ~imaginary).all(1)])[:, index[:, None] ^ index]
+        # A string with the bit flips x has entries only where row XOR column = x.
+        by_flips = np.stack([(seen | imaginary).all(1), (seen | ~imaginary).all(1)])
+        return by_flips[:, index[:, None] ^ index]
 
 
 @dataclass(frozen=True, eq=False)
 class QubitDesign(BaseDesign):
-    """What the structured designs with a detector a qubit share."""
+    """The base of the Pauli and local designs, which both have one detector per qubit."""
 
     @staticmethod
     def shared_fields(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
-        """Those of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
+        """The fields of ``BaseDesign``. None for a fixed readout that merges outcomes, which needs dense effects."""
         qubits = experiment.space.sites
         runs = experiment.runs
         transition = experiment.readout.transition
@@ -90,7 +92,7 @@ class QubitDesign(BaseDesign):
         return DensityMatrices(self.owners.shape[1], self.outcomes, measured=measured)
 
     def basis(self, used: np.ndarray) -> Basis:
-        """Of what these probes measure."""
+        """A basis of the operators that the probes marked in ``used`` measure."""
         raise NotImplementedError
 
     def bases(self, transition: np.ndarray | None = None) -> list[Basis]:
@@ -118,7 +120,10 @@ class PauliDesign(QubitDesign):
             return None
         probes = (run for run in experiment.runs if run.state not in experiment.known)
         bases = ["".join(map(_letter, pulses_by_site(run.setting))) for run in probes]
-        if "?" in "".join(bases) or (fields := cls.shared_fields(experiment)) is None:
+        if "?" in "".join(bases):
+            return None
+        fields = cls.shared_fields(experiment)
+        if fields is None:
             return None
         return cls(*fields, pauli.strings_seen(bases), flipped=experiment.space.bright == 0)
 
@@ -134,7 +139,7 @@ class PauliDesign(QubitDesign):
         return PauliBasis(np.bincount(self.strings[used].ravel(), minlength=self.outcomes**2) > 0)
 
     def gram_spectrum(self, state: int, transition: np.ndarray) -> np.ndarray | None:
-        """Pauli strings diagonalise it when the readout is perfect."""
+        """Known only for a perfect readout, where the Pauli strings diagonalise the Gram matrix."""
         if not np.array_equal(transition, np.eye(self.outcomes)):
             return None
         used = self.used[state]

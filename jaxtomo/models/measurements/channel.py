@@ -33,8 +33,8 @@ class ChannelMeasurement(Measurement):
         images = blocks(states[0], self.sizes[0]).transpose(0, 2, 1, 3).reshape(self.sizes[0] ** 2, -1)
         outputs = self.prepared @ jnp.concatenate([images.real + images.imag, images.real - images.imag])
         table = (outputs @ self.effects.reshape(-1, outputs.shape[1]).T).reshape(-1, self.known.shape[1])
-        seen = table.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return self.known + self.probes[:, None] * seen
+        populations = table.at[self.places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return self.known + self.probes[:, None] * populations
 
     def adjoint(self, weights: Array) -> Array:
         inputs, outputs = self.sizes
@@ -43,6 +43,7 @@ class ChannelMeasurement(Measurement):
         table = table.at[self.places].add(
             self.probes[:, None] * weights, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        plus, minus = jnp.split(self.prepared.T @ (table.reshape(count, -1) @ self.effects.reshape(-1, outputs**2)), 2)
+        on_outputs = table.reshape(count, -1) @ self.effects.reshape(-1, outputs**2)
+        plus, minus = jnp.split(self.prepared.T @ on_outputs, 2)  # the weights on Re + Im and on Re − Im
         images = lax.complex(plus + minus, plus - minus).reshape(inputs, inputs, outputs, outputs)
         return hermitian_part(images.transpose(0, 2, 1, 3).reshape(1, inputs * outputs, -1))

@@ -1,4 +1,4 @@
-"""Single-qubit pulses followed by a detector a qubit, applied one qubit at a time. No effect is ever formed."""
+"""Single-qubit pulses followed by one detector per qubit, applied one qubit at a time. No effect is ever formed."""
 
 from functools import cache, reduce
 
@@ -14,11 +14,11 @@ from jaxtomo.models.measurements import pauli
 from jaxtomo.models.measurements.dense import ProbeMeasurement
 from jaxtomo.notation import Pulse, Setting
 
-_GROUP = 3
+_GROUP = 3  # qubits that are contracted in one step
 
 
 def reads_each_qubit(experiment: Experiment) -> bool:
-    """Whether every run is single-qubit pulses followed by one detector a qubit, in the qubits' order."""
+    """Whether every run is single-qubit pulses followed by one detector per qubit, in the qubits' order."""
     space = experiment.space
     return (
         space.qubits
@@ -35,7 +35,7 @@ def pulses_by_site(setting: Setting) -> list[tuple[Pulse, ...]]:
 
 @cache
 def projectors_after(pulses: tuple[Pulse, ...]) -> np.ndarray:
-    """What finding one qubit in |0> and in |1> projects on after these pulses, (2, 2, 2)."""
+    """The projectors U†|0><0|U and U†|1><1|U, (2, 2, 2), where U is the product of one qubit's pulses."""
     unitary = np.eye(2, dtype=complex)
     for pulse in pulses:
         unitary = pulse.matrix() @ unitary
@@ -69,7 +69,7 @@ def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
-    """The probability of each underlying outcome. What is zero but for rounding is zero."""
+    """The probability of each underlying outcome. Values within rounding error of zero are set to zero."""
     values = contract(projectors_of(setting), density)
     return np.where(values > 1e-14, values, 0)
 
@@ -77,11 +77,15 @@ def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
 def pauli_factors(projectors: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each group of qubits, (runs, outcomes, strings): the weights of its Pauli strings in its projectors."""
 
-    def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def tensor_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("rkab,rlcd->rklacbd", left, right).reshape(len(left), *[2 * left.shape[1]] * 3)
 
-    groups = (projectors[:, first : first + _GROUP] for first in range(0, projectors.shape[1], _GROUP))
-    return tuple(pauli.expectations(reduce(joined, group.swapaxes(0, 1))) / 2 ** group.shape[1] for group in groups)
+    factors = []
+    for first in range(0, projectors.shape[1], _GROUP):
+        group = projectors[:, first : first + _GROUP]
+        products = reduce(tensor_product, group.swapaxes(0, 1))
+        factors.append(pauli.expectations(products) / 2 ** group.shape[1])
+    return tuple(factors)
 
 
 @pytree
@@ -89,22 +93,23 @@ class LocalMeasurement(ProbeMeasurement):
     """The states' Pauli expectations, contracted with each run's projectors a group of qubits at a time."""
 
     factors: tuple[Leaf, ...]  # as from ``pauli_factors``, for the probes
-    owners: Leaf
-    rows: Leaf
-    known: Leaf
+    owners: Leaf  # (probes, unknown states), one-hot
+    rows: Leaf  # (runs, probes): 1 where a run is that probe
+    known: Leaf  # (runs, outcomes), zero for probes
 
     @property
     def cost(self) -> float:
         return (20.0 * len(self.owners) + 200) * self.known.shape[1] ** 2
 
     def _probed(self, expectations: Array) -> Array:
+        """The probes' populations (runs, outcomes), from the states' Pauli expectations. Zero for references."""
         first, *others = self.factors
         sizes = [factor.shape[1] for factor in self.factors]
         # A string's index is its x bits and then its z bits. Bring those of each group together.
         order = np.arange(1, 1 + 2 * len(sizes)).reshape(2, -1).T.ravel()
         rest = expectations.reshape(-1, *sizes, *sizes).transpose(0, *order)
-        owned = (self.owners[:, None, :, None] * first[:, :, None]).reshape(*first.shape[:2], -1)
-        rest = owned @ rest.reshape(owned.shape[2], -1)
+        first_by_state = (self.owners[:, None, :, None] * first[:, :, None]).reshape(*first.shape[:2], -1)
+        rest = first_by_state @ rest.reshape(first_by_state.shape[2], -1)
         for factor in others:
             rest = jnp.einsum("pka,pjab->pjkb", factor, rest.reshape(*rest.shape[:2], factor.shape[2], -1))
             rest = rest.reshape(len(rest), -1, rest.shape[-1])

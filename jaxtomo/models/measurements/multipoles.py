@@ -20,20 +20,26 @@ from jaxtomo.models.spaces.blocks import layout, pack, unpack
 
 @cache
 def _places(ions: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each (M, block, i), where B[i + M, i] lies in a packed state; and for each packed entry, the reverse."""
+    """Index maps between a packed state and the diagonals of its blocks B.
+
+    The first gives the flat index of B[i + M, i] for each (M, block, i). The second is its inverse, and sends an entry
+    above the diagonal to the same index as its transpose.
+    """
     side = ions + 1
     places, _, mask = layout(ions)
-    forth = np.zeros((side, len(places), side), np.int32)
-    back = np.zeros(mask.shape, np.int32)
+    to_packed = np.zeros((side, len(places), side), np.int32)
+    to_diagonals = np.zeros(mask.shape, np.int32)
     for b, ((matrix, first), size) in enumerate(zip(places, block_sizes(ions), strict=True)):
         rows, columns = np.tril_indices(size)
-        forth[rows - columns, b, columns] = (matrix * side + first + rows) * side + first + columns
-        places_in_block = ((rows - columns) * len(places) + b) * side + columns
-        back[matrix, first + rows, first + columns] = back[matrix, first + columns, first + rows] = places_in_block
-    return forth, back
+        to_packed[rows - columns, b, columns] = (matrix * side + first + rows) * side + first + columns
+        indices = ((rows - columns) * len(places) + b) * side + columns
+        to_diagonals[matrix, first + rows, first + columns] = indices
+        to_diagonals[matrix, first + columns, first + rows] = indices
+    return to_packed, to_diagonals
 
 
 def _take(values: Array, places: np.ndarray | Array, axis: int) -> Array:
+    """``jnp.take`` without bounds checks."""
     return values.at[(slice(None),) * axis + (places,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -43,7 +49,7 @@ class MultipoleMeasurement(Measurement):
 
     harmonics: Leaf  # (states, most runs, (N + 1)²): of each state's runs, padded with zeros
     members: Leaf  # (states, most runs): the run of each of those rows
-    slots: Leaf  # (runs,): the reverse, among all states' rows
+    slots: Leaf  # (runs,): the row of each run, counted through all states
     owners: Leaf  # (runs, states): 1 for the state that a run measures, and all 0 for a known one
     known: Leaf  # (runs, N + 1), zero for probes
     tensors: Leaf  # (M, blocks, L, i): the diagonals of the spherical tensors
@@ -53,7 +59,7 @@ class MultipoleMeasurement(Measurement):
 
     @classmethod
     def of(cls, harmonics: np.ndarray, owners: np.ndarray, known: np.ndarray) -> "MultipoleMeasurement":
-        """From the harmonics of every run."""
+        """Group the runs' ``harmonics``, (runs, (N + 1)²), by the state that they measure."""
         ions = known.shape[1] - 1
         groups = [np.flatnonzero(column) for column in owners.T]
         members = np.zeros((len(groups), max(map(len, groups))), np.int32)
@@ -71,7 +77,7 @@ class MultipoleMeasurement(Measurement):
 
     @property
     def cost(self) -> float:
-        """One large matrix product is several times faster than its count of multiplications says."""
+        """The product with the harmonics counts a quarter, as one large matrix product runs faster per operation."""
         return self.harmonics.size * (self.ions + 1) / 4 + 4.0 * len(self.harmonics) * self.tensors.size
 
     @property
@@ -89,8 +95,8 @@ class MultipoleMeasurement(Measurement):
         moments = jnp.einsum("mbli,scmbi->lscmb", self.tensors, parts)
         table = jnp.einsum("lscmb,lbk->slcmk", moments, self.outcomes).reshape(len(states), -1, side)
         rank, order, sine = multipole_indices(self.ions)
-        seen = self.harmonics @ _take(table, (2 * rank + sine) * side + order, 1)
-        return self.known + _take(seen.reshape(-1, side), self.slots, 0) * self.owners.sum(1, keepdims=True)
+        populations = self.harmonics @ _take(table, (2 * rank + sine) * side + order, 1)
+        return self.known + _take(populations.reshape(-1, side), self.slots, 0) * self.owners.sum(1, keepdims=True)
 
     def adjoint(self, weights: Array) -> Array:
         side = self.ions + 1
@@ -104,9 +110,8 @@ class MultipoleMeasurement(Measurement):
         real, imaginary = _take(parts, _places(self.ions)[1], 2).swapaxes(0, 1)
         mask = layout(self.ions).mask
         below = np.tri(side, k=-1)
-        on_real, on_imaginary = (
-            weights.astype(real.dtype) for weights in (mask * (1 + np.eye(side)), mask * (below - below.T))
-        )
+        on_real = (mask * (1 + np.eye(side))).astype(real.dtype)
+        on_imaginary = (mask * (below - below.T)).astype(real.dtype)
         packed = 0.5 * lax.complex(real * on_real, imaginary * on_imaginary)
         return packed if self.packed else unpack(packed, self.ions)
 

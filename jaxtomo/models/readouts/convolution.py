@@ -23,7 +23,7 @@ from jaxtomo.models.readouts.brightness import light_errors, light_separation
 from jaxtomo.models.readouts.photon_kind import PhotonKind, check_light
 from jaxtomo.models.readouts.photons import bin_weights, binned, powers
 
-# A distribution over more counts than this is linear between so many evenly spaced ones.
+# The most weights in one factor. A wider distribution is interpolated linearly between this many evenly spaced counts.
 _KNOTS = 64
 
 
@@ -34,7 +34,7 @@ class ConvolutionReadout(Readout):
     name: ClassVar[str] = "convolution"
     has_rivals: ClassVar[bool] = True
     brightening_limit: ClassVar[float] = 1.5
-    spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating function of each knot's share
+    spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating functions of ``_hat_functions``
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
     ions: tuple[int, ...] = static()
@@ -46,11 +46,11 @@ class ConvolutionReadout(Readout):
 
     @property
     def cost(self) -> float:
-        """It evaluates a generating function, with complex exponentials, at many points."""
+        """Proportional to the number of points at which the generating functions are evaluated."""
         return 300.0 * sum(map(len, self.weights))
 
     def rivals(self, parameters: Array) -> Array:
-        """The references' own guess, and the fit with every shape half flattened."""
+        """Two more starts: the guess from the references, and the mean of the fit and of flat distributions."""
         flat = self._normalised(jnp.ones_like(parameters))
         return jnp.stack([self.start(parameters), 0.5 * (parameters + flat)])
 
@@ -68,8 +68,8 @@ class ConvolutionReadout(Readout):
     def transition(self, parameters: Array) -> Array:
         factors = self._factors(self._normalised(parameters))
         spectra = [
-            (jnp.dot(factor, of.real, precision="highest"), jnp.dot(factor, of.imag, precision="highest"))
-            for factor, of in zip(factors, self.spectra, strict=True)
+            (jnp.dot(factor, basis.real, precision="highest"), jnp.dot(factor, basis.imag, precision="highest"))
+            for factor, basis in zip(factors, self.spectra, strict=True)
         ]
         joint = jnp.ones((1, 1), parameters.dtype)
         for dark, light, ions, weights in zip(spectra[::2], spectra[1::2], self.ions, self.weights, strict=True):
@@ -87,7 +87,7 @@ class ConvolutionReadout(Readout):
         return self._normalised(super().scatter(key, parameters))
 
     def response(self, parameters: Array, blocks: Array, stiffness: Array) -> Response:
-        """Steps keep the sum of each factor."""
+        """Newton steps, projected so that the weights of each factor keep their sum."""
         curvature = self._curvature(parameters, blocks)
         _, root = cholesky(curvature + stiffness * identity_like(curvature))
         normals = self._members(parameters.dtype) @ root.T
@@ -100,7 +100,7 @@ class ConvolutionReadout(Readout):
         return respond
 
     def gap(self, parameters: Array, gradient: Array, populations: Array, information: Array) -> Array:
-        """Twice the Newton decrement, in which a weight that wants to fall gains no more than it does at zero."""
+        """Twice the gain that a Newton step predicts, with extra curvature that keeps falling weights above zero."""
         stiffness = jnp.maximum(-gradient, 0) / jnp.maximum(parameters, jnp.finfo(parameters.dtype).tiny ** 0.5)
         respond = self.response(parameters, curvature_blocks(populations, information), stiffness)
         return gradient @ respond(gradient[None])[0]
@@ -113,30 +113,34 @@ class ConvolutionReadout(Readout):
     def describe(self, parameters: Array) -> dict[str, float | list[float]]:
         """Each detector's mean counts, and its two distributions over 0, 1, 2, … counts."""
         parts = np.split(np.asarray(parameters, float), np.cumsum([len(places) for places in self.knots])[:-1])
-        chances = [part / part.sum() @ _shares(knots) for part, knots in zip(parts, self.knots, strict=True)]
-        means = [float(distribution @ np.arange(len(distribution))) for distribution in chances]
+        distributions = [
+            part / part.sum() @ _hat_functions(knots) for part, knots in zip(parts, self.knots, strict=True)
+        ]
+        means = [float(distribution @ np.arange(len(distribution))) for distribution in distributions]
         entries: dict[str, float | list[float]] = {"background": means[::2], "bright": means[1::2]}
-        for index, distribution in enumerate(chances):
+        for index, distribution in enumerate(distributions):
             detector = f"_{index // 2}" if len(self.ions) > 1 else ""
             entries[("dark_counts", "ion_counts")[index % 2] + detector] = distribution.tolist()
         return entries
 
 
 class _Light(NamedTuple):
-    """What the references say of one detector: the mean and variance of each factor."""
+    """The mean and variance of one detector's two factors, estimated from the references."""
 
     background: float
     bright: float
     dark_variance: float
     ion_variance: float
-    darkest: float  # the highest count in a reference with no bright ion
+    highest_dark: float  # the highest count in a reference with no bright ion
     separation: float  # as from ``light_separation``
 
     def variance(self, count: float) -> float:
+        """The variance of a histogram whose mean is ``count``."""
         return self.dark_variance + max(count - self.background, 0) * self.ion_variance / self.bright
 
 
 def _lights(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> list[_Light]:
+    """For each detector, weighted straight-line fits of the references' means and variances against bright ions."""
     used = [index for index in np.flatnonzero(design.references).tolist() if samples[index][1].sum()]
     populations = design.known[used]
     lights = []
@@ -148,39 +152,44 @@ def _lights(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample
         line = np.stack([weights, weights * ions], 1)
         background, bright = np.linalg.lstsq(line, weights * means, rcond=None)[0]
         check_light(experiment, design, detector, bright, float(numbers.max()))
+        # Subtract the variance that comes from the spread in the number of bright ions.
         within = variances - bright**2 * (populations @ numbers**2 - ions**2)
         weights = np.sqrt(shots) / (variances + 0.1)
-        dark, ion = np.linalg.lstsq(np.stack([weights, weights * ions], 1), weights * within, rcond=None)[0]
+        line = np.stack([weights, weights * ions], 1)
+        dark_variance, ion_variance = np.linalg.lstsq(line, weights * within, rcond=None)[0]
         background = max(background, 0)
-        spreads = max(dark, 0.2 * background, 0.02), max(ion, 0.2 * bright, 0.02)
+        dark_variance = max(dark_variance, 0.2 * background, 0.02)
+        ion_variance = max(ion_variance, 0.2 * bright, 0.02)
         separation = light_separation(bright, int(numbers.max()), light_errors(ions, shots, variances + 0.1))
-        lights.append(_Light(background, bright, *spreads, tops[ions < 0.01].max(initial=0), separation))
+        highest_dark = tops[ions < 0.01].max(initial=0)
+        lights.append(_Light(background, bright, dark_variance, ion_variance, highest_dark, separation))
     return lights
 
 
 def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
-    """The mean, the variance and the highest value, with stray counts far above the rest pulled in."""
+    """The mean, the variance and the highest value, after clipping outliers far above the 99th percentile."""
     values = np.minimum(values, 3 * np.quantile(values, 0.99, weights=counts, method="inverted_cdf") + 50)
     mean = np.average(values, weights=counts)
     return mean, np.average((values - mean) ** 2, weights=counts), values.max()
 
 
-def _shares(knots: Sequence[int]) -> np.ndarray:
+def _hat_functions(knots: Sequence[int]) -> np.ndarray:
     """(knots, counts): for each knot, a distribution that falls linearly to zero at the neighbouring knots."""
     hats = np.array([np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(len(knots))])
     return hats / hats.sum(1, keepdims=True)
 
 
 def _first_guess(knots: np.ndarray, mean: float, variance: float) -> np.ndarray:
-    """A bell with about these moments, and some weight everywhere."""
+    """Weights of a truncated Gaussian with about these moments. All are positive."""
     widths = np.gradient(knots)
-    bell = widths * np.exp(-0.5 * (knots - mean) ** 2 / (variance + (widths / 2) ** 2))
-    for _ in range(10):  # Cutting the bell at zero moved its mean, and a tilt moves it back.
-        bell = bell / bell.sum() + 1e-7
-        found = bell @ knots
-        tilt = np.clip((mean - found) / (bell @ (knots - found) ** 2), -2 / widths[0], 2 / knots[-1])
-        bell *= np.exp(tilt * knots)
-    return (bell / bell.sum() + 1e-6) / (1 + 1e-6 * len(knots))
+    weights = widths * np.exp(-0.5 * (knots - mean) ** 2 / (variance + (widths / 2) ** 2))
+    for _ in range(10):  # Truncation at zero shifts the mean. Newton steps in an exponential tilt restore it.
+        weights = weights / weights.sum() + 1e-7
+        current_mean = weights @ knots
+        current_variance = weights @ (knots - current_mean) ** 2
+        tilt = np.clip((mean - current_mean) / current_variance, -2 / widths[0], 2 / knots[-1])
+        weights *= np.exp(tilt * knots)
+    return (weights / weights.sum() + 1e-6) / (1 + 1e-6 * len(knots))
 
 
 def _edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]) -> Edges:
@@ -190,38 +199,39 @@ def _edges(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample]
     for size, light in zip(outcomes, _lights(experiment, design, samples), strict=True):
         top = light.background + (size - 1) * light.bright
         top = top + 2.5 * math.sqrt(light.variance(top))
-        cuts = []
+        candidates = []
         edge = max(light.background - 2 * math.sqrt(light.dark_variance), 0)
         while edge < top:
-            cuts.append(math.floor(edge))
+            candidates.append(math.floor(edge))
             edge += max(min(0.8 * math.sqrt(light.variance(edge)), 0.8 * light.bright), 1)
         most = max(int(150 ** (1 / len(outcomes))), size + 1)
-        edges.append(tuple(float(cuts[int(i)]) for i in np.linspace(0, len(cuts) - 1, min(len(cuts), most)).round()))
+        kept = np.linspace(0, len(candidates) - 1, min(len(candidates), most)).round()
+        edges.append(tuple(float(candidates[int(index)]) for index in kept))
     return tuple(edges)
 
 
 def _readout(experiment: Experiment, design: BaseDesign, samples: Sequence[Sample], edges: Edges) -> ConvolutionReadout:
-    """The references set how far each factor reaches, and the first guess. They fix no shape."""
+    """The references set each factor's range of counts and its starting weights. Its shape is left to the fit."""
     ions = tuple(size - 1 for size in outcome_shape(experiment))
     spectra = []
     weights = []
     guess = []
     all_knots = []
     lights = _lights(experiment, design, samples)
-    for count, light, cuts in zip(ions, lights, edges, strict=True):
-        dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.darkest)
+    for count, light, detector_edges in zip(ions, lights, edges, strict=True):
+        dark_top = max(light.background + 6 * math.sqrt(light.dark_variance) + 4, light.highest_dark)
         ion_top = light.bright + 5 * math.sqrt(light.ion_variance) + 2
         brightest = light.background + count * light.bright
         # Counts beyond the Fourier sum's length would wrap around.
         reach = min(count * ion_top, brightest + 10 * math.sqrt(light.variance(brightest))) + dark_top
-        weights.append(bin_weights(cuts, reach / 1.5))
+        weights.append(bin_weights(detector_edges, reach / 1.5))
         angles = np.pi * np.arange(1, len(weights[-1]), 2) / len(weights[-1])
         for top, mean, variance in (
             (dark_top, light.background, light.dark_variance),
             (ion_top, light.bright, light.ion_variance),
         ):
             knots = np.linspace(0, math.ceil(top), min(math.ceil(top) + 1, _KNOTS)).round().astype(int)
-            spectra.append(_shares(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
+            spectra.append(_hat_functions(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
             guess.append(_first_guess(knots, mean, variance))
             all_knots.append(tuple(knots.tolist()))
     separation = np.float64(min(light.separation for light in lights))

@@ -1,7 +1,8 @@
 """A product readout with more joint bins than a table can hold, evaluated only at those that each run saw.
 
-A run's counts are those of its own list of joint bins, padded with impossible ones, and then a zero for all the others.
-The likelihood is that of the full table. Replicates would fall elsewhere, so none can be drawn.
+Each run has a list of the joint bins that it saw, padded to a common length with slots of probability zero. One last
+slot, with no counts, stands for all other bins. The likelihood equals that of the full table. Bootstrap replicates
+would land in bins that are not listed, so none can be drawn.
 """
 
 import math
@@ -31,7 +32,11 @@ class SparseReadout(ProductReadout):
     bins: int = static()  # of one ion
 
     def apply(self, parameters: Array, populations: Array) -> Array:
-        """Each half of the chain depends on its own bits, and on the nearest bit of the other half."""
+        """The probabilities (runs, slots + 1).
+
+        The signals of each half of the chain depend only on that half's bits and on the nearest bit of the other half,
+        so the sum over outcomes is done one half at a time.
+        """
         ions = len(parameters)
         runs, slots = self.filled.shape
         left = ions // 2
@@ -50,11 +55,11 @@ class SparseReadout(ProductReadout):
         return jnp.concatenate([listed, total - listed.sum(-1, keepdims=True)], -1)
 
     def transition(self, parameters: Array) -> Array:
-        """With each ion's bins merged into two, by the state of the ion that makes them likelier."""
-        dark, bright = (self.contexts[:, outcome, None] @ parameters for outcome in (0, -1))
-        return super().transition(
-            parameters @ jnp.concatenate([dark >= bright, dark < bright], 1).mT.astype(dark.dtype)
-        )
+        """The transition matrix with two bins per ion: those likelier when dark, and those likelier when bright."""
+        dark = self.contexts[:, 0, None] @ parameters
+        bright = self.contexts[:, -1, None] @ parameters
+        merging = jnp.concatenate([dark >= bright, dark < bright], 1).mT.astype(dark.dtype)
+        return super().transition(parameters @ merging)
 
     def marginals(self, frequencies: Array) -> Array:
         return jnp.einsum(
@@ -80,13 +85,15 @@ def sparse_counts(
     experiment: Experiment, readout: ProductReadout, samples: Sequence[tuple[np.ndarray, np.ndarray]], edges: Edges
 ) -> tuple[SparseReadout, np.ndarray]:
     """The readout, and the counts (runs, slots + 1) that go with it."""
-    binned = [
-        Shots.of(np.stack(list(map(np.searchsorted, edges, values[counts > 0].T)), 1), counts[counts > 0])
-        for values, counts in samples
-    ]
+    binned = []
+    for values, repeats in samples:
+        occurs = repeats > 0
+        bins = np.stack(list(map(np.searchsorted, edges, values[occurs].T)), 1)
+        binned.append(Shots.of(bins, repeats[occurs]))
     ions = len(edges)
     slots = max(len(shots.counts) for shots in binned)
-    if (size := 40 * ions * len(binned) * slots * 2 ** (ions / 2)) > _MAX_BYTES:
+    size = 40 * ions * len(binned) * slots * 2 ** (ions / 2)
+    if size > _MAX_BYTES:
         raise InputError(
             f"{experiment.source}: {len(binned)} runs with up to {slots} different outcomes need about "
             f"{size / 1e9:.3g} GB. Use fewer bins an ion."
@@ -96,6 +103,5 @@ def sparse_counts(
     for run, shots in enumerate(binned):
         seen[:, run, : len(shots.counts)] = shots.values.T
         counts[run, : len(shots.counts)] = shots.counts
-    return SparseReadout(
-        readout.unmixing, readout.contexts, seen, 1.0 * (counts[:, :-1] > 0), len(edges[0]) + 1
-    ), counts
+    filled = 1.0 * (counts[:, :-1] > 0)
+    return SparseReadout(readout.unmixing, readout.contexts, seen, filled, len(edges[0]) + 1), counts
