@@ -1,6 +1,7 @@
 """Hedged ML and low-rank estimates: L-BFGS on a factor T of each state, ρ = T T† / Tr(T T†)."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,23 @@ from jaxtomo.estimators.held import Estimate, at, frequencies, held
 from jaxtomo.estimators.inversion import linear
 
 LOSSES = ("squares", "likelihood")
-_ROUNDS = 5  # of L-BFGS between two looks at the stopping rule
+_STEPS_PER_CHECK = 5  # L-BFGS steps between two checks of the stopping rule
 
 
-def _factor(place: Array) -> Array:
-    factor = lax.complex(place[0], place[1])
+class _Iterate(NamedTuple):
+    position: Array  # (2, states, d, rank): the real and imaginary parts of T, not normalised
+    optimiser: Any  # Optax's state
+
+
+class _Progress(NamedTuple):
+    iterate: _Iterate
+    error: Array
+    steps: Array
+
+
+def _factor(position: Array) -> Array:
+    """The complex T of each state, normalised to Tr(T T†) = 1."""
+    factor = lax.complex(position[0], position[1])
     return factor * lax.rsqrt(inner(factor, factor))[:, None, None]
 
 
@@ -27,47 +40,54 @@ def _product(factor: Array) -> Array:
 def _minimise(
     loss: Callable[[Array], Array], start: Array, error: Callable[[Array, Array], Array], goal: Array, max_steps: int
 ) -> tuple[Array, Array, Array]:
-    """The factor, its ``error(factor, slope)`` and the steps. It stops when that error is within the goal."""
+    """Run L-BFGS until ``error(factor, gradient)`` is within ``goal``. Returns the factor, that error and the steps."""
     import optax
 
-    def objective(place: Array) -> Array:
-        return loss(_factor(place))
+    def objective(position: Array) -> Array:
+        return loss(_factor(position))
 
     search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one", approx_dec_rtol=1e-6)
     method = optax.lbfgs(linesearch=search)
     evaluate = optax.value_and_grad_from_state(objective)
 
-    def step(carry: tuple, _: None) -> tuple[tuple, None]:
-        place, memory = carry
-        value, slope = evaluate(place, state=memory)
-        move, after = method.update(slope, memory, place, value=value, grad=slope, value_fn=objective)
-        after = jax.tree.map(lambda new, old: new.astype(old.dtype), after, memory)
-        return (place + move.astype(place.dtype), after), None
+    def step(iterate: _Iterate, _: None) -> tuple[_Iterate, None]:
+        position, optimiser = iterate
+        value, gradient = evaluate(position, state=optimiser)
+        move, updated = method.update(gradient, optimiser, position, value=value, grad=gradient, value_fn=objective)
+        updated = jax.tree.map(lambda new, old: new.astype(old.dtype), updated, optimiser)
+        return _Iterate(position + move.astype(position.dtype), updated), None
 
-    def advance(carry: tuple) -> tuple:
-        (place, memory), _ = lax.scan(step, carry[0], length=_ROUNDS)
-        slope = optax.tree.get(memory, "grad") * jnp.sqrt((place**2).sum((0, 2, 3), keepdims=True))
-        return (place, memory), error(_factor(place), slope), carry[2] + _ROUNDS
+    def advance(progress: _Progress) -> _Progress:
+        iterate, _ = lax.scan(step, progress.iterate, length=_STEPS_PER_CHECK)
+        # The loss does not depend on the norm of T, so this is the gradient at the normalised factor.
+        norm = jnp.sqrt((iterate.position**2).sum((0, 2, 3), keepdims=True))
+        gradient = optax.tree.get(iterate.optimiser, "grad") * norm
+        return _Progress(iterate, error(_factor(iterate.position), gradient), progress.steps + _STEPS_PER_CHECK)
 
-    place = jnp.stack([start.real, start.imag])
-    memory = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, place.dtype if leaf.dtype.kind == "f" else leaf.dtype), method.init(place)
-    )
-    first = ((place, memory), jnp.asarray(jnp.inf, place.dtype), jnp.zeros((), jnp.int32))
-    (place, _), reached, steps = lax.while_loop(lambda c: (c[1] > goal) & (c[2] < max_steps), advance, first)
-    return _factor(place), reached, steps
+    def unfinished(progress: _Progress) -> Array:
+        return (progress.error > goal) & (progress.steps < max_steps)
+
+    position = jnp.stack([start.real, start.imag])
+
+    def in_working_precision(leaf: Array) -> Array:
+        return jnp.asarray(leaf, position.dtype if leaf.dtype.kind == "f" else leaf.dtype)
+
+    optimiser = jax.tree.map(in_working_precision, method.init(position))
+    first = _Progress(_Iterate(position, optimiser), jnp.asarray(jnp.inf, position.dtype), jnp.zeros((), jnp.int32))
+    last = lax.while_loop(unfinished, advance, first)
+    return _factor(last.iterate.position), last.error, last.steps
 
 
-def _shortfall(model: Model, counts: Array, factor: Array) -> Array:
+def _half_deviance(model: Model, counts: Array, factor: Array) -> Array:
     return model.sampling.half_deviance(counts, model.probabilities(at(_product(factor)))).sum()
 
 
 def hedged(model: Model, counts: Array, best: Point, tolerance: Array, *, beta: Array, max_steps: int) -> Estimate:
-    """Maximise L + β ln det ρ. That is concave, so the gap of the shared solvers bounds what is left to gain."""
+    """Maximise L + β ln det ρ. This is concave, so the same gap as for ML bounds the distance to the maximum."""
     model = held(model, best)
 
     def loss(factor: Array) -> Array:
-        return _shortfall(model, counts, factor) - 2 * beta * jnp.linalg.slogdet(factor)[1].sum()
+        return _half_deviance(model, counts, factor) - 2 * beta * jnp.linalg.slogdet(factor)[1].sum()
 
     def gap(factor: Array, _: Array) -> Array:
         states = _product(factor)
@@ -93,17 +113,18 @@ def low_rank(
     start = vectors[..., -rank:] * jnp.sqrt(jnp.maximum(values[:, None, -rank:], 0.01 / rank))
     # A symmetric start may be a saddle, or give an outcome that was seen no probability.
     start += 0.01 * jax.random.normal(jax.random.key(0), start.shape, start.dtype) / start[0].size ** 0.5
-    model, seen = held(model, best), frequencies(model, counts)
+    observed = frequencies(model, counts)
+    model = held(model, best)
     weights = 0.5 * counts.shape[1] * model.sampling.exposure(counts)
     scale = jnp.sqrt(model.space.dimension / model.shots_on_states(counts))[:, None, None]
 
     def misfit(factor: Array) -> Array:
         if loss == "likelihood":
-            return _shortfall(model, counts, factor)
-        return (weights * (model.probabilities(at(_product(factor))) - seen) ** 2).sum()
+            return _half_deviance(model, counts, factor)
+        return (weights * (model.probabilities(at(_product(factor))) - observed) ** 2).sum()
 
-    def steepness(_: Array, slope: Array) -> Array:
-        return jnp.sqrt(((scale * slope) ** 2).sum())
+    def gradient_norm(_: Array, gradient: Array) -> Array:
+        return jnp.sqrt(((scale * gradient) ** 2).sum())
 
-    factor, reached, steps = _minimise(misfit, start, steepness, 0.1 * tolerance[0], max_steps)
+    factor, reached, steps = _minimise(misfit, start, gradient_norm, 0.1 * tolerance[0], max_steps)
     return Estimate(hermitian_part(_product(factor)), reached <= tolerance[0], {"steps": steps, "slope": reached})

@@ -2,8 +2,8 @@
 
     minimise  Σ_j Δ_j + C(ρ)  over states ρ  with  |p_j(ρ) − ν_j| ≤ Δ_j ν_j
 
-C is the sum, or the largest, of Tr(Π ρ) over the effects Π that were not measured. An outcome that was never seen
-has one count's frequency on the right, where zero would often leave no feasible state.
+C is the sum, or the largest, of Tr(Π ρ) over the effects Π that were not measured. For an outcome that was never
+seen, ν_j on the right-hand side is the frequency of one count, because zero would often leave no feasible state.
 """
 
 import itertools
@@ -43,17 +43,19 @@ def reference_povm(size: int) -> np.ndarray:
 
 @jax.jit
 def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
-    """The probabilities at zero, and their response (states, rank, runs, bins) to each coordinate of the span."""
+    """The probabilities at ρ = 0, and their derivatives (states, rank, runs, bins) along each measured operator."""
     basis = spanning_operators(model)
     offset, response = jax.linearize(lambda moved: model.probabilities(Point(moved, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
-    return offset, jax.vmap(lambda owner, operators: jax.vmap(lambda operator: response(owner * operator))(operators))(
-        owners, basis
-    )
+
+    def responses_of_state(owner: Array, operators: Array) -> Array:
+        return jax.vmap(lambda operator: response(owner * operator))(operators)
+
+    return offset, jax.vmap(responses_of_state)(owners, basis)
 
 
 def _solve(
-    effects: np.ndarray, wanted: np.ndarray, widths: np.ndarray, unmeasured: np.ndarray, largest: bool
+    effects: np.ndarray, targets: np.ndarray, widths: np.ndarray, unmeasured: np.ndarray, largest: bool
 ) -> tuple[np.ndarray, float]:
     """The state and Σ Δ, which are NaN unless the solver calls its answer optimal."""
     import cvxpy as cp
@@ -63,7 +65,7 @@ def _solve(
     flat = cp.vec(variable, order="C")
     # Slack in units of probability, and a cost of order one, keep the program well scaled.
     costs = 1 / widths
-    objective = costs @ cp.abs(real_form(effects) @ flat - wanted)
+    objective = costs @ cp.abs(real_form(effects) @ flat - targets)
     if len(unmeasured):
         objective += (cp.max if largest else cp.sum)(real_form(unmeasured) @ flat)
     problem = cp.Problem(cp.Minimize(objective / costs.mean()), [cp.trace(variable) == 2])
@@ -75,10 +77,11 @@ def _solve(
             break
     if problem.status != cp.OPTIMAL or variable.value is None:
         return np.full((size, size), np.nan, complex), np.nan
-    (top, right), (left, bottom) = variable.value.reshape(2, size, 2, size).swapaxes(1, 2)
-    values, vectors = np.linalg.eigh(top + bottom + 1j * (left - right))
+    # The real variable stands for ρ as [[Re ρ, −Im ρ], [Im ρ, Re ρ]].
+    blocks = variable.value.reshape(2, size, 2, size).swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(blocks[0, 0] + blocks[1, 1] + 1j * (blocks[1, 0] - blocks[0, 1]))
     state = (vectors * values.clip(0) / values.clip(0).sum()) @ vectors.conj().T
-    return state, float(costs @ np.abs(as_vectors(effects) @ as_vectors(state) - wanted))
+    return state, float(costs @ np.abs(as_vectors(effects) @ as_vectors(state) - targets))
 
 
 def _variational(
@@ -86,8 +89,8 @@ def _variational(
 ) -> Estimate:
     offset, responses = (np.asarray(part, float) for part in _affine(model, best.readout))
     exposure = np.broadcast_to(np.asarray(model.sampling.exposure(counts), float), counts.shape)
-    seen = np.asarray(counts, float)
-    found = []
+    observed = np.asarray(counts, float)
+    solutions = []
     for basis, response in zip(np.asarray(spanning_operators(model), complex), responses, strict=True):
         used = (exposure > 0) & (np.abs(response).max(0) > 1e-14)
         effects = np.tensordot(response[:, used].T, basis, 1)
@@ -97,10 +100,10 @@ def _variational(
             others = candidates[[not in_span(span, candidate) for candidate in candidates]]
         else:
             others = np.asarray(unmeasured, complex)
-        wanted = seen[used] / exposure[used] - offset[used]
-        widths = np.maximum(seen[used], 1) / exposure[used]
-        found.append(_solve(effects, wanted, widths, others, largest))
-    states, slack = map(np.array, zip(*found, strict=True))
+        targets = observed[used] / exposure[used] - offset[used]
+        widths = np.maximum(observed[used], 1) / exposure[used]
+        solutions.append(_solve(effects, targets, widths, others, largest))
+    states, slack = map(np.array, zip(*solutions, strict=True))
     states = states.astype(np.result_type(counts.dtype, np.complex64))
     return Estimate(*jax.device_put((states, np.isfinite(slack).all(), {"slack": slack.astype(counts.dtype)})))
 
