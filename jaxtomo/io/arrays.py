@@ -18,7 +18,7 @@ from jaxtomo.notation.tokens import listing, quoted
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
 
 Arrays = Mapping[str, Callable[[], np.ndarray]]
-"""What loads each array of a file, by its path. The one array of a .npy file has an empty path."""
+"""A loader for each array of a file, by its path. The one array of a .npy file has an empty path."""
 
 
 def read_array(content: bytes, file: str, name: str | None) -> np.ndarray:
@@ -66,8 +66,10 @@ def _distinct(arrays: Arrays) -> list[str]:
 def choose(arrays: Arrays, file: str, name: str | None) -> str:
     """The path of the array ``name``, or of the only one."""
     paths = sorted(arrays)
-    if name is None and len(held := _distinct(arrays) or paths) == 1:
-        return held[0]
+    if name is None:
+        candidates = _distinct(arrays) or paths
+        if len(candidates) == 1:
+            return candidates[0]
     for path in paths:
         if name is not None and path.strip("/") == name.strip("/"):
             return path

@@ -65,7 +65,8 @@ def from_count_dictionary(data: Mapping[str, Any], source: str, inputs: Inputs) 
     space = Space(min(max(len(str(next(iter(data))).strip()), 1), MAX_QUBITS))
     runs = []
     for basis, counts in data.items():
-        with at(place := f"{source}, basis {quoted(str(basis))}"):
+        place = f"{source}, basis {quoted(str(basis))}"
+        with at(place):
             setting = parse_basis(str(basis)[::step], space)
             items = counted_outcomes(counts)
             for key, _ in items:

@@ -25,7 +25,8 @@ from jaxtomo.notation import parse_basis, parse_pulses, parse_state
 from jaxtomo.notation.tokens import quoted
 
 _RATE_COLUMNS = {"time": 1.0, "efficiency": 1.0, "accidentals": 0.0}
-_BITS = re.compile(r"""(?:'|="|0b|\|)?([01][01 ]*+)(?:\.0+|['">⟩])?""")  # with what keeps a spreadsheet off the zeros
+# A bit string, possibly in a wrapping that stops a spreadsheet from dropping its leading zeros.
+_BITS = re.compile(r"""(?:'|="|0b|\|)?([01][01 ]*+)(?:\.0+|['">⟩])?""")
 _SPREADSHEET_DIGITS = 15
 
 
@@ -84,7 +85,8 @@ def from_pauli_table(table: Table, inputs: Inputs) -> Experiment:
     bits = _bits(table, outcomes, space.sites, inputs.bit_order)
     runs = []
     for state, basis, rows in grouped(table, states, bases):
-        with at(place := table.place(rows[0])):
+        place = table.place(rows[0])
+        with at(place):
             if not basis and not is_ket(state):
                 raise InputError("the basis is missing. Give one of X, Y, Z a qubit.")
             seen = Shots.of(outcomes.codes[rows], None if counts is None else counts[rows])
@@ -126,7 +128,8 @@ def from_projector_table(table: Table, inputs: Inputs) -> Experiment:
                 "If the rows are parts of one measurement, add them up or give each its `time`.",
             )
     for row in range(table.rows):
-        with at(place := table.place(row)):
+        place = table.place(row)
+        with at(place):
             detector = coincidence(projectors[row], space, inputs, time[row] * efficiency[row], accidentals[row])
             data = Shots.of([0], counts[row : row + 1])
             runs.append(Run(states[row], parse_pulses("", space), data, data.total, place, detector))
@@ -147,10 +150,12 @@ def from_homodyne_table(table: Table, inputs: Inputs) -> Experiment:
     if (row := stray_row(values[:, -1])) is not None:
         inputs.warn(table.place(row), f"x = {values[row, -1]:g} is far from the rest, and raises the cutoff. Check it.")
     for state, _, rows in grouped(table, states):
-        with at(place := table.place(rows[0])):
+        place = table.place(rows[0])
+        with at(place):
             if is_ket(state):
                 raise InputError("a homodyne table holds unknown states. Name this one, or remove its rows.")
-            check_values(detector, data := _shots(values, counts, rows), space)
+            data = _shots(values, counts, rows)
+            check_values(detector, data, space)
             runs.append(Run(state, parse_pulses("", space), data, data.total, place, detector))
     return with_optics(built_from(runs, space, ReadoutSpec(), table.name, inputs), {"cutoff": "auto"})
 
@@ -169,7 +174,8 @@ def from_probe_table(table: Table, inputs: Inputs) -> Experiment:
     else:
         values = table.counts("outcome")
     for state, _, rows in grouped(table, states):
-        with at(place := table.place(rows[0])):
+        place = table.place(rows[0])
+        with at(place):
             data = _shots(values, counts, rows)
             check_values(UnknownDetector(), data, space)
             runs.append(Run(state, parse_pulses("", space), data, data.total, place, UnknownDetector()))

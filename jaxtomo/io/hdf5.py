@@ -40,7 +40,7 @@ class DeadEnd:
 
 
 def datasets(root: Any, file: str, from_matlab: bool) -> dict[str, Callable[[], np.ndarray]]:
-    """What loads each dataset, by path. All paths of one dataset have the same loader."""
+    """A loader for each dataset, by path. All paths of one dataset have the same loader."""
     import h5py
 
     stored = partial(_stored, file=file)

@@ -11,14 +11,14 @@ from jaxtomo.description.homodyne import Homodyne
 from jaxtomo.errors import InputError
 from jaxtomo.notation.tokens import quoted
 
-_JUMP = 10  # A phase is far from the rest if it is this many times all smaller ones, and a whole turn.
+_JUMP = 10  # A phase is an outlier if it exceeds both 2π and the next smaller phase by this factor.
 _FEWEST_SAMPLES = 100
 _NARROWEST = 0.95  # A vacuum that is calibrated to within 5 % passes.
 _STANDARD_ERRORS = 5
 
 
 def refuse_placeholder_phases(phases: np.ndarray, place: Callable[[int], str]) -> None:
-    """A lost lock is often recorded as 1e8 or -999, which is some angle too. Phases that ramp on have no such jump."""
+    """Refuse outliers such as 1e8 or -999, which often mark a lost lock. A steadily ramping phase passes."""
     sizes = np.unique(np.abs(phases))
     for below in np.flatnonzero(sizes[1:] > _JUMP * np.maximum(sizes[:-1], 2 * math.pi)):
         rows = np.flatnonzero(np.abs(phases) > sizes[below])

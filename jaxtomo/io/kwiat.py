@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -35,7 +35,7 @@ _NOT_CORRECTED = (
     "To correct for them, give --config a file with do_accidental_correction = true."
 )
 
-Settings = dict[str, Any]  # by names in lower case, with no underscores
+Settings = dict[str, Any]  # The keys are in lower case, with no underscores.
 
 
 def read_settings(content: bytes, name: str) -> Settings:
@@ -51,11 +51,13 @@ def read_settings(content: bytes, name: str) -> Settings:
     if text[: matches[0].start()].strip():
         raise InputError(f"{name}: it starts with something other than an assignment. Remove that: nothing is run.")
     settings = {}
-    for match, end in zip(matches, [*(match.start() for match in matches[1:]), len(text)], strict=True):
+    ends = [*(match.start() for match in matches[1:]), len(text)]
+    for match, end in zip(matches, ends, strict=True):
         key = match[1] or match[2] or match[3]
         written = _ARRAY_CALL.sub("(", text[match.end() : end]).strip().rstrip(";")
+        is_switch = written.isalpha() and written.lower() in _SWITCH
         try:
-            value = written if written.isalpha() and written.lower() in _SWITCH else ast.literal_eval(written)
+            value = written if is_switch else ast.literal_eval(written)
         except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             line = text.count("\n", 0, match.end()) + 1
             raise InputError(
@@ -67,7 +69,7 @@ def read_settings(content: bytes, name: str) -> Settings:
 
 
 def _setting(key: str, file: str) -> str:
-    """A setting that is not used here is ignored, unless it is nearly one that is."""
+    """The normalised name of a setting. Unused settings pass, unless they look like a misspelling of a used one."""
     name = key.lower().replace("_", "")
     name = "crosstalk" if name == "ctalk" else name
     if name not in map(str.lower, _USED) and (hint := suggestion(name, _USED, cutoff=0.8)):
@@ -83,7 +85,7 @@ def _corrects_accidentals(value: Any) -> bool:
 
 
 def _amounts(value: Any, what: str, size: int | None = None) -> np.ndarray:
-    """Numbers that are not negative: ``size`` of them, or one for all."""
+    """Non-negative numbers. With ``size``, there must be that many, or a single one, which is repeated."""
     array = numeric(value, f"`{what}`", real=True)
     if (array < 0).any() or not array.size or (size is not None and array.size not in (1, size)):
         raise InputError(f"`{what}` is negative or has the wrong length. Give {size or 'its'} number(s) from 0 up.")
@@ -93,7 +95,7 @@ def _amounts(value: Any, what: str, size: int | None = None) -> np.ndarray:
 def _crosstalk(value: Any, qubits: int) -> np.ndarray:
     """[k, l]: the share of the light meant for ports l that reaches ports k.
 
-    As in that tool, each row is scaled to sum to one, and an identity matrix may have any size.
+    As in Quantum-Tomography, each row is scaled to sum to one, and an identity matrix may have any size.
     """
     if value is None or (isinstance(value, int) and value in (-1, 0, 1)):
         return np.eye(2**qubits)
@@ -110,9 +112,9 @@ def _crosstalk(value: Any, qubits: int) -> np.ndarray:
 
 def _effects(passed: Sequence[np.ndarray], crosstalk: np.ndarray) -> np.ndarray:
     """The effect of each set of ports, from the projector that each qubit's first port passes."""
-    return np.tensordot(
-        crosstalk, [kron(factors) for factors in product(*((one, np.eye(2) - one) for one in passed))], 1
-    )
+    ports = [(projector, np.eye(2) - projector) for projector in passed]
+    ideal = [kron(factors) for factors in product(*ports)]
+    return np.tensordot(crosstalk, ideal, 1)
 
 
 def _accidentals(singles: np.ndarray, window: float, time: float) -> float:
@@ -159,52 +161,63 @@ def _note_accidentals(asked: bool, possible: bool, source: str, inputs: Inputs) 
         )
 
 
+def _layout(rows: np.ndarray, settings: Settings) -> tuple[int, int]:
+    """The numbers of qubits and of ports per qubit that fit both the width of ``tomo_input`` and the settings."""
+    for qubits, ports in product(range(1, _MAX_QUBITS + 1), (1, 2)):
+        width = 1 + qubits * (ports + 2) + ports**qubits
+        stated = (settings.get("nqubits", qubits), settings.get("ndetectors", ports))
+        if rows.shape[1:] == (width,) and stated == (qubits, ports):
+            return qubits, ports
+    raise InputError(
+        f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. A row is the time, "
+        "the singles, the coincidences and two amplitudes a qubit."
+    )
+
+
 def from_kwiat_text(settings: Settings, source: str, inputs: Inputs) -> Experiment:
-    """A row of ``tomo_input`` is the time, the singles, the coincidences, and two amplitudes a qubit."""
+    """A row of ``tomo_input`` is the time, the singles, the coincidences, and two amplitudes per qubit."""
     with at(source):
         if "tomoinput" not in settings:
             raise InputError(
                 "it has a configuration but no `tomo_input`. Give the data file, and this one as --config."
             )
         rows = numeric(settings["tomoinput"], "`tomo_input`")
-        layouts = [
-            (qubits, ports)
-            for qubits, ports in product(range(1, _MAX_QUBITS + 1), (1, 2))
-            if rows.shape[1:] == (1 + qubits * (ports + 2) + ports**qubits,)
-            and (settings.get("nqubits", qubits), settings.get("ndetectors", ports)) == (qubits, ports)
-        ]
-        if not layouts:
-            raise InputError(
-                f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. A row is the time, "
-                "the singles, the coincidences and two amplitudes a qubit."
-            )
-        qubits, ports = layouts[0]
-        pairs = ports**qubits
+        qubits, ports = _layout(rows, settings)
+        combinations = ports**qubits  # the number of coincidence counts in a row
         crosstalk = _crosstalk(settings.get("crosstalk"), qubits)
         efficiency = settings.get("efficiency", 1)
-        efficiency = _amounts(1 if efficiency in (0, -1) or ports == 1 else efficiency, "Efficiency", pairs)
+        efficiency = _amounts(1 if efficiency in (0, -1) or ports == 1 else efficiency, "Efficiency", combinations)
         corrects = _corrects_accidentals(settings.get("doaccidentalcorrection", False))
-        # That tool's window is 1 ns unless the file gives one.
+        # Quantum-Tomography's window is 1 ns unless the file gives one.
         window = _amounts(settings.get("window", int(corrects)) or 0, "Window").ravel()
         if corrects:
-            window = _amounts(window if ports == 2 else window[0], "Window", pairs)
+            window = _amounts(window if ports == 2 else window[0], "Window", combinations)
         intensity = _amounts(settings.get("intensity", 1), "intensity", len(rows))
     counts = []
     for index, row in enumerate(rows):
-        with at(place := f"{source}, row {index + 1} of tomo_input"):
+        place = f"{source}, row {index + 1} of tomo_input"
+        with at(place):
             numbers = _amounts(row[: -2 * qubits], "the time and counts")
             time = numbers[0]
-            singles = numbers[1:-pairs]
-            coincidences = numbers[-pairs:]
+            singles = numbers[1:-combinations]
+            coincidences = numbers[-combinations:]
             effects = _effects([_projector(ket) for ket in row[-2 * qubits :].reshape(-1, 2)], crosstalk)
-            for pair, used in enumerate(product(range(ports), repeat=qubits)):
+            for combination, used in enumerate(product(range(ports), repeat=qubits)):
                 name = f"setting {index + 1}" + (f", ports {''.join(map(str, used))}" if ports > 1 else "")
-                chance = _accidentals(singles[_singles_columns(used, ports)], window[pair], time) if corrects else 0.0
-                counts.append(
-                    Count(
-                        name, place, effects[pair], coincidences[pair], chance, time, intensity[index], efficiency[pair]
-                    )
+                accidentals = 0.0
+                if corrects:
+                    accidentals = _accidentals(singles[_singles_columns(used, ports)], window[combination], time)
+                count = Count(
+                    name=name,
+                    place=place,
+                    effect=effects[combination],
+                    count=coincidences[combination],
+                    accidentals=accidentals,
+                    time=time,
+                    intensity=intensity[index],
+                    efficiency=efficiency[combination],
                 )
+                counts.append(count)
     has_singles = qubits > 1 and rows[:, 1 : 1 + qubits * ports].any()
     _note_accidentals(corrects, bool(has_singles and window.any()), source, inputs)
     return _experiment(counts, Space(qubits), source, inputs)
@@ -225,13 +238,17 @@ def _projector(value: Any) -> np.ndarray:
 
 
 def _of_detectors(value: Any, what: str, used: tuple[int, ...]) -> float:
-    """One number for all, or an array with an axis for each detector of a coincidence."""
+    """The value for the detectors ``used``, from a single number or from an array with one axis per qubit."""
     array = _amounts(value, what)
     if array.size == 1:
         return float(array.item())
     if array.ndim != len(used) or any(index >= size for index, size in zip(used, array.shape, strict=True)):
         raise InputError(f"`{what}` has no entry for the detectors {list(used)}. Give one axis a qubit.")
     return float(array[used])
+
+
+def _is_list_of_dicts(value: Any) -> TypeGuard[list[dict]]:
+    return isinstance(value, list) and all(isinstance(item, dict) for item in value)
 
 
 def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, inputs: Inputs) -> Experiment:
@@ -242,63 +259,59 @@ def from_kwiat_json(data: Mapping[str, Any], settings: Settings, source: str, in
         if isinstance(qubits, bool) or qubits not in range(1, _MAX_QUBITS + 1):
             raise InputError(f"`n_qubits` is missing or wrong. Give a whole number from 1 to {_MAX_QUBITS}.")
         qubits = int(qubits)
-        states = data.get("measurement_states_per_qubit") or [data.get("measurement_states")] * qubits
-        if (
-            not isinstance(states, list)
-            or len(states) != qubits
-            or not all(isinstance(state, dict) for state in states)
-        ):
+        per_qubit = data.get("measurement_states_per_qubit") or [data.get("measurement_states")] * qubits
+        if not _is_list_of_dicts(per_qubit) or len(per_qubit) != qubits:
             raise InputError('`measurement_states` is missing or wrong. Name each state, as in {"H": [1, 0]}.')
-        if not isinstance(entries, list) or not entries or not all(isinstance(entry, dict) for entry in entries):
+        if not _is_list_of_dicts(entries) or not entries:
             raise InputError("`data` is missing or wrong. List entries with `basis` and `counts`.")
-        named = [{name: _projector(value) for name, value in state.items()} for state in states]
+        named = [{name: _projector(ket) for name, ket in kets.items()} for kets in per_qubit]
         crosstalk = _crosstalk(data.get("crosstalk", settings.get("crosstalk")), qubits)
         space = Space(qubits)
         window = data.get("coincidence_window", settings.get("window")) or 0
-        corrects = _corrects_accidentals(
-            settings.get("doaccidentalcorrection", data.get("do_accidental_correction", 0))
-        )
+        switch = settings.get("doaccidentalcorrection", data.get("do_accidental_correction", 0))
+        corrects = _corrects_accidentals(switch)
     dense_dimension(space)
-    # With one detector a qubit, that tool reads neither the efficiencies nor which detectors were used.
+    # With one detector per qubit, Quantum-Tomography reads neither the efficiencies nor which detectors were used.
     one_port = data.get("n_detectors_per_qubit") == 1
     efficiencies = 1 if one_port else data.get("relative_efficiency", 1)
+    needs_detectors = data.get("n_detectors_per_qubit") == 2 and {"relative_efficiency", "crosstalk"} & set(data)
     has_singles = False
-    found = []
+    counts = []
     for number, entry in enumerate(entries, 1):
-        with at(place := f"{source}, entry {number} of data"):
+        place = f"{source}, entry {number} of data"
+        with at(place):
             basis = entry.get("basis")
             if (
                 not isinstance(basis, list)
                 or len(basis) != qubits
-                or any(str(b) not in named[q] for q, b in enumerate(basis))
+                or any(str(name) not in named[qubit] for qubit, name in enumerate(basis))
             ):
                 raise InputError("`basis` is missing or wrong. Give one name from `measurement_states` a qubit.")
-            counts = _amounts(entry.get("counts", []), "counts").ravel()
-            if len(counts) not in (1, qubits + 1, 2**qubits - 1):
-                raise InputError(f"`counts` has {len(counts)} numbers. Give the singles, and the coincidences last.")
-            if (
-                "detectors_used" not in entry
-                and data.get("n_detectors_per_qubit") == 2
-                and {"relative_efficiency", "crosstalk"} & set(data)
-            ):
+            numbers = _amounts(entry.get("counts", []), "counts").ravel()
+            if len(numbers) not in (1, qubits + 1, 2**qubits - 1):
+                raise InputError(f"`counts` has {len(numbers)} numbers. Give the singles, and the coincidences last.")
+            if needs_detectors and "detectors_used" not in entry:
                 raise InputError("`detectors_used` is missing. Efficiencies and crosstalk need it.")
             listed = list(range(qubits)) if one_port else entry.get("detectors_used", list(range(qubits)))
             used = tuple(_amounts(listed, "detectors_used", qubits).clip(0, 1e6).astype(int).tolist())
-            second = [index >= qubits for index in used]
-            kets = [named[qubit][str(name)] for qubit, name in enumerate(basis)]
-            passed = [np.eye(2) - one if flipped else one for one, flipped in zip(kets, second, strict=True)]
-            effect = _effects(passed, crosstalk)[np.ravel_multi_index(tuple(map(int, second)), (2,) * qubits)]
-            time, intensity = (
-                _amounts(entry.get(key, 1), key, 1)[0] for key in ("integration_time", "relative_intensity")
-            )
+            at_second_port = [index >= qubits for index in used]
+            projectors = [named[qubit][str(name)] for qubit, name in enumerate(basis)]
+            # The basis names what the detector saw. At a second port, the first port passes the orthogonal state.
+            passed = [
+                np.eye(2) - projector if second else projector
+                for projector, second in zip(projectors, at_second_port, strict=True)
+            ]
+            combination = np.ravel_multi_index(tuple(map(int, at_second_port)), (2,) * qubits)
+            effect = _effects(passed, crosstalk)[combination]
+            time = _amounts(entry.get("integration_time", 1), "integration_time", 1)[0]
+            intensity = _amounts(entry.get("relative_intensity", 1), "relative_intensity", 1)[0]
             efficiency = _of_detectors(efficiencies, "relative_efficiency", used)
-            singles = counts[:-1][:qubits]
+            singles = numbers[:-1][:qubits]
             has_singles |= len(singles) > 1 and bool(singles.all())
             width = _of_detectors(window, "coincidence_window", used) if corrects else 0
-            chance = _accidentals(singles, width, time)
-            found.append(
-                Count("".join(map(str, basis)), place, effect, counts[-1], chance, time, intensity, efficiency)
-            )
+            accidentals = _accidentals(singles, width, time)
+            label = "".join(map(str, basis))
+            counts.append(Count(label, place, effect, numbers[-1], accidentals, time, intensity, efficiency))
     with at(source):
         _note_accidentals(corrects, has_singles and bool(_amounts(window, "coincidence_window").any()), source, inputs)
-    return _experiment(found, space, source, inputs)
+    return _experiment(counts, space, source, inputs)

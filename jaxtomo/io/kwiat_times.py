@@ -1,7 +1,7 @@
 """Whether the counts of a Kwiat-lab file grow with their integration times.
 
-That tool uses the times only for accidentals. So a file with unequal times has them in its intensities, or has counts
-that are already scaled to one time, or else has raw counts that the tool would misread.
+The lab's Quantum-Tomography uses the times only for accidentals. So a file with unequal times either includes them in
+its intensities, or has counts already scaled to one time, or has raw counts that Quantum-Tomography would misread.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxtomo.io.inputs import Inputs
 
-_LARGEST_DIMENSION = 16  # in which both readings are fitted
-_DECISIVE = 25  # difference in χ²
+_LARGEST_DIMENSION = 16  # up to which the counts are fitted both with and without the times
+_DECISIVE = 25  # the difference in χ² that decides between those two fits
 _SCALED = (
     "the integration times differ, and each count is taken to grow with its time. The Kwiat lab's tool uses times only "
     "for accidentals. If the counts or the intensities already allow for them, give all rows the same time."
@@ -38,10 +38,10 @@ class Count:
 
 
 def exposures(counts: Sequence[Count], source: str, inputs: Inputs) -> np.ndarray:
-    """What multiplies each count's mean.
+    """The factor on each count's mean: intensity times efficiency, and possibly times the integration time.
 
-    Where one reading of unequal times fits clearly better, that is taken. Otherwise the times count unless the
-    intensities vary too.
+    Unequal times are included if that fits clearly better, and left out if it fits clearly worse. Otherwise they are
+    included unless the intensities vary too.
     """
     times = np.array([count.time for count in counts])
     weights = np.array([count.intensity * count.efficiency for count in counts])

@@ -17,7 +17,7 @@ _COMPRESSED = 15
 
 
 def variables(content: bytes, file: str) -> dict[str, Callable[[], np.ndarray]]:
-    """What loads each variable of a file before version 7.3. The field of a struct is ``name/field``."""
+    """A loader for each variable of a file before version 7.3. The field of a struct is ``name/field``."""
     from scipy.io import loadmat, whosmat
 
     def load(name: str, shape: tuple[int, ...]) -> np.ndarray:

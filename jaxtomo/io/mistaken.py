@@ -69,7 +69,7 @@ def is_rough(histogram: np.ndarray) -> bool:
 
 
 def _serial_correlation(counts: np.ndarray) -> float:
-    """Of neighbouring rows. Between independent shots it is 0 ± 1/√n. NaN if all are equal."""
+    """The correlation of neighbouring rows: 0 ± 1/√n for independent shots, and NaN if all are equal."""
     roots = np.sqrt(counts.astype(float))
     return float(1 - np.square(np.diff(roots)).mean() / (2 * roots.var())) if np.ptp(roots) else np.nan
 

@@ -120,16 +120,19 @@ def from_process_document(
     true_choi = None
     lossy = section.lossy
     is_scenario = any("shots" in run and not {"file", "data", "histogram", "histogram_file"} & set(run) for run in runs)
-    if isinstance(truth := rest.get("truth", {}), dict) and ("process" in truth or is_scenario):
+    truth = rest.get("truth", {})
+    if isinstance(truth, dict) and ("process" in truth or is_scenario):
         truth = dict(truth)
         with at(f"{source}, truth.process"):
             true_choi = _true_choi(truth.pop("process", None), target, before, after, inputs, section.lossy, source)
         lossy = bool(np.trace(true_choi).real < before.dimension - 1e-9) if lossy is None else lossy
-        if isinstance(states := truth.get("states", {}), dict):
+        states = truth.get("states", {})
+        if isinstance(states, dict):
             truth["states"] = states | {name: {"state": _output(true_choi, given)} for name, given in prepared.items()}
         rest["truth"] = truth
     lossy = bool(lost) if lossy is None else lossy
-    if isinstance(readout := rest.get("readout", {}), dict):
+    readout = rest.get("readout", {})
+    if isinstance(readout, dict):
         rest["readout"] = _readout_defaults(readout, rest, after, is_scenario, prepared) | readout
     outputs = documents.from_document(rest, folder, source, inputs)
     if lossy and not lost and not outputs.is_scenario:
@@ -189,7 +192,7 @@ def _readout_defaults(
 
 
 def _spaces(section: ProcessSection, mapping: Mapping[str, Any], source: str) -> tuple[Space, Space]:
-    """Of the input and of the output."""
+    """The Hilbert spaces of the input and of the output."""
     qubits = mapping.get("qubits")
     dimension = mapping.get("dimension")
     if type(qubits) is int and 1 <= qubits <= 5 and dimension is None:
@@ -229,7 +232,8 @@ def _expanded(
     runs = []
     for label in labels:
         state = parse_preparation(label, before, inputs.array)
-        prepared[name := input_name(label, prepared, state)] = state
+        name = input_name(label, prepared, state)
+        prepared[name] = state
         runs += [run | setting | {"state": name} for setting in settings]
     return runs
 

@@ -16,7 +16,7 @@ _DATA_FILE = re.compile(rb"[\w-]+\.(?:csv|npy)")
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
-    """The same through every link."""
+    """A file's device and inode, which are the same through every link to it."""
     with suppress(OSError, ValueError):
         status = path.stat()
         return status.st_dev, status.st_ino
@@ -36,7 +36,8 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
 @contextmanager
 def reserving(targets: Iterable[Path]) -> Iterator[None]:
     """Inside, reading one of ``targets`` is refused. So a clash shows before the work, and not when it is saved."""
-    check_targets(targets := tuple(targets))
+    targets = tuple(targets)
+    check_targets(targets)
     token = _reserved.set(targets)
     try:
         yield

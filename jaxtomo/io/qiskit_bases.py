@@ -119,5 +119,5 @@ def _densities(labels: str) -> list[np.ndarray]:
 
 
 def _name_of(array: np.ndarray, named: dict[str, np.ndarray]) -> str:
-    """Empty if it is none of them."""
+    """The name under which ``named`` holds this array, or an empty string."""
     return next((name for name, other in named.items() if np.abs(array - other).max() < _TOLERANCE), "")

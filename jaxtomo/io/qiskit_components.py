@@ -56,7 +56,8 @@ def chosen_tomography(data: Sequence[Any], experiment: Any, component: str | Non
     """The only one, or the one in ``component``, such as ``1``, or ``1.0`` where composite experiments nest."""
     parts: dict[Path, list[Circuit]] = {}
     for number, entry in enumerate(data, 1):
-        with at(place := f"{source}, circuit {number}"):
+        place = f"{source}, circuit {number}"
+        with at(place):
             keys = entry if isinstance(entry, Mapping) else {}
             for circuit in _leaves(Circuit(place, keys.get("counts"), {}), keys.get("metadata")):
                 parts.setdefault(circuit.path, []).append(circuit)

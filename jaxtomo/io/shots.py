@@ -152,7 +152,8 @@ def _bare_histogram(table: Table, inputs: Inputs) -> np.ndarray:
             f"{table.name} could list photon numbers with their counts, or be the histogram of two detectors. "
             "Give it the header `photons,count` for the first, or save it as .npy for the second."
         )
-    if len(gaps := np.flatnonzero(np.diff(table.lines) > 1)):
+    gaps = np.flatnonzero(np.diff(table.lines) > 1)
+    if len(gaps):
         inputs.warn(table.place(gaps[0] + 1), "the row above has no count and is skipped. If it is a bin, write 0.")
     if ends_in_total(histogram):
         inputs.warn(table.place(-1), _TOTAL)

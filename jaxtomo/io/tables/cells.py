@@ -18,7 +18,7 @@ class QuoteError(Exception):
 
 
 def delimiter_of(lines: Sequence[str]) -> str:
-    """That of a header, or else that of the last ``lines``: titles have punctuation of their own."""
+    """The delimiter of the header, or else of the last ``lines``. The first may be a title with other punctuation."""
     for line in lines:
         for mark in "\t;,":
             if known_among(line[:1000].replace('"', "").split(mark)) >= 2:

@@ -1,4 +1,4 @@
-"""A column of a table, which its reader takes either as numbers or as labels. No form holds an object a row."""
+"""A column of a table, read either as numbers or as labels. None of its forms stores a Python object per row."""
 
 import re
 import unicodedata
@@ -31,7 +31,8 @@ class Labels:
     def of(cls, names: Iterable[str], codes: np.ndarray) -> "Labels":
         """From names that may repeat, be out of order, or belong to no row."""
         distinct, positions = numbered(list(names))
-        codes, first = positions[codes], np.full(len(distinct), len(codes))
+        codes = positions[codes]
+        first = np.full(len(distinct), len(codes))  # the first row of each name
         np.minimum.at(first, codes, np.arange(len(codes)))
         order = np.argsort(first)
         used = order[first[order] < len(codes)]

@@ -18,8 +18,8 @@ from jaxtomo.io.tables.plain import blocks, plain_columns
 from jaxtomo.io.tables.table import Table
 from jaxtomo.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_LINE_LENGTH
 
-_HEAD_ROWS = 300
-_HEAD_LENGTH = 2**18  # The header is looked for within both.
+_HEAD_ROWS = 300  # the most rows that are searched for the header
+_HEAD_LENGTH = 2**18  # That search also stops after about this many characters.
 
 # A spreadsheet's error is a value that has gone wrong, not a remark. And "" alone is how one missing value is saved.
 _REMARK = rf'"?(?:(?!{SPREADSHEET_ERROR})#|%|//|```|sep=."?[,;\t]*$)'
@@ -83,7 +83,8 @@ def _first_lines(text: str, place: str) -> Iterator[tuple[int, re.Match[str]]]:
         position = match.start()
         _check_length(match.end() - position, f"{place} {line}")
         yield line, match
-        if (length := length + len(match[0])) > _HEAD_LENGTH and index > 4:
+        length += len(match[0])
+        if length > _HEAD_LENGTH and index > 4:
             return
 
 

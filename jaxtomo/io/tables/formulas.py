@@ -40,7 +40,7 @@ def _problem(formula: str, cell: Any, calculated: bool) -> str | None:
 
 
 def _result(formula: str) -> float | None:
-    """Of plain arithmetic on numbers. None for any other formula."""
+    """The value of a formula that is plain arithmetic on numbers. None for any other formula."""
     try:
         return parse_complex(formula[1:]).real if _ARITHMETIC.fullmatch(formula) else None
     except InputError:

@@ -25,15 +25,18 @@ def stored_table(arrays: Arrays, file: str, part: str | None) -> Table:
     if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > MAX_COLUMNS):
         raise InputError(f"{name} has shape {array.shape}. Give a table, with one shot or one count a row.")
     columns = list(array.T) if array.ndim == 2 else [array]
-    if array.dtype.kind in "SUO" and array.size and known_among(first := [_text(column[0]) for column in columns]):
-        return _table(name, first, [column[1:] for column in columns])
+    if array.dtype.kind in "SUO" and array.size:
+        first_row = [_text(column[0]) for column in columns]
+        if known_among(first_row):
+            return _table(name, first_row, [column[1:] for column in columns])
     return _table(name, None, columns)
 
 
 def table_or_array(arrays: Arrays, file: str, part: str | None) -> Table | np.ndarray:
     """A table if the file names its columns or holds text, and otherwise the bare array."""
     if not _columns(arrays, part):
-        array = arrays[path := choose(arrays, file, part)]()
+        path = choose(arrays, file, part)
+        array = arrays[path]()
         if array.dtype.kind not in "SUOV":
             return array
         arrays = {path: lambda: array}

@@ -23,7 +23,7 @@ from jaxtomo.notation.tokens import listing, quoted
 WORKBOOKS = (".xlsx", ".xlsm")
 
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
-_GLANCE = 100  # rows, from which a sheet of data is told from one of notes
+_SAMPLE_ROWS = 100  # rows that are read to tell a sheet of data from a sheet of notes
 
 
 def read_workbook(content: bytes, file: str, name: str | None) -> Table:
@@ -69,7 +69,7 @@ def _chosen(sheets: dict[str, Any], file: str, name: str | None) -> tuple[str, l
 
 def _likeness(sheet: Any) -> int:
     """3 for a sheet with a header, 2 for one with numbers, 1 for one with text, and 0 for an empty one."""
-    rows = [[cell for cell in row if cell is not None] for row in islice(sheet.values, _GLANCE)]
+    rows = [[cell for cell in row if cell is not None] for row in islice(sheet.values, _SAMPLE_ROWS)]
     if any(row and known_among(map(str, row)) >= min(len(row), 2) for row in rows):
         return 3
     return 2 if any(isinstance(cell, int | float) for row in rows for cell in row) else int(any(rows))
@@ -83,7 +83,8 @@ def _rows(sheet: Any, name: str) -> list[list[str]]:
         while row and not row[-1]:
             row.pop()
         rows.append(row)
-        if len(rows) * (width := max(width, len(row))) > MAX_SHEET_CELLS:
+        width = max(width, len(row))
+        if len(rows) * width > MAX_SHEET_CELLS:
             raise InputError(f"{name} spans more than {MAX_SHEET_CELLS:,} cells. Save it as .csv.")
     return rows
 
