@@ -49,10 +49,11 @@ class Folder:
         self._write(self._piece(key), hashlib.sha256(key.encode() + buffer.getvalue()).digest() + buffer.getvalue())
 
     def replace_results(self, document: dict[str, Any], files: dict[str, bytes], plots: dict[str, bytes]) -> None:
-        """All at once. Plots that an earlier study listed as its own are removed, as they would pass for this one's."""
+        """Write all files atomically. Remove an earlier study's other plots, which could be mistaken for this one's."""
         earlier = _marker(self.path).get("plots")
+        outputs = files | {f"plots/{name}": content for name, content in plots.items()}
         with together():
-            for name, content in (files | {f"plots/{name}": content for name, content in plots.items()}).items():
+            for name, content in outputs.items():
                 self._write(self.path / name, content)
             self.mark(**document, plots=list(plots))
         for path in self.path.glob("plots/*.svg"):
@@ -97,7 +98,7 @@ def opened(path: Path, inputs: Iterable[Path]) -> Iterator[Folder]:
 
 
 def _marker(path: Path) -> dict[str, Any]:
-    """Empty if it is missing or damaged, or is some other file of that name."""
+    """The content of the folder's study.json. Empty if that is missing, damaged, or not a study's."""
     try:
         marker = json.loads((path / MARKER).read_bytes())
     except (OSError, ValueError, RecursionError):

@@ -30,23 +30,26 @@ def estimates_csv(keys: Sequence[str], rows: Sequence[Row], estimates: Sequence[
     names = (*keys, *_NAMES)
 
     def lines() -> Iterator[list]:
-        for row, singles in zip(rows, estimates, strict=True):
+        for row, by_experiment in zip(rows, estimates, strict=True):
             head = [row[name] for name in names]
-            for number, values in enumerate(zip(*(values.tolist() for values in singles.values()), strict=True)):
+            columns = [column.tolist() for column in by_experiment.values()]
+            for number, values in enumerate(zip(*columns, strict=True)):
                 yield [*head, number, *values]
 
     return _csv([*names, _NUMBER, *estimates[0]], lines())
 
 
 def read_estimates(path: Path, rows: Sequence[Row]) -> list[Arrays]:
-    """What ``estimates_csv`` was given."""
+    """The inverse of ``estimates_csv``: for each row, the estimates of its single experiments."""
     estimates = []
     try:
         with path.open(newline="", encoding="utf-8") as file:
             lines = csv.reader(file)
             header = next(lines, [])
-            names = header[(first := header.index(_NUMBER) + 1) :]
-            for count in (row["experiments"] if names else 0 for row in rows):
+            first = header.index(_NUMBER) + 1
+            names = header[first:]
+            for row in rows:
+                count = row["experiments"] if names else 0
                 values = [[float(cell or "nan") for cell in line[first:]] for line in islice(lines, count)]
                 estimates.append(dict(zip(names, np.reshape(values, (count, len(names))).T, strict=True)))
             if not any(lines):

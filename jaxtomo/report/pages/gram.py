@@ -45,7 +45,8 @@ def _verdict(document: Document) -> list[str]:
 
 
 def _cells(estimate: float | None, ends: list[float] | None) -> list[str]:
-    places = decimals(ends := ends if ends and None not in ends else None)
+    ends = ends if ends and None not in ends else None
+    places = decimals(ends)
     return [number(estimate, f".{places}f"), interval(ends, places)]
 
 

@@ -14,7 +14,7 @@ _OPEN_PANELS = 4
 _OPEN_ROWS = 60
 _NAMES = ("state", "observable", "estimator", "method")
 _SHOWN = ("bias", "sd", "rmse", "coverage", "width")
-# For each column: its name for people, and what it means.
+# For each column: its label in the report, and what it means.
 _FIGURES = {
     "coverage": ("coverage", "The share of intervals that hold the true value. A failed experiment counts as a miss."),
     "width": ("width", "The mean width of the intervals. That of the calibrated one comes from a subset."),
@@ -44,6 +44,7 @@ def _short(keys: Sequence[str]) -> dict[str, str]:
 
 
 def _with_error(row: Document, name: str) -> str:
+    """A value with its Monte Carlo error in the last digits, such as 0.948(7)."""
     value = row[name]
     error = row[f"{name}_se"]
     if value is None or not error:
@@ -52,32 +53,34 @@ def _with_error(row: Document, name: str) -> str:
     return f"{text.number(value, f'.{places}f')}({error * 10**places:.0f})"
 
 
+def _clipped(cell: str) -> str:
+    return cell if len(cell) <= 40 else cell[:39] + "…"
+
+
 def _table(document: Document, rows: Sequence[Document], figures: Sequence[str]) -> list[list[str]]:
-    """With the header first."""
+    """The cells of the table, with the header as its first line."""
     keys = document["sweep"]
     lines = [[*_short(keys).values(), *_NAMES, "truth", *figures, "failed"]]
     for row in rows:
-        swept = (value if len(value := str(row[key])) <= 40 else value[:39] + "…" for key in keys)
-        names = (
-            row["state"],
-            row["observable"] + "*" * (not row["identifiable"]),
-            row["estimator"],
-            row["method"] or "–",
-        )
+        swept = (_clipped(str(row[key])) for key in keys)
+        mark = "" if row["identifiable"] else "*"
+        names = (row["state"], row["observable"] + mark, row["estimator"], row["method"] or "–")
         numbers = (_with_error(row, name) for name in figures)
         lines.append([*swept, *names, text.number(row["truth"], ".6g"), *numbers, str(row["failed"])])
     return lines
 
 
 def _notes(document: Document) -> list[str]:
-    bounded = not all(row["identifiable"] for row in document["rows"])
-    return ["In brackets: the Monte Carlo error of the last digits.", *[_BOUNDED] * bounded, *_representation(document)]
+    notes = ["In brackets: the Monte Carlo error of the last digits."]
+    if not all(row["identifiable"] for row in document["rows"]):
+        notes.append(_BOUNDED)
+    return notes + _representation(document)
 
 
 def _representation(document: Document) -> list[str]:
     keys = {row.get("representation") for row in document["rows"]}
     used = [name for key, name in text.REPRESENTATIONS.items() if key in keys]
-    which = " The column representation of results.csv says which, row by row." * (len(used) > 1)
+    which = " The column representation of results.csv says which, row by row." if len(used) > 1 else ""
     return [f"States are held as {' or '.join(used)}.{which}"] if used else []
 
 
@@ -87,20 +90,27 @@ def overview(document: Document) -> list[Block]:
 
 
 def _plot(title: str, name: str, across: str, values: list[Any], series: dict[str, list[Document]]) -> Plot:
-    """Evenly spaced unless the values suit a linear or a log axis: 0, 0.001, 0.01 and 0.1 suit neither."""
-    numeric = len(values) > 1 and all(
-        isinstance(value, int | float) and not isinstance(value, bool) for value in values
-    )
-    values = sorted(values) if numeric else values
-    log = numeric and values[0] > 0 and values[-1] > 8 * values[0]
-    scaled = log or (numeric and min(b - a for a, b in pairwise(values)) > (values[-1] - values[0]) / (3 * len(values)))
+    """One panel: the column ``name`` against the swept key ``across``, which takes these ``values``.
+
+    The values are spaced evenly unless they suit a linear or a log axis. For example, 0, 0.001, 0.01, 0.1 suit neither.
+    """
+    all_numbers = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    numeric = len(values) > 1 and all_numbers
+    log = False
+    scaled = False
+    if numeric:
+        values = sorted(values)
+        log = values[0] > 0 and values[-1] > 8 * values[0]
+        smallest_step = min(b - a for a, b in pairwise(values))
+        scaled = log or smallest_step > (values[-1] - values[0]) / (3 * len(values))
     names = None if scaled else [str(value) for value in values]
     plot = Plot(title, _short([across])[across], _FIGURES[name][0], x_log=log, x_names=names)
     for index, (label, members) in enumerate(series.items()):
         rows = sorted(members, key=lambda row: values.index(row.get(across, "")))
-        shift = 0.3 * (index + 0.5) / len(series) - 0.15
+        shift = 0.3 * (index + 0.5) / len(series) - 0.15  # keeps the series' error bars apart
         x = [row[across] if scaled else values.index(row.get(across, "")) + shift for row in rows]
-        y, errors = ([row[column] for row in rows] for column in (name, f"{name}_se"))
+        y = [row[name] for row in rows]
+        errors = [row[f"{name}_se"] for row in rows]
         plot.points(x, y, error=errors, label=label, color=PALETTE[index % len(PALETTE)], joined=numeric)
     if name == "coverage":
         return plot.horizontal(sorted({row["confidence"] for rows in series.values() for row in rows}))
@@ -112,6 +122,7 @@ def plots(document: Document) -> Iterator[tuple[str, list[Plot]]]:
     rows = document["rows"]
     keys = document["sweep"]
     values = {key: list(dict.fromkeys(row[key] for row in rows)) for key in keys}
+    # The key with the most values goes on the x axis. In a tie, the last one does.
     across = max(reversed(keys), key=lambda key: len(values[key]), default="")
     others = [key for key in keys if key != across and len(values[key]) > 1]
     short = _short(keys)
@@ -119,15 +130,15 @@ def plots(document: Document) -> Iterator[tuple[str, list[Plot]]]:
         subject = {"hs_error": ["state"], "rejection": []}.get(name, ["observable", "state"])
         by = ["estimator", "method"] if name in ("coverage", "width") else ["estimator"]
         panels = []
-        for group in list(_groups((row for row in rows if row[name] is not None), [*subject, *others]).values())[
-            :_MOST_PANELS
-        ]:
+        with_value = (row for row in rows if row[name] is not None)
+        groups = list(_groups(with_value, [*subject, *others]).values())
+        for group in groups[:_MOST_PANELS]:
             title = [" of ".join(group[0][key] for key in subject) or "model check"]
             title += [f"{short[key]} = {group[0][key]}" for key in others]
-            series = {
-                ", ".join(label): [same[0] for same in _groups(line, keys).values()]
-                for label, line in _groups(group, by).items()
-            }
+            series = {}
+            for label, line in _groups(group, by).items():
+                # Rows that differ only in what this figure does not depend on repeat its value, so take the first.
+                series[", ".join(label)] = [repeats[0] for repeats in _groups(line, keys).values()]
             panels.append(_plot(", ".join(title), name, across, values.get(across, [""]), series))
         if panels:
             yield name, panels
@@ -148,7 +159,8 @@ def sections(document: Document, arrays: Arrays) -> list[Section | None]:
     header, *lines = _table(document, document["rows"], _SHOWN)
     tables = [Table(header, lines[start : start + _OPEN_ROWS]) for start in range(0, len(lines), _OPEN_ROWS)]
     found.append(Section("All rows", [*_notes(document), *folded_after(1, tables, "More rows")]))
-    if tested := [row for row in document["rows"] if row["agreement"] is not None]:
+    tested = [row for row in document["rows"] if row["agreement"] is not None]
+    if tested:
         total = sum(row["intervals"] for row in tested)
         agreeing = round(sum(row["intervals"] * row["agreement"] for row in tested))
         note = (

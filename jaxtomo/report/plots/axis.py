@@ -23,9 +23,13 @@ def round_ticks(low: float, high: float, count: float, whole: bool = False) -> T
     if 1e-3 <= largest < 1e6:
         return [(value, f"{value:z.{max(-last, 0)}f}".replace("-", "−")) for value in values]
     form = f".{max(math.floor(math.log10(largest)) - last, 0)}e"
-    return [
-        (v, format(v, form).replace("e+0", "e").replace("e-0", "e-").replace("-", "−") if v else "0") for v in values
-    ]
+    return [(value, _scientific(value, form)) for value in values]
+
+
+def _scientific(value: float, form: str) -> str:
+    if not value:
+        return "0"
+    return format(value, form).replace("e+0", "e").replace("e-0", "e-").replace("-", "−")
 
 
 def _log_ticks(low: float, high: float, count: float) -> Ticks:
@@ -37,11 +41,14 @@ def _log_ticks(low: float, high: float, count: float) -> Ticks:
     plain = low > -4 and high < 5
     ticks = []
     for power in range(math.floor(low), math.ceil(high) + 1):
-        for factor in factors if power % stride == 0 else ():
+        if power % stride:
+            continue
+        raised = "10" + str(power).translate(_SUPERSCRIPTS)
+        for factor in factors:
             value = factor * 10.0**power
-            raised = "10" + str(power).translate(_SUPERSCRIPTS)
             if low - 1e-9 <= math.log10(value) <= high + 1e-9:
-                ticks.append((value, f"{value:g}" if plain else raised if factor == 1 else f"{factor}×{raised}"))
+                scientific = raised if factor == 1 else f"{factor}×{raised}"
+                ticks.append((value, f"{value:g}" if plain else scientific))
     return ticks
 
 
@@ -58,18 +65,20 @@ class Axis:
         self.whole = whole
         self.low = math.inf
         self.high = -math.inf
-        self.grounded = False  # Bars stand on the lower end.
-        self.start = 0.0
-        self.stop = 1.0  # in pixels
+        self.grounded = False  # whether bars stand on the lower end
+        self.start = 0.0  # the pixel of the lower end
+        self.stop = 1.0  # the pixel of the upper end
 
     def scaled(self, values: ArrayLike) -> np.ndarray:
-        """On a log axis, what is not positive lies infinitely low."""
+        """The values, or on a log axis their logarithms, with −∞ for those that are not positive."""
         with np.errstate(divide="ignore"):
             return np.log10(np.maximum(np.asarray(values, float), 0)) if self.log else np.asarray(values, float)
 
     def hold(self, values: ArrayLike) -> None:
+        """Widen the range to include these values."""
         scaled = self.scaled(values)
-        if (finite := scaled[np.isfinite(scaled)]).size:
+        finite = scaled[np.isfinite(scaled)]
+        if finite.size:
             self.low = min(self.low, finite.min())
             self.high = max(self.high, finite.max())
 
@@ -88,7 +97,7 @@ class Axis:
         return low - margin, high + margin
 
     def pixels(self, values: ArrayLike) -> np.ndarray:
-        """What lies beyond the ends is put on them."""
+        """The positions of the values in pixels, clipped to the ends of the axis."""
         low, high = self.ends()
         return self.start + (self.stop - self.start) * np.clip((self.scaled(values) - low) / (high - low), 0, 1)
 
@@ -104,8 +113,6 @@ class Axis:
             stride = math.ceil(len(self.names) * (CHARACTER * min(max(map(len, self.names)), 12) + 8) / length)
             return [(index, self.names[index]) for index in range(0, len(self.names), stride)]
         low, high = self.ends()
-        return (
-            _log_ticks(low, high, length / spacing)
-            if self.log
-            else round_ticks(low, high, length / spacing, self.whole)
-        )
+        if self.log:
+            return _log_ticks(low, high, length / spacing)
+        return round_ticks(low, high, length / spacing, self.whole)

@@ -66,9 +66,9 @@ class Plot(Drawing):
         self._legend: dict[str, tuple[str, Markup]] = {}
 
     def _color(self, label: str | None, color: str | None, symbol: Callable[[str], Markup]) -> str:
-        color = color or (
-            self._legend[label][0] if label in self._legend else PALETTE[len(self._legend) % len(PALETTE)]
-        )
+        """The colour given, or else the label's, or else the palette's next. Also enters the label in the legend."""
+        if not color:
+            color = self._legend[label][0] if label in self._legend else PALETTE[len(self._legend) % len(PALETTE)]
         if label:
             self._legend[label] = color, symbol(color)
         return color
@@ -80,13 +80,12 @@ class Plot(Drawing):
         ys = _floats(y)
         self.x.hold(xs)
         self.y.hold(ys)
-        chosen = self._color(label, color, lambda ink: _stroke("M0 0h14", ink, 1.6, dashed))
+        layer_color = self._color(label, color, lambda ink: _stroke("M0 0h14", ink, 1.6, dashed))
 
         def layer() -> Markup:
             placed = np.isfinite(self.x.scaled(xs)) & np.isfinite(self.y.scaled(ys))
-            return _stroke(
-                _polyline(np.where(placed, self.x.pixels(xs), np.nan), self.y.pixels(ys)), chosen, 1.6, dashed
-            )
+            path = _polyline(np.where(placed, self.x.pixels(xs), np.nan), self.y.pixels(ys))
+            return _stroke(path, layer_color, 1.6, dashed)
 
         self._layers.append(layer)
         return self
@@ -108,9 +107,9 @@ class Plot(Drawing):
         below, above = np.broadcast_to(np.nan if error is None else _floats(error), (2, len(ys)))
         self.x.hold(xs)
         self.y.hold([ys, ys - below, ys + above])
-        chosen = self._color(label, color, lambda ink: _dots("M7 0h0", ink, 6))
+        layer_color = self._color(label, color, lambda ink: _dots("M7 0h0", ink, 6))
         if joined:
-            self.line(xs, ys, color=chosen)
+            self.line(xs, ys, color=layer_color)
 
         def layer() -> Markup:
             shown = self.x.shows(xs) & self.y.shows(ys)
@@ -122,7 +121,7 @@ class Plot(Drawing):
                 if np.isfinite(b + c)
             )
             dots = "".join(dict.fromkeys(f"M{a:.1f} {b:.1f}h0" for a, b in zip(at, middle, strict=True)))
-            return (_stroke(bars, chosen, 1.1) if bars else Markup()) + _dots(dots, chosen, size)
+            return (_stroke(bars, layer_color, 1.1) if bars else Markup()) + _dots(dots, layer_color, size)
 
         self._layers.append(layer)
         return self
@@ -147,8 +146,8 @@ class Plot(Drawing):
     def _filled(self, xs: np.ndarray, ys: np.ndarray, label: str | None, color: str | None, opacity: float) -> Self:
         self.x.hold(xs)
         self.y.hold(ys)
-        chosen = self._color(label, color, lambda ink: _area("M0 -5h14v10h-14z", ink, opacity))
-        self._layers.append(lambda: _area(_polyline(self.x.pixels(xs), self.y.pixels(ys)), chosen, opacity))
+        layer_color = self._color(label, color, lambda ink: _area("M0 -5h14v10h-14z", ink, opacity))
+        self._layers.append(lambda: _area(_polyline(self.x.pixels(xs), self.y.pixels(ys)), layer_color, opacity))
         return self
 
     def vertical(self, at: Any, *, label: str | None = None, color: str = GREY, dashed: bool = True) -> Self:
@@ -172,7 +171,7 @@ class Plot(Drawing):
         return self
 
     def _draw_legend(self) -> tuple[float, list[Markup]]:
-        """Under the title, where it hides no data. Also returns the height at which it ends."""
+        """The height at which the legend ends, and its elements. It goes under the title, where it hides no data."""
         x = 6.0
         y = 30.0
         parts = []

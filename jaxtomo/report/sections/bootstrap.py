@@ -12,7 +12,8 @@ _BINS = 40
 
 
 def add_distribution(plot: Plot, values: np.ndarray, label: str, color: str = BLUE) -> None:
-    if len(values := values[np.isfinite(values)].astype(float)):
+    values = values[np.isfinite(values)].astype(float)
+    if len(values):
         margin = 1e-6 * max(np.abs(values).max(), 1e-3)  # Replicates may all be equal.
         heights, edges = np.histogram(values, _BINS, (values.min() - margin, values.max() + margin))
         plot.histogram(edges, heights, label=label, color=color)
