@@ -39,7 +39,7 @@ def in_detector_order(table: Table, columns: list[int], inputs: Inputs) -> list[
     if first_order != names:
         raise InputError(
             f"{table.name}: it has the columns {listing(names)}, but {first_file} has them in another order. "
-            "List their names in `columns` in every run, with qubit 0 first_order."
+            "List their names in `columns` in every run, with qubit 0 first."
         )
     return columns
 
