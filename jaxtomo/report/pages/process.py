@@ -13,7 +13,7 @@ TITLE = "Process tomography report"
 
 
 def _shared(document: Document) -> Document:
-    """As the sections of an analysis read it. There is one channel, so the table needs no column for its name."""
+    """The document in the form that an analysis's sections read. The one channel needs no column for its name."""
     return {**document, "observables": [entry | {"state": ""} for entry in document["observables"]]}
 
 

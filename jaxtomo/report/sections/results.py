@@ -19,7 +19,7 @@ _METHODS = {
 
 
 def _decimals(entry: Document, side: str) -> int:
-    """As many as the statistical error warrants, which is how far the interval reaches beyond the bounds."""
+    """The number of decimals that suits the statistical error: how far the interval reaches beyond the bounds."""
     ends = entry.get("interval")
     bounds = entry.get("bounds")
     if not ends or not bounds or None in bounds:
@@ -40,7 +40,7 @@ def _value(entry: Document, places: int) -> str:
 
 
 def _table(document: Document) -> Table:
-    """Without the columns that would be empty."""
+    """The table of observables, without the columns that would be empty."""
     side = document.get("side", "both")
     rows = []
     interval = f"{text.percent(document.get('confidence', 0.95))} interval"
