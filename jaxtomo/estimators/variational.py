@@ -48,7 +48,7 @@ def _affine(model: Model, readout: Array) -> tuple[Array, Array]:
     offset, response = jax.linearize(lambda moved: model.probabilities(Point(moved, readout)), 0 * basis[:, 0])
     owners = np.eye(len(basis), dtype=offset.dtype)[:, :, None, None]
 
-    def responses_of_state(owner: Array, operators: Array) -> Array:
+    def responses_of_state(owner: Array | np.ndarray, operators: Array) -> Array:
         return jax.vmap(lambda operator: response(owner * operator))(operators)
 
     return offset, jax.vmap(responses_of_state)(owners, basis)
