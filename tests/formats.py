@@ -84,5 +84,5 @@ def read(kind, path):
 
 def _run(run):
     data = run.data and (run.data.values.tolist(), run.data.counts.tolist())
-    detector = run.detector and [np.asarray(own).tolist() for own in vars(run.detector).values()]
+    detector = run.detector and [np.asarray(part).tolist() for part in vars(run.detector).values()]
     return run.state, run.setting.pulses, run.shots, data, detector

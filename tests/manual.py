@@ -137,7 +137,7 @@ class Reader:
             done = subprocess.run(bash, env=os.environ | {"PATH": path}, capture_output=True, text=True)
             outcomes = [(done.returncode, done.stderr + done.stdout)]
         self.printed = "".join(output for _, output in outcomes)
-        found = [own for own, _ in outcomes]
+        found = [bits for bits, _ in outcomes]
         assert found == [0] * (len(found) - 1) + [status], f"exit status {found}:\n{self.printed}"
 
     def compare(self, shown):

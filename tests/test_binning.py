@@ -73,7 +73,7 @@ def test_no_single_detector_can_improve_on_the_best_edges(seed):
     values = np.array(list(itertools.product(range(7), range(6))), float)
     transition = np.random.default_rng(seed).dirichlet(np.full(42, 0.3), 4)
     best, greedy = (choose_edges_from_transition(transition, values, (3, 4), m) for m in ("best", "greedy"))
-    assert [len(own) for own in best] == [len(own) for own in greedy] == [2, 3]
+    assert [len(edges) for edges in best] == [len(edges) for edges in greedy] == [2, 3]
     rivals = [greedy]
     rivals += [(first, best[1]) for first in itertools.combinations(range(6), 2)]
     rivals += [(best[0], second) for second in itertools.combinations(range(5), 3)]

@@ -1,11 +1,16 @@
 """Damaged entries of the compilation cache are replaced, so that the run after is warm again."""
 
 import os
+import shutil
 import subprocess
 import sys
+from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
+import jaxtomo as jt
+from jaxtomo.batching import traces
 from jaxtomo.batching.cache_entries import write_entry
 
 # Each pass stands for a new start. It prints the traces, the compilations and the answer.
@@ -65,3 +70,19 @@ def test_a_failed_write_leaves_the_entry_as_it_was(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         write_entry(entry, b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_the_hash_of_the_code_covers_every_file_and_the_libraries(tmp_path, monkeypatch):
+    package = shutil.copytree(Path(jt.__file__).parent, tmp_path / "jaxtomo", ignore=shutil.ignore_patterns("*.pyc"))
+    monkeypatch.setattr(traces, "__file__", str(package / "batching" / "traces.py"))
+    digest = traces.source_digest.__wrapped__
+    seen = [digest()]
+    assert seen == [traces.source_digest()]
+    for folder in sorted({path.parent for path in package.rglob("*.py")}):
+        changed = max(folder.glob("*.py"))
+        changed.write_bytes(changed.read_bytes() + b"\n")
+        seen.append(digest())
+    for newer in ("jax", "jaxlib", "numpy", "scipy", "optax", "cvxpy"):
+        monkeypatch.setattr(traces, "version", lambda name, newer=newer: "99" if name == newer else version(name))
+        seen.append(digest())
+    assert len(set(seen)) == len(seen)

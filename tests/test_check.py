@@ -45,7 +45,7 @@ def scenario(qubits, observable, *runs, **readout):
 
 def gram_counts(measurements):
     rng = np.random.default_rng(0)
-    states, axes = (own / np.linalg.norm(own, axis=1)[:, None] for own in rng.normal(size=(2, 8, 3)))
+    states, axes = (vectors / np.linalg.norm(vectors, axis=1)[:, None] for vectors in rng.normal(size=(2, 8, 3)))
     first = np.rint(1e6 * (1 + 0.9 * states @ axes[:measurements].T) / 2).astype(int)
     return np.stack([first, 10**6 - first], -1)
 
@@ -62,7 +62,7 @@ def test_init_writes_a_file_that_gives_the_fidelity_of_its_simulated_state(here)
 def test_what_the_template_offers_in_comments_is_valid(check):
     text = init.TEMPLATE.read_text().replace("\nbins =", "\n# bins =")
     found = check(tomllib.loads(text.replace("# edges =", "edges =").replace("# parity =", "parity =")))
-    assert "[2, 4, 9, 12]" in found["read"]["bins"] and [own["identifiable"] for own in found["observables"]] == [1, 1]
+    assert "[2, 4, 9, 12]" in found["read"]["bins"] and [entry["identifiable"] for entry in found["observables"]] == [1, 1]
 
 
 @pytest.mark.parametrize(
@@ -90,11 +90,11 @@ def test_the_papers_scenario(check):
     found = check(example.SCENARIO)
     assert (found["ready"], found["command"], found["representation"]) == (True, "simulate", "dense")
     assert (found["span"]["rank"], found["span"]["of"]) == (7, 16)
-    assert [(own["name"], own["known"], own["shots"]) for own in found["states"]] == [
+    assert [(state["name"], state["known"], state["shots"]) for state in found["states"]] == [
         ("pumped", True, 20000),
         ("bell", False, 20000),
     ]
-    assert [(own["identifiable"], own["bounded"]) for own in found["observables"]] == [(True, True), (False, True)]
+    assert [(entry["identifiable"], entry["bounded"]) for entry in found["observables"]] == [(True, True), (False, True)]
 
 
 @pytest.mark.parametrize(
@@ -111,10 +111,10 @@ def test_the_papers_scenario(check):
 def test_the_runs_that_it_suggests_do_what_it_says(check, document, representation):
     found = check(document)
     assert found["representation"] == representation and not found["observables"][0]["identifiable"]
-    assert [own["observable"] for own in found["additions"]] == ["o", None]
+    assert [addition["observable"] for addition in found["additions"]] == ["o", None]
     for_value, for_state = (
-        check(document | {"run": document["run"] + [run | {"shots": 100} for run in own["runs"]]})
-        for own in found["additions"]
+        check(document | {"run": document["run"] + [run | {"shots": 100} for run in addition["runs"]]})
+        for addition in found["additions"]
     )
     assert for_value["observables"][0]["identifiable"] and not for_state["missing"]
     assert for_state["span"]["rank"] == for_state["span"].get("of_blocks", for_state["span"]["of"])
@@ -129,13 +129,13 @@ def test_too_few_references_get_status_2_and_the_design_is_still_described(check
 def test_bins_that_merge_outcomes_are_blamed_and_not_the_pulses(check):
     found = check(paper_document(), "--edges", "[8]")
     assert found["span"]["rank"] < 7 and "merges outcomes" in found["missing"][0]
-    assert "fidelity" not in [own["observable"] for own in found["additions"]]
+    assert "fidelity" not in [addition["observable"] for addition in found["additions"]]
 
 
 def test_a_table_of_several_states_with_a_flag(check):
     found = check("state,basis,outcome,count\na,X,0,5\na,Z,1,5\nb,Z,0,7\n", "--observable", "x=X")
     assert found["span"]["ranks"] == {"a": 3, "b": 2}
-    assert [own["identifiable"] for own in found["observables"]] == [True, False]
+    assert [entry["identifiable"] for entry in found["observables"]] == [True, False]
     assert found["additions"][0] == {"observable": "x", "runs": [{"state": "b", "basis": "X"}]}
 
 
@@ -170,14 +170,14 @@ def test_a_gram_table_with_names_or_bare(check, measurements, verdict):
     np.save("bare.npy", counts)
     for found in (check("state,measurement,outcome,count\n" + rows), check(Path("bare.npy"))):
         assert (found["command"], found["determines"]["Gram matrix"]) == ("gram", verdict)
-        assert ["2 more non-degenerate" in own for own in found["missing"]] == [True] * (measurements == 4)
-        assert any("bare matrix" in own for own in found["warnings"]) == (found["source"] == "bare.npy")
+        assert ["2 more non-degenerate" in lack for lack in found["missing"]] == [True] * (measurements == 4)
+        assert any("bare matrix" in warning for warning in found["warnings"]) == (found["source"] == "bare.npy")
 
 
 def test_a_study(check):
     found = check(STUDY)
     assert found["command"] == "study" and found["read"]["cells"] == "2, with 24 experiments in all"
-    assert [(own["identifiable"], own["cells"]) for own in found["observables"]] == [(True, 2)]
+    assert [(entry["identifiable"], entry["cells"]) for entry in found["observables"]] == [(True, 2)]
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_names_stay_text(here):
 
 def advised(check, document, *flags):
     """The runs that are advised for the observable, after a check that they give it a value."""
-    (addition,) = (own for own in check(document, *flags)["additions"] if own["observable"] == "o")
+    (addition,) = (addition for addition in check(document, *flags)["additions"] if addition["observable"] == "o")
     completed = document | {"run": document["run"] + [run | {"shots": 100} for run in addition["runs"]]}
     assert check(completed, *flags)["observables"][0]["identifiable"]
     return addition["runs"]
@@ -261,7 +261,7 @@ def test_a_table_of_random_pulses_lacks_one_run_and_is_advised_in_its_own_column
     assert found["missing"][0] == "For a value of F of s, add one run with no pulse."
     added = [run["pulses"] for addition in found["additions"][:2] for run in addition["runs"]]
     found = check(table(texts + added), "--noise", "none", "--observable", "F=dark", "--observable", "x=XIIIIIY")
-    assert len(added) == 2 and [own["identifiable"] for own in found["observables"]] == [True, True]
+    assert len(added) == 2 and [entry["identifiable"] for entry in found["observables"]] == [True, True]
 
 
 def test_a_qudit_lacks_one_unitary(check):

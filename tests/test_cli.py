@@ -47,7 +47,7 @@ def test_version(here):
 
 def test_every_keyword_of_analyze_is_a_flag_with_the_same_default():
     def defaults(function, *others):
-        return {name: own.default for name, own in inspect.signature(function).parameters.items() if name not in others}
+        return {name: parameter.default for name, parameter in inspect.signature(function).parameters.items() if name not in others}
 
     assert defaults(analyze.command, "file", "json", "out") == defaults(jaxtomo.analyze, "experiment", "progress")
 

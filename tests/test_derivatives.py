@@ -41,7 +41,7 @@ slopes = jax.jit(jax.jacrev(figures, (1, 2, 3), has_aux=True))
 
 def difference(function, step):
     """Central differences at two steps, extrapolated."""
-    near, far = ((function(own) - function(-own)) / (2 * own) for own in (step, 2 * step))
+    near, far = ((function(width) - function(-width)) / (2 * width) for width in (step, 2 * step))
     return (4 * near - far) / 3
 
 
@@ -57,7 +57,7 @@ def test_estimate_and_bounds_match_refits(model, white_noise, seed):
         found = slopes(model, *arguments)[0][argument].real[:, direction != 0] @ direction[direction != 0]
 
         def moved(size):
-            return slopes(model, *(own + size * direction if i == argument else own for i, own in enumerate(arguments)))
+            return slopes(model, *(argument_value + size * direction if i == argument else argument_value for i, argument_value in enumerate(arguments)))
 
         expected = difference(lambda size: moved(size)[1], step)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4 * np.abs(expected).max())
@@ -97,7 +97,7 @@ def test_errors_agree_with_the_written_pulses():
     document = paper_document()
     document["run"][5]["pulses"] = "R(0.3, 1)@1 Rz(0.7)@0 R(1.1, 2)"
     experiment = scenario(document)
-    found = jax.jit(lambda own: own.with_errors(jnp.array([0.1, 0.2, 0.05, 0])).measurement)(
+    found = jax.jit(lambda traced: traced.with_errors(jnp.array([0.1, 0.2, 0.05, 0])).measurement)(
         jt.prepare(experiment, adjustable=True)[0]
     )
     expected = Design.of(corrected(experiment, {"pulse_area": 0.1, "pulse_phase": 0.2, "impurity": 0.05})).measurement()

@@ -59,8 +59,8 @@ def test_the_fit_recovers_its_own_model_and_knows_another():
         density = np.diff(cumulative) / np.diff(edges)
         return fit_peak(edges, density, np.sqrt(density / np.diff(edges) / 1e5))
 
-    own = fitted(stats.gamma(15, scale=1 / 400).cdf(edges))
-    assert own.good and (own.peak.m, own.peak.a1) == pytest.approx((14, 400), rel=2e-3)
+    gamma_fit = fitted(stats.gamma(15, scale=1 / 400).cdf(edges))
+    assert gamma_fit.good and (gamma_fit.peak.m, gamma_fit.peak.a1) == pytest.approx((14, 400), rel=2e-3)
     assert not fitted(stats.norm(0.04, 0.006).cdf(edges) + stats.norm(0.06, 0.006).cdf(edges)).good
 
 
@@ -70,11 +70,11 @@ def test_the_papers_simulated_data(data):
     assert list(distance["error_bars"].values()) == pytest.approx([0.03767, 0.01326, 0.001358], abs=2e-4)
     assert distance["fit"]["good"] and distance["warnings"] == []
     gradient, walk = (
-        errorbars(path, target="rho_ref", sampler=own, samples=7000).to_dict() for own in ("gradient", "walk")
+        errorbars(path, target="rho_ref", sampler=sampler, samples=7000).to_dict() for sampler in ("gradient", "walk")
     )
     assert gradient["mean"] == pytest.approx(walk["mean"], abs=4 * np.hypot(gradient["mean_error"], walk["mean_error"]))
-    for own in (gradient, walk):  # Tomographer's figures
-        assert own["mean"] == pytest.approx(0.95705, abs=4 * own["mean_error"]) and own["sd"] == pytest.approx(
+    for chain in (gradient, walk):  # Tomographer's figures
+        assert chain["mean"] == pytest.approx(0.95705, abs=4 * chain["mean_error"]) and chain["sd"] == pytest.approx(
             0.0064, rel=0.04
         )
 
@@ -117,14 +117,14 @@ def test_what_the_theory_leaves_out_is_said():
     mixed = errorbars(QUBIT, target=np.diag([0.8, 0.2]), samples=2000).to_dict()
     assert mixed["confidence_region"] is None and not mixed["merit"]["modelled"]
     humps = errorbars(QUBIT, merit=lambda state: jnp.tanh(20 * state[0, 1].real), samples=2000)
-    assert "f0 =" not in repr(humps) and any("poor" in own or "no error bars" in own for own in humps.warnings)
+    assert "f0 =" not in repr(humps) and any("poor" in warning or "no error bars" in warning for warning in humps.warnings)
 
 
 def test_a_fixed_calibration_is_the_papers_povm_and_sampling_it_widens_the_bars():
     runs = [("|0>", [170, 30]), ("|1>", [40, 160]), ("psi", [12_000, 8000])]
     experiment = jt.experiment(qubits=1, readout={"edges": [0]}, runs=[{"state": s, "histogram": h} for s, h in runs])
     fixed, sampled = (
-        errorbars(experiment, target="|0>", calibration=own, samples=8000).to_dict() for own in ("fixed", "sampled")
+        errorbars(experiment, target="|0>", calibration=calibration, samples=8000).to_dict() for calibration in ("fixed", "sampled")
     )
     assert fixed["mean"] == pytest.approx((0.6 - 0.2) / 0.65, abs=5e-4)
     assert fixed["sd"] == pytest.approx(np.sqrt(0.24 / 20_000) / 0.65, rel=0.04)
@@ -158,14 +158,14 @@ def test_large_states_and_unusable_functions_are_refused(tmp_path):
     (tmp_path / "seven.csv").write_text("basis,outcome,count\nZZZZZZZ,0000000,5\n")
     with pytest.raises(jt.InputError, match="up to 64"):
         errorbars(tmp_path / "seven.csv", target="ghz")
-    for function, cause in ((jnp.diag, "one real number"), (lambda own: jnp.log(own[0, 1].real), "not finite")):
+    for function, cause in ((jnp.diag, "one real number"), (lambda state: jnp.log(state[0, 1].real), "not finite")):
         with pytest.raises(jt.InputError, match=cause):
             errorbars(QUBIT, merit=function)
 
 
 def test_flags_and_keywords_are_the_same():
     flags, keywords = (
-        {name: own.default for name, own in inspect.signature(function).parameters.items() if name not in left}
+        {name: parameter.default for name, parameter in inspect.signature(function).parameters.items() if name not in left}
         for function, left in ((command, ("file", "json", "out")), (errorbars, ("source", "progress")))
     )
     assert flags == keywords
@@ -184,4 +184,4 @@ def test_a_process_measured_on_one_input_has_its_closed_form(tmp_path):
     assert np.einsum("iaja->ij", result.states["process"].reshape(2, 2, 2, 2)) == pytest.approx(np.eye(2) / 2)
     gate = errorbars(tmp_path / "one.csv", target="x", samples=400)
     assert gate.to_dict()["mean"] == pytest.approx(gate.states["process"][1:3, 1:3].sum().real / 2)
-    assert any("do not determine" in own for own in gate.warnings)
+    assert any("do not determine" in warning for warning in gate.warnings)

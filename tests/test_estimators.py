@@ -43,7 +43,7 @@ def coin():
 def qutrit():
     """Two of the four unbiased bases, with their effects."""
     histograms = [[61, 9, 30], [20, 55, 25]]
-    runs = [{"state": "s", "measure": f"mub({index})", "histogram": own} for index, own in enumerate(histograms)]
+    runs = [{"state": "s", "measure": f"mub({index})", "histogram": histogram} for index, histogram in enumerate(histograms)]
     model, counts = jt.prepare(jt.experiment(dimension=3, runs=runs))
     real, imaginary = np.asarray(model.measurement.effects).reshape(6, 2, 3, 3).swapaxes(0, 1)
     return model, counts, real + 1j * imaginary
@@ -53,7 +53,7 @@ def program(effects):
     state = cp.Variable(effects.shape[1:], hermitian=True)
     return (
         state,
-        cp.hstack([cp.real(cp.trace(own @ state)) for own in effects]),
+        cp.hstack([cp.real(cp.trace(effect @ state)) for effect in effects]),
         [state >> 0, cp.real(cp.trace(state)) == 1],
     )
 
@@ -246,8 +246,8 @@ def test_analyze_reports_a_raw_estimate_as_it_is_with_its_own_bootstrap(tmp_path
         and z["ml_estimate"] == pytest.approx(0.8257, abs=1e-4)
     )
     assert not about["positive"] and about["lowest_eigenvalue"] == pytest.approx((1 - 28**0.5 / 4) / 2)
-    assert any("not a density matrix" in own for own in result.warnings) and any(
-        "outside" in own for own in result.warnings
+    assert any("not a density matrix" in warning for warning in result.warnings) and any(
+        "outside" in warning for warning in result.warnings
     )
     # The estimate of z is 3 ν − 1, where ν is binomial about the fitted probability.
     chance = (1 + 0.8257) / 3

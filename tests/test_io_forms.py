@@ -206,11 +206,11 @@ def save_arrays(path, arrays):
     if path.suffix == ".npz":
         np.savez(path, **arrays)
     elif path.suffix == ".mat":
-        savemat(path, {key: own.astype(object) if own.dtype.kind == "U" else own for key, own in arrays.items()})
+        savemat(path, {key: array.astype(object) if array.dtype.kind == "U" else array for key, array in arrays.items()})
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
-            for key, own in arrays.items():
-                file[f"day 1/{key}"] = own.astype("S") if own.dtype.kind == "U" else own
+            for key, array in arrays.items():
+                file[f"day 1/{key}"] = array.astype("S") if array.dtype.kind == "U" else array
     else:
         np.save(path, np.rec.fromarrays(arrays.values(), names=[*arrays]) if len(arrays) > 1 else arrays["data"])
 
@@ -223,7 +223,7 @@ def test_array_files(tmp_path, clean, suffix):
             arrays = {"data": np.array([header, *rows], float).squeeze()}
         else:
             columns = zip(header, np.array(rows).T, strict=True)
-            arrays = {name: own if name in LABELS else own.astype(float) for name, own in columns}
+            arrays = {name: column if name in LABELS else column.astype(float) for name, column in columns}
         save_arrays(path := tmp_path / f"data{suffix}", arrays)
         assert read(kind, path) == clean[kind], kind
 

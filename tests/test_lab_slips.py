@@ -34,7 +34,7 @@ def test_one_column_is_told_for_shots_or_a_histogram_by_its_shape(suffix):
         assert "as a histogram's do" in doubts("file", np.bincount(shots))
         assert "as single shots are" in doubts("histogram_file", shots)
         assert not doubts("histogram_file", np.bincount(shots))
-        assert not any(doubts("file", own) for own in (shots, np.sort(shots), *shots.reshape(-1, 30)))
+        assert not any(doubts("file", series) for series in (shots, np.sort(shots), *shots.reshape(-1, 30)))
 
 
 def test_a_histogram_may_name_its_values_freely():
@@ -64,15 +64,15 @@ def test_iq_voltages_in_any_form_give_the_same_signals(form):
     shifts = {"|00>": [0, 0, 0, 0], "|11>": [500, -200, 100, 900], "psi": [500, -200, 0, 0]}
     voltages = {state: np.rint(rng.normal(shift, 50, (200, 4))) for state, shift in shifts.items()}
 
-    def given(number, own):
+    def given(number, samples):
         if form == "int16":
-            return {"data": own.astype(np.int16)}
+            return {"data": samples.astype(np.int16)}
         if form == "complex":
-            return {"data": own[:, ::2] + 1j * own[:, 1::2]}
-        return {"file": table(f"{number}.csv", form, own[:, [0, 2, 1, 3]])}
+            return {"data": samples[:, ::2] + 1j * samples[:, 1::2]}
+        return {"file": table(f"{number}.csv", form, samples[:, [0, 2, 1, 3]])}
 
     found = read(
-        2, *({"state": state} | given(*own) for state, own in zip(shifts, enumerate(voltages.values()), strict=True))
+        2, *({"state": state} | given(*numbered) for state, numbered in zip(shifts, enumerate(voltages.values()), strict=True))
     )
     assert not found.warnings
     means = [run.data.counts @ run.data.values / 200 for run in found.runs]
@@ -94,12 +94,12 @@ def test_swapped_references_and_blind_detectors_are_named(dark, bright, doubt):
     runs = [{"state": state, "data": rng.poisson(mean, (500, 2))} for state, mean in means.items()]
     runs[0]["data"][7, 1] = 10**9
     found = prepare_data(jt.experiment(qubits=2, readout={"noise": "product", "edges": [[4], [2]]}, runs=runs))
-    assert [own[: len(doubt or own)] for own in found.warnings] == ([doubt] if doubt else [])
+    assert [warning[: len(doubt or warning)] for warning in found.warnings] == ([doubt] if doubt else [])
 
 
 def test_one_array_holds_a_scan():
     shots = np.random.default_rng(0).poisson(5, (4, 50))
-    savemat("a.mat", {"day": {"shots": shots, "binned": np.array([np.bincount(own, minlength=30) for own in shots])}})
+    savemat("a.mat", {"day": {"shots": shots, "binned": np.array([np.bincount(photons, minlength=30) for photons in shots])}})
     scan = {"scan": {"pulses": "R(pi/2, phi)", "points": 4}}
     for data in ({"file": "a.mat:day.shots"}, {"histogram_file": "a.mat:day/binned"}):
         assert [run.data.counts @ run.data.values[:, 0] for run in read(2, scan | data).runs] == shots.sum(1).tolist()

@@ -33,13 +33,13 @@ def test_the_structured_design_is_the_dense_one(monkeypatch):
     built, rng = parity_scan(3, *more), np.random.default_rng(0)
     structured, dense, states = LocalDesign.of(built), Design.of(built), random_state(rng, 8)[None]
     ours, theirs = (jax.tree.map(jax.numpy.asarray, design.measurement()) for design in (structured, dense))
-    weights, own, other = rng.normal(size=dense.known.shape), structured.bases()[0], dense.bases()[0]
+    weights, basis, other = rng.normal(size=dense.known.shape), structured.bases()[0], dense.bases()[0]
     np.testing.assert_allclose(ours.apply(states), theirs.apply(states), atol=1e-14)
     np.testing.assert_allclose(ours.adjoint(weights), theirs.adjoint(weights), atol=1e-13)
-    assert len(own) == len(other) < 64
-    np.testing.assert_allclose(own.unmeasured_part(states), other.unmeasured_part(states), atol=1e-12)
-    np.testing.assert_allclose(unmeasured_part(own.matrices(), other.matrices()), 0, atol=1e-12)
-    np.testing.assert_array_equal(own.measured_entries(), other.measured_entries())
+    assert len(basis) == len(other) < 64
+    np.testing.assert_allclose(basis.unmeasured_part(states), other.unmeasured_part(states), atol=1e-12)
+    np.testing.assert_allclose(unmeasured_part(basis.matrices(), other.matrices()), 0, atol=1e-12)
+    np.testing.assert_array_equal(basis.measured_entries(), other.measured_entries())
 
 
 def test_the_ghz_fidelity_of_six_ions_from_a_parity_scan():

@@ -20,7 +20,7 @@ from jaxtomo.uncertainty.free_readout import free_gain
 
 def drawn(ions, noise, readout, observables, state="ghz(phase=0.7)"):
     references = [{"state": name, "shots": 20_000} for name in ("lit", "unlit")]
-    probes = [{"state": "cat", "shots": 2000} | own for own in ({}, {"scan": {"pulses": "R(pi/2, phi)"}})]
+    probes = [{"state": "cat", "shots": 2000} | probe for probe in ({}, {"scan": {"pulses": "R(pi/2, phi)"}})]
     document = {
         "qubits": ions,
         "readout": {"kind": "collective", "noise": noise},
@@ -34,7 +34,7 @@ def drawn(ions, noise, readout, observables, state="ghz(phase=0.7)"):
 
 def test_blocks_and_dense_matrices_give_one_analysis():
     experiment = drawn(3, "none", {}, ["ghz(phase=free)", "purity"])
-    blocks, dense = (jt.analyze(experiment, representation=own, replicates=0).to_dict() for own in ("blocks", "dense"))
+    blocks, dense = (jt.analyze(experiment, representation=representation, replicates=0).to_dict() for representation in ("blocks", "dense"))
     assert (blocks["representation"], dense["representation"]) == ("blocks", "dense")
     assert blocks["log_likelihood"] == pytest.approx(dense["log_likelihood"], abs=0.01)
     assert (blocks["span"]["rank"], blocks["span"]["of"]) == (dense["span"]["rank"], 64)
@@ -53,9 +53,9 @@ def test_seven_ions_with_a_convolution_readout_from_bright_and_dark():
     assert entry["method"] == "calibrated" and entry["phase"] == pytest.approx(0.7, abs=0.05)
     (low, high), width = entry["interval"], np.ptp(entry["interval"])
     assert width < 0.06 and low - width / 2 < truth < high + width / 2
-    assert [own["j"] for own in blocks] == [3.5, 2.5, 1.5, 0.5]
-    assert sum(own["multiplicity"] * len(own["real"]) for own in blocks) == 2**7
-    assert sum(own["weight"] for own in blocks) == pytest.approx(1)
+    assert [block["j"] for block in blocks] == [3.5, 2.5, 1.5, 0.5]
+    assert sum(block["multiplicity"] * len(block["real"]) for block in blocks) == 2**7
+    assert sum(block["weight"] for block in blocks) == pytest.approx(1)
     assert document["readout"]["parameters"]["bright"] == pytest.approx([15], abs=0.1)
     assert document["model_check"]["free"]["replicates"] == 19
     assert "Spin blocks" in page(document, result.arrays)
@@ -91,7 +91,7 @@ def test_a_study_over_sizes_changes_to_blocks_and_says_so():
         "qubits": 2,
         "readout": {"kind": "collective", "noise": "none"},
         "observables": {"fidelity": "ghz"},
-        "run": [{"state": "cat", "shots": 5000} | own for own in ({}, {"scan": {"pulses": "R(pi/2, phi)"}})],
+        "run": [{"state": "cat", "shots": 5000} | probe for probe in ({}, {"scan": {"pulses": "R(pi/2, phi)"}})],
         "truth": {"states": {"cat": {"state": "ghz", "white_noise": 0.2}}},
     }
     file = {"scenario": scenario, "experiments": 8, "replicates": 0, "methods": [], "sweep": {"qubits": [2, 6]}}

@@ -49,7 +49,7 @@ def test_sic_and_unbiased_overlaps(size):
 
 def coincidences(counts, **keys):
     runs = [
-        {"state": "s", "projector": name, "count": count} | {key: own[index] for key, own in keys.items()}
+        {"state": "s", "projector": name, "count": count} | {key: values[index] for key, values in keys.items()}
         for index, (name, count) in enumerate(zip(KETS, counts, strict=False))
     ]
     return jt.experiment(qubits=1, runs=runs, observables={"z": "Z", "x": "X"})
@@ -134,8 +134,8 @@ def test_homodyne_table_binned_unbinned_and_cut_too_low(tmp_path):
     keys = {"efficiency": 0.8, "vacuum_variance": 1}
     ket = fock.coherent(0.7j, 5)
     binned, unbinned = (
-        np.asarray(jt.fit(*jt.prepare(tmp_path / "x.csv", cutoff=4, unbinned=own, **keys)).states[0])
-        for own in (False, True)
+        np.asarray(jt.fit(*jt.prepare(tmp_path / "x.csv", cutoff=4, unbinned=unbinned, **keys)).states[0])
+        for unbinned in (False, True)
     )
     assert (ket.conj() @ binned @ ket).real > 0.96 and np.abs(binned - unbinned).max() < 0.01
     assert jt.load(tmp_path / "x.csv", **keys).space.levels - 1 in range(5, 8)  # 0.49 + 4 · 0.7 + 2
@@ -171,7 +171,7 @@ def test_detector_fit_against_cvxpy():
     fit = jt.fit(*jt.prepare(jt.experiment(qubits=1, runs=runs)), 1e-6)
     effects = [cp.Variable((2, 2), hermitian=True) for _ in range(3)]
     terms = [n * cp.log(cp.real(cp.trace(PROBES[j] @ effects[k]))) for (j, k), n in np.ndenumerate(counts) if n]
-    best = cp.Problem(cp.Maximize(sum(terms)), [sum(effects) == np.eye(2), *(own >> 0 for own in effects)]).solve(
+    best = cp.Problem(cp.Maximize(sum(terms)), [sum(effects) == np.eye(2), *(effect >> 0 for effect in effects)]).solve(
         "CLARABEL"
     )
     assert fit.gap <= 1e-6 and float(fit.log_likelihood) == pytest.approx(best, abs=1e-4)

@@ -99,7 +99,7 @@ def test_states_apart_equal_states_together(tmp_path):
     assert document["log_likelihood"] == pytest.approx(
         float(jt.fit(*jt.prepare(tmp_path / "a.csv")).log_likelihood), abs=1e-3
     )
-    assert [own["estimate"] for own in document["observables"]] == pytest.approx([0.4, -0.8], abs=1e-4)
+    assert [entry["estimate"] for entry in document["observables"]] == pytest.approx([0.4, -0.8], abs=1e-4)
     assert [run["counts"][0] for run in document["runs"]] == [70, 10, 60, 55]
     assert result.arrays["bounds"].shape == (20, 2, 2)
 

@@ -50,11 +50,11 @@ def rows_of(kraus, inputs="01+R", shots=1000, seed=0, efficiency=None):
     for label, basis in product(map("".join, product(inputs, repeat=before)), product("XYZ", repeat=after)):
         outcomes = list(product((0, 1), repeat=after))
         seen = [ket([EIGENSTATES[letter][bit] for letter, bit in zip(basis, bits, strict=True)]) for bits in outcomes]
-        chances = np.array([(np.abs(own.conj() @ kraus @ ket(label)) ** 2).sum() for own in seen]) * (efficiency or 1)
+        chances = np.array([(np.abs(vectors.conj() @ kraus @ ket(label)) ** 2).sum() for vectors in seen]) * (efficiency or 1)
         chances = np.append(chances, max(1 - chances.sum(), 0))
         counts = np.rint(shots * chances) if seed is None else rng.multinomial(shots, chances / chances.sum())
-        for bits, own, count in zip(outcomes, seen, counts, strict=False):
-            joint = np.kron(ket(label).conj(), own)
+        for bits, vectors, count in zip(outcomes, seen, counts, strict=False):
+            joint = np.kron(ket(label).conj(), vectors)
             rows.append((label, "".join(basis), "".join(map(str, bits)), int(count), np.outer(joint, joint.conj())))
         rows += [(label, "".join(basis), "lost", int(counts[-1]), None)] * bool(counts[-1])
     return rows
@@ -138,7 +138,7 @@ def test_ml_agrees_with_cvxpy(tmp_path, qubits, solver):
     if qubits == 2:  # CNOT(0, 1) takes XI to XX, and the damping is on the second qubit.
         ptm = np.array(result.document["ptm"])
         assert (ptm[5, 4], ptm[3, 0], ptm[12, 0]) == pytest.approx((np.sqrt(0.8), 0.2, 0), abs=0.03)
-        assert {own["pauli"] for own in result.document["errors"][:2]} == {"IX", "IY"}
+        assert {error["pauli"] for error in result.document["errors"][:2]} == {"IX", "IY"}
 
 
 def test_figures_and_the_report(tmp_path):
@@ -152,7 +152,7 @@ def test_figures_and_the_report(tmp_path):
     assert low < (2 * fidelity + 1) / 3 < high < low + 0.002
     assert found["unitarity"]["estimate"] == pytest.approx((0.8 + 0.8 + 0.64) / 3, abs=1e-3)
     assert found["process_entropy"]["estimate"] == pytest.approx(-0.9 * np.log2(0.9) - 0.1 * np.log2(0.1), abs=1e-3)
-    about_z = next(own for own in result.document["errors"] if own["pauli"] == "Z")
+    about_z = next(error for error in result.document["errors"] if error["pauli"] == "Z")
     assert (about_z["angle"], about_z["shift"]) == pytest.approx((0.04 * np.sqrt(0.8), 0.2), abs=1e-3)
     assert result.document["bootstrap"]["failed"] == 0 and result.document["model_check"]["p_value"] > 0.5
     page = result.save(tmp_path / "out").read_text()
@@ -205,7 +205,7 @@ def test_incomplete_data_give_bounds_and_the_channel_of_most_entropy(tmp_path):
     assert entry["interval"][0] < ends[0] < ends[1] < entry["interval"][1]
     # At the highest entropy, ln J is a sum of the measured operators and some H ⊗ 1.
     values, vectors = np.linalg.eigh(found)
-    allowed = np.array([own.ravel() for own in [*(row[4] for row in rows), *(np.kron(p, ONE) for p in (ONE, X, Y, Z))]])
+    allowed = np.array([matrix.ravel() for matrix in [*(row[4] for row in rows), *(np.kron(p, ONE) for p in (ONE, X, Y, Z))]])
     logarithm = ((vectors * np.log(values)) @ vectors.conj().T).ravel()
     np.testing.assert_allclose(allowed.T @ np.linalg.lstsq(allowed.T, logarithm, rcond=None)[0], logarithm, atol=1e-4)
     np.testing.assert_allclose([np.vdot(row[4], found).real for row in rows], frequencies, atol=1e-5)
@@ -227,7 +227,7 @@ def test_a_map_that_loses_trace_behind_lossy_detectors(tmp_path):
     np.testing.assert_allclose(choi_in(result), choi_of(kraus), atol=1e-3)
     found, outputs = figures(result), [(H @ ket(label), kraus @ ket(label)) for label in KETS]
     assert found["survival"]["estimate"] == pytest.approx(0.745, abs=1e-3)
-    average = np.mean([(np.abs(own @ ideal.conj()) ** 2).sum() for ideal, own in outputs])
+    average = np.mean([(np.abs(vectors @ ideal.conj()) ** 2).sum() for ideal, vectors in outputs])
     assert found["average_gate_fidelity"]["estimate"] == pytest.approx(average, abs=1e-3)
 
 

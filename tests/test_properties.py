@@ -31,7 +31,7 @@ def drawn(seed):
     state, angles = random_state(rng, 4, 1 + seed % 4), rng.uniform(0.3, 2.8, (3, 2, 2))
     errors = rng.choice([0, 0.02, 0.2])
     transition = (1 - errors) * np.eye(4) + errors * rng.dirichlet(np.ones(4), 4)
-    effects = np.array([[np.outer(row.conj(), row) for row in np.kron(*(rotation(*a) for a in own))] for own in angles])
+    effects = np.array([[np.outer(row.conj(), row) for row in np.kron(*(rotation(*a) for a in pair))] for pair in angles])
     chances = np.vstack([np.eye(4), expectation(state, effects)]) @ transition
     counts = rng.multinomial((10 ** rng.uniform(1.3, 5, 7)).astype(int), chances / chances.sum(1, keepdims=True))
     runs = list(zip([*KETS, *["psi"] * 3], [*[None] * 4, *angles], counts.reshape(7, 2, 2), strict=True))
@@ -82,7 +82,7 @@ def test_reordering_the_runs_changes_nothing(seed):
     runs, observables, _ = drawn(seed)
     shuffled = analysed([runs[index] for index in np.random.default_rng(seed).permutation(len(runs))], observables)
     assert_same_figures(plain(seed), shuffled)
-    np.testing.assert_allclose(*(own.document["readout"]["transition"] for own in (plain(seed), shuffled)), atol=1e-4)
+    np.testing.assert_allclose(*(analysis.document["readout"]["transition"] for analysis in (plain(seed), shuffled)), atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -100,7 +100,7 @@ def test_relabelling_the_qubits_leaves_learnt_bins_and_their_training_shots(seed
     shots = {ket: rng.poisson([1 + 7 * int(ket[0]), 2 + 9 * int(ket[1])], (1000, 2)) for ket in KETS}
 
     def counts(order):
-        runs = [{"state": f"|{ket[::order]}>", "data": own[:, ::order]} for ket, own in shots.items()]
+        runs = [{"state": f"|{ket[::order]}>", "data": photons[:, ::order]} for ket, photons in shots.items()]
         runs.append({"state": "psi", "data": shots["01"][:, ::order]})
         built = jt.experiment(qubits=2, readout={"kind": "individual", "noise": noise}, runs=runs)
         return jt.prepare(built)[1].reshape(-1, 2, 2)
@@ -111,10 +111,10 @@ def test_relabelling_the_qubits_leaves_learnt_bins_and_their_training_shots(seed
 @pytest.mark.parametrize("seed", SEEDS)
 def test_relabelling_the_qubits_changes_nothing(seed):
     runs, observables, _ = drawn(seed)
-    runs = [(name, angles[::-1], own.T) if name == "psi" else (name[::-1], None, own.T) for name, angles, own in runs]
-    swapped = analysed(runs, {name: SWAP @ own @ SWAP for name, own in observables.items()})
+    runs = [(name, angles[::-1], histogram.T) if name == "psi" else (name[::-1], None, histogram.T) for name, angles, histogram in runs]
+    swapped = analysed(runs, {name: SWAP @ operator @ SWAP for name, operator in observables.items()})
     assert_same_figures(plain(seed), swapped)
-    first, second = (np.array(own.document["readout"]["transition"]) for own in (plain(seed), swapped))
+    first, second = (np.array(analysis.document["readout"]["transition"]) for analysis in (plain(seed), swapped))
     np.testing.assert_allclose(SWAP @ second @ SWAP, first, atol=1e-4)
 
 

@@ -171,7 +171,7 @@ def test_a_calibrated_matrix_without_its_edges():
 def test_a_column_too_many():
     def with_clock(**keys):
         runs = [run(state) | keys for state in ("|00>", "|11>", "|01>", "psi")]
-        stamped = [own | {"data": np.stack([own["data"], np.arange(SHOTS)], 1)} for own in runs]
+        stamped = [run | {"data": np.stack([run["data"], np.arange(SHOTS)], 1)} for run in runs]
         return jt.experiment(qubits=2, readout={"edges": EDGES}, runs=stamped)
 
     with refused("`columns = [0]`"):
@@ -252,7 +252,7 @@ def test_an_unknown_state_that_is_called_bright_stays_unknown():
     calibrated = two_ions("|00>", "|11>", "|01>", "bright")
     perfect = io.override(two_ions("dark", "bright", "psi"), noise="none", edges=EDGES)
     assert calibrated.unknown == ("bright",) and perfect.unknown == ("dark", "bright", "psi")
-    assert all("'bright' is treated as unknown" in " ".join(own.warnings) for own in (calibrated, perfect))
+    assert all("'bright' is treated as unknown" in " ".join(analysis.warnings) for analysis in (calibrated, perfect))
     again = io.override(perfect, noise="poisson")
     assert again.unknown == ("psi",) and not again.warnings
 
@@ -327,7 +327,7 @@ def test_voltages_of_a_bright_zero_are_put_at_one():
     rng = np.random.default_rng(0)
     runs = [{"state": ket, "data": rng.normal(mean, 0.1, (200, 2))} for ket, mean in (("|0>", 3), ("|1>", -1))]
     experiment = jt.experiment(qubits=1, readout={"bright": "|0>"}, runs=runs)
-    assert [own.data.values.mean() for own in experiment.runs] == pytest.approx([1, 0], abs=0.01)
+    assert [run.data.values.mean() for run in experiment.runs] == pytest.approx([1, 0], abs=0.01)
 
 
 def test_simulate_shows_the_warning_of_one_detector(here):

@@ -51,7 +51,7 @@ def large():
     vectors = rng.normal(size=(10, 256)) + 1j * rng.normal(size=(10, 256))
     run = {"known": False, "setting": "XZXZXZXZ", "expected": np.full(256, 4.0), "deviance": 250.0}
     document = changed(
-        states={name: np.outer(own, own.conj()) / 512 for name, own in zip(names, vectors, strict=True)},
+        states={name: np.outer(vector, vector.conj()) / 512 for name, vector in zip(names, vectors, strict=True)},
         system={"sites": 8, "levels": 2, "qubits": True},
         span={"rank": 30000, "of": 65536},
         runs=[run | {"state": names[i % 10], "counts": rng.poisson(4, 256)} for i in range(500)],
@@ -164,8 +164,8 @@ def test_points_lie_at_their_ticks_on_linear_and_log_axes(tmp_path):
     plot = Plot(HOSTILE, x_log=True).points([10, 100, None, 1000], [0.2, 0.4, 0.5, 0.8], error=[0.1] * 4, label="a&b")
     plot.save(tmp_path / "plot.svg")
     root = ElementTree.parse(tmp_path / "plot.svg").getroot()
-    labels = {own.text: own for own in root.iter(f"{SVG}text")}
-    bars, dots = (own.get("d") for own in root.findall(f"{SVG}path[@stroke='{BLUE}']"))
+    labels = {label.text: label for label in root.iter(f"{SVG}text")}
+    bars, dots = (curve.get("d") for curve in root.findall(f"{SVG}path[@stroke='{BLUE}']"))
     expected = [
         (float(labels[x].get("x")), float(labels[y].get("y")) - 4)
         for x, y in (("10", "0.2"), ("100", "0.4"), ("1000", "0.8"))
@@ -198,11 +198,11 @@ PROBE = """<iframe width="1060" height="800"></iframe><pre></pre><script>
 const frame = document.querySelector("iframe");
 frame.onload = () => {
   const page = frame.contentDocument, all = query => [...page.querySelectorAll(query)];
-  all("details").forEach(own => own.open = true);
+  all("details").forEach(element => element.open = true);
   document.querySelector("pre").textContent = JSON.stringify({
     title: page.title, active: all("script, img, iframe, object").length, text: page.body.innerText,
-    addresses: all("[href], [src]").map(own => (own.getAttribute("href") ?? own.src).slice(0, 5)),
-    plots: all("svg").map(own => own.getBoundingClientRect().height),
+    addresses: all("[href], [src]").map(element => (element.getAttribute("href") ?? element.src).slice(0, 5)),
+    plots: all("svg").map(element => element.getBoundingClientRect().height),
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth});
 };
 frame.src = "report.html";

@@ -41,7 +41,7 @@ def document_path(folder):
 
 
 def images(html):
-    return [b64decode(own).decode() for own in re.findall(r'<img [^>]*src="data:image/svg\+xml;base64,([^"]+)', html)]
+    return [b64decode(encoded).decode() for encoded in re.findall(r'<img [^>]*src="data:image/svg\+xml;base64,([^"]+)', html)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -62,10 +62,10 @@ def test_each_kind_reopens_and_redraws_in_place_and_elsewhere(kind, copied, tmp_
 def test_a_notebook_gets_a_table_a_plot_and_styles_that_stay_inside(kind):
     html, (number, _, title) = jt.load_result(FIXTURES / f"{kind}-format-1")._repr_html_(), KINDS[kind]
     assert re.search(f"<td>(<strong>)?{re.escape(number)}", html) and len(html) < 50_000
-    assert [ElementTree.fromstring(own)[0].text for own in images(html)][:1] == [title] * bool(title)
+    assert [ElementTree.fromstring(image)[0].text for image in images(html)][:1] == [title] * bool(title)
     (style,) = re.findall(r"<style>(.*?)</style>", html, re.S)
-    selectors = [own.strip() for rule in re.findall(r"([^{}]+)\{", style) for own in rule.split(",")]
-    assert selectors and all(own.startswith("div.jaxtomo-result ") for own in selectors)
+    selectors = [selector.strip() for rule in re.findall(r"([^{}]+)\{", style) for selector in rule.split(",")]
+    assert selectors and all(selector.startswith("div.jaxtomo-result ") for selector in selectors)
 
 
 def test_a_notebook_says_when_a_result_did_not_converge():
@@ -84,7 +84,7 @@ def test_names_stay_text_in_every_view_and_file(kind, tmp_path):
     plots = [*images(cell), *(path.read_text("utf-8") for path in page.parent.glob("plots/*"))]
     for markup in (page.read_text("utf-8"), cell):
         assert "&lt;script&gt;" in markup and "<script" not in markup and "{{7*7}}\\x1b" in markup
-    assert not any(own.tag.endswith("script") for plot in plots for own in ElementTree.fromstring(plot).iter())
+    assert not any(element.tag.endswith("script") for plot in plots for element in ElementTree.fromstring(plot).iter())
     tables = [path.read_text("utf-8") for path in page.parent.glob("*.csv")]
     assert not re.search("[\x1b\u202e]", "".join([repr(result), cell, page.read_text("utf-8"), *plots, *tables]))
     written = [path for path in tmp_path.rglob("*") if path.is_file() and path.name != "in.json"]

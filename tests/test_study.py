@@ -88,7 +88,7 @@ def test_a_users_estimator_sees_the_same_draws_and_gets_no_profile(coin):
     (_, ours), (row, theirs) = (pick(coin[0], estimator=name, method="basic") for name in ("ml", "mine"))
     np.testing.assert_allclose(theirs["estimate"], ours["estimate"], atol=1e-6)
     np.testing.assert_allclose(theirs["lower"], ours["lower"], atol=1e-3)
-    assert row["default"] and [own["method"] for own in coin[0].rows if own["estimator"] == "mine"] == ["basic"]
+    assert row["default"] and [row["method"] for row in coin[0].rows if row["estimator"] == "mine"] == ["basic"]
 
 
 def test_the_folder_holds_the_tables(coin):
@@ -96,13 +96,13 @@ def test_the_folder_holds_the_tables(coin):
     rows, singles = table(out / "results.csv"), table(out / "estimates.csv")
     assert list(rows[0])[:8] == ["state", "observable", "estimator", "method", "truth", "failed", "bias", "bias_se"]
     assert [float(row["coverage"]) for row in rows] == [row["coverage"] for row in result.rows]
-    assert [float(row["estimate"]) for row in singles] == [x for own in result.estimates for x in own["estimate"]]
+    assert [float(row["estimate"]) for row in singles] == [x for cell in result.estimates for x in cell["estimate"]]
     assert json.loads((out / "study.json").read_text())["format"] == 1
 
 
 @pytest.mark.parametrize("figure", [summary.mean, summary.spread, summary.root_mean])
 def test_standard_errors_match_the_scatter_of_repeated_studies(figure):
-    values, errors = np.array([figure(own) for own in np.random.default_rng(0).exponential(size=(1500, 500))]).T
+    values, errors = np.array([figure(sample) for sample in np.random.default_rng(0).exponential(size=(1500, 500))]).T
     assert errors.mean() == pytest.approx(values.std(), rel=0.08)
 
 
@@ -184,7 +184,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 def test_text_stays_text(tmp_path):
     name = "=1+1 <b>$x^$"
     study(QUICK | {"scenario": COIN | {"observables": {name: "|1>"}}}, tmp_path)
-    assert {table(tmp_path / own)[0]["observable"] for own in ("results.csv", "estimates.csv")} == {"'" + name}
+    assert {table(tmp_path / name)[0]["observable"] for name in ("results.csv", "estimates.csv")} == {"'" + name}
     for drawn in (tmp_path / "report.html", tmp_path / "plots" / "bias-1.svg"):
         assert "&lt;b&gt;" in drawn.read_text("utf-8") and "<b>" not in drawn.read_text("utf-8")
 
@@ -260,7 +260,7 @@ def test_calibrate_then_fit_inverts_the_references():
     from scipy.optimize import minimize_scalar
 
     counts = np.array([[80, 15, 5], [4, 16, 80], [450, 350, 200]])
-    runs = [{"state": state, "histogram": own} for state, own in zip(["|0>", "|1>", "psi"], counts, strict=True)]
+    runs = [{"state": state, "histogram": histogram} for state, histogram in zip(["|0>", "|1>", "psi"], counts, strict=True)]
     model, binned = jt.prepare(jt.experiment(qubits=1, readout={"edges": [0, 1]}, runs=runs))
     best = minimize_scalar(lambda p: -counts[2] @ np.log((1 - p) * counts[0] + p * counts[1]), bounds=(0, 1))
     assert jax.jit(calibrate_then_fit)(model, binned)[0, 1, 1].real == pytest.approx(best.x, abs=1e-4)

@@ -24,7 +24,7 @@ def noiseless(systematics, over_rotation=0.0, extra=(), scale=1, **flaws):
         document["truth"]["states"].setdefault(state, {}).update(noise)
     built = scenario(document)
     data = [Shots.of([*EDGES, 40], np.round(row)) for row in prepare_scenario(built).counts]
-    runs = tuple(replace(run, data=own, shots=own.total) for run, own in zip(built.runs, data, strict=True))
+    runs = tuple(replace(run, data=shots, shots=shots.total) for run, shots in zip(built.runs, data, strict=True))
     return replace(built, runs=runs, truth=None)
 
 
@@ -48,7 +48,7 @@ def test_the_budget_gives_the_errors_of_flawed_experiments():
     assert impurity["plus"] == pytest.approx(error(pumped={"white_noise": 0.002}), rel=0.02)
     assert impurity["derivative"] == pytest.approx(impurity["plus"] / 0.002, rel=0.02)
     assert leakage["plus"] == pytest.approx(error(0.9925 * 0.999**2, bell={"leakage": 0.001}), rel=0.02)
-    assert budget["total"] == pytest.approx(np.linalg.norm([own["plus"] for own in budget["lines"]]), rel=1e-3)
+    assert budget["total"] == pytest.approx(np.linalg.norm([line["plus"] for line in budget["lines"]]), rel=1e-3)
     assert "systematic total" in repr(result) and "Systematic errors" in page(result.document, {})
 
 
@@ -57,8 +57,8 @@ def test_self_calibration_names_the_run_that_it_needs():
     area, impurity = result["systematics"]["calibration"].values()
     assert not area["fitted"] and area["suggestion"]["pulses"] == "R(3pi/2, 0)"
     assert not impurity["fitted"] and impurity["suggestion"] is None
-    assert any("pulse_area" in own and "R(3pi/2, 0)" in own for own in result["warnings"])
-    assert any("do not determine impurity" in own for own in result["warnings"])
+    assert any("pulse_area" in warning and "R(3pi/2, 0)" in warning for warning in result["warnings"])
+    assert any("do not determine impurity" in warning for warning in result["warnings"])
 
 
 def test_self_calibration_removes_the_bias():

@@ -33,7 +33,8 @@ def read_truth(section: TruthSection, experiment: Experiment, inputs: Inputs) ->
     missing = tuple(name for name in experiment.unknown if name not in states and experiment.is_scenario)
     if missing and (states or suggestion(missing[0], experiment.known, cutoff=0.75)):  # That is most likely a slip.
         raise InputError(missing_truth(experiment, missing[0]))
-    states |= {name: TrueState(parse_state("mixed", experiment.space)) for name in missing}
+    for name in missing:  # The maximally mixed state gives the expected counts.
+        states[name] = TrueState(parse_state(f"|{'0' * experiment.space.sites}>", experiment.space), white_noise=1.0)
     readout = TrueReadout(transition=experiment.readout.transition)
     truth = Truth(states, readout, section.over_rotation, _true_detector(section, experiment, inputs), missing)
     if experiment.is_direct and section.readout is not None:

@@ -106,7 +106,9 @@ def _planned(problem: Problem, point: Point, barrier: Array) -> SolverState:
     slopes = along @ gradient @ directions
     amounts = slopes / (jnp.abs(values) + _DAMPING)
     saddle_gain = 0.5 * jnp.maximum(-values, 0) * _SADDLE_RADIUS**2
-    at_saddle = (saddle_gain > 0.1 * problem.tolerance[0]) & (jnp.abs(amounts) < _SADDLE_RADIUS)
+    # A redundant parameter has a curvature of either sign, as large as the slope that is left. That is no saddle.
+    is_curved = (saddle_gain > 0.1 * problem.tolerance[0]) & (-values > 10 * jnp.linalg.norm(slopes))
+    at_saddle = is_curved & (jnp.abs(amounts) < _SADDLE_RADIUS)
     move = directions @ jnp.where(at_saddle, jnp.where(slopes < 0, -1, 1) * _SADDLE_RADIUS, amounts)
     alone = respond(force[None])[0]
     gain = 0.5 * (slopes @ amounts + jnp.abs((force * alone).sum())) + saddle_gain.sum()
