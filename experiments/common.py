@@ -1,0 +1,65 @@
+"""What several scripts share: the two-ion example, draws from a scenario, and a table of text."""
+
+import subprocess
+import sys
+import tempfile
+import tomllib
+from importlib.resources import files
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+import jaxtomo as jt
+
+
+def two_ions():
+    """The keys of the scenario behind `jaxtomo example`."""
+    return tomllib.loads((files("jaxtomo") / "examples/two-ions.toml").read_text())
+
+
+def write_raw_data(scenario, folder, seed=0):
+    """Run `jaxtomo simulate` on a mapping with a scenario's keys, and return the path of the experiment file."""
+    folder = Path(folder)
+    numbers = count()
+
+    def for_toml(value):
+        """A file names its arrays, which lie beside it."""
+        if isinstance(value, dict):
+            return {key: for_toml(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [for_toml(item) for item in value]
+        if isinstance(value, np.ndarray):
+            name = f"array-{next(numbers)}.npy"
+            np.save(folder / name, value)
+            return name
+        return value
+
+    path = folder / "scenario.toml"
+    path.write_text(tomli_w.dumps(for_toml(scenario)))
+    command = [sys.executable, "-m", "jaxtomo", "simulate", path, "--out", folder / "data", "--seed", str(seed)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return folder / "data" / "experiment.toml"
+
+
+def raw_data(scenario, seed=0):
+    """One experiment drawn shot by shot, as a lab would record it."""
+    with tempfile.TemporaryDirectory() as folder:
+        return jt.load(write_raw_data(scenario, folder, seed))
+
+
+def draws(expected, experiments, seed=0):
+    """Counts (experiments, runs, bins) around the expected ones, by NumPy. The seed may be a generator."""
+    expected = np.asarray(expected)
+    shots = expected.sum(1)
+    chances = expected / shots[:, None]
+    rng = np.random.default_rng(seed)
+    return rng.multinomial(np.rint(shots).astype(int), chances, (experiments, len(shots))).astype(float)
+
+
+def table(rows):
+    """Rows of strings as text, with the columns aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(lines)
