@@ -12,7 +12,6 @@ import numpy as np
 from design_gain import paper
 
 import jaxtomo as jt
-from jaxtomo.io import from_document
 
 jax.config.update("jax_enable_x64", True)
 BELL = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
@@ -55,7 +54,7 @@ if __name__ == "__main__":
     for noise in (0.3, 0.01, 0):
         document = paper(noise)
         document["run"] += [{"state": "bell", "pulses": pulses, "shots": 5000} for pulses in MORE]
-        model, expected = jt.prepare(from_document(document, ".", "paper"), adjustable=True)
+        model, expected = jt.prepare(document, adjustable=True)
         counts = rng.multinomial(5000, np.array(expected) / np.sum(expected, 1)[:, None], (count, 12)).astype(float)
         angles = np.repeat(model.angles[None], count, 0)
         turn = 0.01 * rng.normal(size=angles.shape)

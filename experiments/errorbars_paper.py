@@ -9,11 +9,10 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from common import table
+from matplotlib.figure import Figure
 
 import jaxtomo as jt
-from jaxtomo.analysis.errorbars import errorbars
-from jaxtomo.report.plots import GREEN, Plot
-from jaxtomo.report.text import columns
 
 WITNESS = "-II - XY + YX - ZZ"  # at most 0 for a separable state, and 2 for the target
 MERITS = {
@@ -21,6 +20,15 @@ MERITS = {
     "witness": {"observable": WITNESS},
     "trace-distance": {"target": "ml", "merit": "trace-distance"},
 }
+
+
+def comparison(name, histogram, replicates):
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(title=f"The {name}, sampled and bootstrapped", xlabel=name, ylabel="density")
+    axes.stairs(histogram["density"], histogram["edges"], label="likelihood")
+    axes.stairs(*np.histogram(replicates[np.isfinite(replicates)], 20, density=True), label="bootstrap")
+    axes.legend()
+    return figure
 
 
 def main():
@@ -35,7 +43,7 @@ def main():
     bootstrap = jt.analyze(experiment, observable=observables, replicates=arguments.replicates, interval="percentile")
     rows = [["", "f0", "Δ", "γ", "χ²/degrees", "mean ± sd", "95 % region", "bootstrap"]]
     for index, (name, keywords) in enumerate(MERITS.items()):
-        result = errorbars(experiment, samples=arguments.samples, **keywords)
+        result = jt.errorbars(experiment, samples=arguments.samples, **keywords)
         document = result.to_dict()
         bars, fit, histogram, region = (
             document[key] for key in ("error_bars", "fit", "histogram", "confidence_region")
@@ -50,11 +58,8 @@ def main():
         if arguments.out:
             result.save(arguments.out / name)
         if arguments.out and replicates is not None:
-            plot = Plot(f"The {name}, sampled and bootstrapped", name, "density")
-            heights, edges = np.histogram(replicates[np.isfinite(replicates)], 20, density=True)
-            plot.histogram(histogram["edges"], histogram["density"], label="likelihood")
-            plot.histogram(edges, heights, label="bootstrap", color=GREEN).save(arguments.out / f"{name}.svg")
-    print(*columns(rows), "The paper's bars for the trace distance: 0.0377, 0.013, 0.0014.", sep="\n")
+            comparison(name, histogram, replicates).savefig(arguments.out / f"{name}.svg")
+    print(table(rows), "The paper's bars for the trace distance: 0.0377, 0.013, 0.0014.", sep="\n")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy import io
 
-from jaxtomo.analysis.errorbars import errorbars
+import jaxtomo as jt
 
 
 def main():
@@ -33,7 +33,7 @@ def main():
         effects = np.stack([projector, np.eye(size) - projector], -1)
         io.savemat(path, {"dim": size, "Emn": effects, "Nm": np.array([hits, misses], float)})
         start = time.process_time()
-        result = errorbars(path, target="ghz")
+        result = jt.errorbars(path, target="ghz")
     document = result.to_dict()
     total = size**2 + hits + misses
     mean = (size + hits) / total

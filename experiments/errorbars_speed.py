@@ -19,8 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtomo.analysis.errorbars import errorbars
-from jaxtomo.uncertainty.posterior.diagnostics import effective_samples
+import jaxtomo as jt
 
 # The built-in figure of merit is timed. The same walk, with a callback, gives the draws for the same estimate of
 # the effective sample size as ours.
@@ -42,9 +41,23 @@ print(json.dumps([seconds, values]))
 """
 
 
+def effective_samples(chain):
+    """As ``errorbars`` estimates it: Geyer's initial monotone sequence, on the two halves of the chain."""
+    length = len(chain) // 2
+    halves = np.array([chain[:length], chain[-length:]])
+    within = halves.var(1, ddof=1).mean()
+    total = within * (1 - 1 / length) + halves.mean(1).var(ddof=1)
+    spectrum = np.abs(np.fft.rfft(halves - halves.mean(1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(spectrum.mean(0))[: length - length % 2] / length
+    correlations = np.append(1, 1 - (within - covariances[1:]) / total)
+    # The autocorrelations are summed in pairs, for as long as those are positive and fall.
+    pairs = np.minimum.accumulate(np.maximum(correlations.reshape(-1, 2).sum(1), 0))
+    return halves.size / max(2 * pairs.sum() - 1, 1)
+
+
 def timed(path, **keywords):
     start = time.process_time()
-    document = errorbars(path, target="rho_ref", **keywords).to_dict()
+    document = jt.errorbars(path, target="rho_ref", **keywords).to_dict()
     return time.process_time() - start, document
 
 
@@ -60,7 +73,7 @@ def main():
     if arguments.tomographer:
         done = subprocess.run([arguments.tomographer, "-c", TOMOGRAPHER, path], stdout=subprocess.PIPE, check=True)
         seconds, values = json.loads(done.stdout)
-        peer = effective_samples(np.array([values])) / seconds
+        peer = effective_samples(np.array(values)) / seconds
         print(f"{'Tomographer':12}{peer:10,.0f}{1:7.2f}{np.mean(values):9.5f}{np.std(values):8.4f}")
     for sampler, samples in (("gradient", arguments.samples), ("walk", max(arguments.samples // 10, 400))):
         first, again = (timed(path, sampler=sampler, samples=400, max_steps=1)[0] for _ in range(2))

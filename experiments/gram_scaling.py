@@ -6,17 +6,16 @@ import time
 import jax
 import numpy as np
 
-from jaxtomo.gram_tomography.linear import linear_gram
-from jaxtomo.gram_tomography.pipeline import gram
-from jaxtomo.gram_tomography.simulation import simulate_gram
+import jaxtomo as jt
 
 
 def timed(truth, **options):
     began = time.perf_counter()
     cpu = time.process_time()
-    document = gram(truth.table, **options).document
+    result = jt.gram(truth.table, **options)
     seconds = time.perf_counter() - began
     cpu = time.process_time() - cpu
+    document = result.to_dict()
     error = np.abs(np.array(document["gram"], float) - truth.gram).max()
     print(f"{options}: {seconds:.3f} s (CPU {cpu:.3f} s), error {error:.1e}, unique {document['unique']}")
     for warning in document["warnings"]:
@@ -26,7 +25,7 @@ def timed(truth, **options):
 
 def speed(trials):
     """Whole calls of `gram` at d = 3, with 60 states and 100 measurements. The first one is cold."""
-    truth = simulate_gram(3, 60, 100)
+    truth = jt.simulate_gram(3, 60, 100)
     first, *later = (timed(truth, explicit=False) for _ in range(4))
     sdp = timed(truth, explicit=False, method="sdp")
     print(f"SDP / linear: {sdp / np.median(later):.0f}, or {sdp / first:.0f} for the first call")
@@ -34,7 +33,7 @@ def speed(trials):
 
 def large(trials):
     """d = 8, 100 states, 100 measurements and 100,000 shots, with every default and with compilation."""
-    timed(simulate_gram(8, 100, 100, 100_000))
+    timed(jt.simulate_gram(8, 100, 100, 100_000))
 
 
 def shots(trials):
@@ -44,8 +43,8 @@ def shots(trials):
         errors = []
         unique = []
         for count in counts:
-            truths = [simulate_gram(dimension, 30, 40, count, seed=seed) for seed in range(trials // 5)]
-            found = [linear_gram(truth.table) for truth in truths]
+            truths = [jt.simulate_gram(dimension, 30, 40, count, seed=seed) for seed in range(trials // 5)]
+            found = [jt.linear_gram(truth.table) for truth in truths]
             errors.append(
                 np.median([np.abs(np.asarray(a.gram) - b.gram).max() for a, b in zip(found, truths, strict=True)])
             )
@@ -61,8 +60,8 @@ def coverage(trials):
     for dimension, white_noise in ((2, 0.0), (2, 0.1), (3, 0.0)):
         rows = []
         for seed in range(trials):
-            truth = simulate_gram(dimension, 20, 30, 2000, white_noise=white_noise, seed=seed)
-            document = gram(truth.table, replicates=200, explicit=False, seed=seed).document
+            truth = jt.simulate_gram(dimension, 20, 30, 2000, white_noise=white_noise, seed=seed)
+            document = jt.gram(truth.table, replicates=200, explicit=False, seed=seed).to_dict()
             block = truth.gram[:20, :20]
             held = []
             for name, value in (("overlaps", block), ("fidelity_bounds", block + 1 - block[0, 0])):

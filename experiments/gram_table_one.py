@@ -10,8 +10,7 @@ import time
 import jax
 import numpy as np
 
-from jaxtomo.gram_tomography.pipeline import gram
-from jaxtomo.gram_tomography.simulation import simulate_gram
+import jaxtomo as jt
 
 STARTS = {2: (5, 5), 3: (60, 100), 4: (65, 130)}
 
@@ -21,10 +20,11 @@ def trial(dimension, method, seed):
 
     def measure(*size):
         sizes.append(size)
-        return simulate_gram(dimension, *size, seed=seed).table
+        return jt.simulate_gram(dimension, *size, seed=seed).table
 
-    found = gram(measure, method=method, start=STARTS[dimension], additions=400, explicit=False, bounds=0).document
-    error = np.abs(np.array(found["gram"], float) - simulate_gram(dimension, *sizes[-1], seed=seed).gram).max()
+    result = jt.gram(measure, method=method, start=STARTS[dimension], additions=400, explicit=False, bounds=0)
+    found = result.to_dict()
+    error = np.abs(np.array(found["gram"], float) - jt.simulate_gram(dimension, *sizes[-1], seed=seed).gram).max()
     return found["unique"], error, len(sizes) - 1
 
 

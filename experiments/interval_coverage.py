@@ -11,11 +11,11 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from common import table, two_ions
 
 import jaxtomo as jt
-from jaxtomo.report.text import columns
 
-PAPER = jt.load(Path(jt.__file__).parent / "examples" / "two-ions.toml").document
+PAPER = two_ions()
 NOISE = "truth.states.{}.white_noise"
 
 GHZ = PAPER | {
@@ -28,7 +28,7 @@ GHZ = PAPER | {
     "truth": {"states": {"cat": {"state": "|00> + exp(0.7i)|11>"}}, "readout": {"poisson": [2, 20, 40]}},
 }
 
-# Ions 0 and 1 share a detector, and ion 2 has its own. No exchange of ion 2 with another keeps the state.
+# Ions 0 and 1 share a detector, and ion 2 has another. No exchange of ion 2 with another keeps the state.
 THREE_IONS = {
     "qubits": 3,
     "readout": {"groups": [[0, 1], [2]], "bins": [3, 2]},
@@ -87,15 +87,16 @@ def main():
     for number, file in enumerate(STUDIES[arguments.design]):
         out = arguments.out and arguments.out / f"{arguments.design}-{number}"
         result = jt.study(file | {"experiments": arguments.experiments}, out)
-        lines = [[*(key.split(".")[-1] for key in result.keys), "observable", "method", *figures, "failed", "in range"]]
+        keys = result.to_dict()["sweep"]
+        lines = [[*(key.split(".")[-1] for key in keys), "observable", "method", *figures, "failed", "in range"]]
         for row, arrays in zip(result.rows, result.estimates, strict=True):
             inside = not (np.any(arrays["lower"] < 0) or np.any(arrays["upper"] > 1))
             values = ["" if row[name] is None else f"{row[name]:.4f}" for name in figures]
             name = row["observable"] + ("" if row["identifiable"] else " (bounded)")
             lines.append(
-                [*(str(row[key]) for key in result.keys), name, row["method"], *values, str(row["failed"]), str(inside)]
+                [*(str(row[key]) for key in keys), name, row["method"], *values, str(row["failed"]), str(inside)]
             )
-        print("\n".join(columns(lines)), *result.warnings, sep="\n", flush=True)
+        print(table(lines), *result.warnings, sep="\n", flush=True)
 
 
 if __name__ == "__main__":

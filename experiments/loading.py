@@ -3,7 +3,7 @@
     python experiments/loading.py [--shots 100000 1000000 10000000]
 
 The baseline only parses the numbers. Loading also checks them, hashes the file, and counts the shots of each run.
-Each measurement has a process of its own, and its memory is the rise of that process's peak.
+Each measurement has a fresh process, and its memory is the rise of that process's peak.
 """
 
 import argparse
@@ -15,10 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtomo import io
+import jaxtomo as jt
 
 RUNS = np.array(["|00>,", "|11>,", '|11>,"R(pi/2, 0)"', "bell,", 'bell,"R(pi/2, pi/4)"'])
 BLOCK = 100_000
+LOAD = jt.load  # The name loads its code on first use, which is not to be timed.
 
 # For each form: its header, what draws a block of rows, and its columns of numbers.
 FORMS = {
@@ -43,8 +44,8 @@ def write(path, form, shots):
 
 
 def load(path, form):
-    document = {"qubits": 10 if "10" in form else 2, "run": [{"state": "psi", "file": path.name}]}
-    experiment = io.load(path) if FORMS[form][0] else io.from_document(document, path.parent, form)
+    document = {"qubits": 10 if "10" in form else 2, "run": [{"state": "psi", "file": str(path)}]}
+    experiment = LOAD(path if FORMS[form][0] else document)
     return sum(run.shots for run in experiment.runs)
 
 
@@ -67,7 +68,6 @@ def main():
     sizes = parser.parse_args().shots
     print(f"{'form':22}{'shots':>11}{'file MB':>9}{'load s':>8}{'MB':>7}{'loadtxt s':>11}{'MB':>7}{'ratio':>7}")
     processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["__main__", "jaxtomo.io"])
     with tempfile.TemporaryDirectory() as folder, processes.Pool(1, maxtasksperchild=1) as pool:
         path = Path(folder) / "shots.csv"
         for form in FORMS:

@@ -9,11 +9,10 @@ calibrating the readout on the references first. Both see the same draws.
 import argparse
 from pathlib import Path
 
-import jaxtomo as jt
-from jaxtomo.report.text import columns
-from jaxtomo.studies.runner import study
+from common import table, two_ions
 
-SCENARIO = Path(jt.__file__).parent / "examples" / "two-ions.toml"
+import jaxtomo as jt
+
 FAULTS = {
     "over-rotation": {"truth.over_rotation": [0, 0.02, 0.05]},
     "impure known state": {"truth.states.pumped.depolarising": [0.002, 0.01]},
@@ -32,18 +31,19 @@ def main():
     parser.add_argument("--replicates", type=int, default=99)
     parser.add_argument("--out", type=Path, help="keep each study in a folder under this one")
     arguments = parser.parse_args()
-    scenario = jt.load(SCENARIO).document | {"observables": {"fidelity": "|00> + |11>"}}
+    scenario = two_ions() | {"observables": {"fidelity": "|00> + |11>"}}
     file = {"scenario": scenario, "estimators": ["ml", "calibrate-then-fit"], "methods": []}
     file |= {"experiments": arguments.experiments, "replicates": arguments.replicates}
 
     lines = [["fault", "size", "joint bias", "joint sd", "sequential bias", "sequential sd", "check rejects", "failed"]]
     for fault, sweep in FAULTS.items():
-        result = study(file | {"sweep": sweep}, arguments.out and arguments.out / fault.replace(" ", "-"))
+        result = jt.study(file | {"sweep": sweep}, arguments.out and arguments.out / fault.replace(" ", "-"))
+        (swept,) = sweep
         for joint, sequential in zip(result.rows[::2], result.rows[1::2], strict=True):
             errors = [figure(row, name, 5) for row in (joint, sequential) for name in ("bias", "sd")]
             failed = f"{joint['failed']}, {sequential['failed']}"
-            lines.append([fault, str(joint[result.keys[0]]), *errors, figure(joint, "rejection", 3), failed])
-    print("\n".join(columns(lines)))
+            lines.append([fault, str(joint[swept]), *errors, figure(joint, "rejection", 3), failed])
+    print(table(lines))
 
 
 if __name__ == "__main__":

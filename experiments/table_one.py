@@ -6,14 +6,12 @@ The paper's table is one random experiment, so its digits cannot be matched. Its
 """
 
 import argparse
-from pathlib import Path
+
+from common import raw_data, table, two_ions
 
 import jaxtomo as jt
-from jaxtomo.io import from_document
-from jaxtomo.models.simulation.scenario import draw_experiment
-from jaxtomo.report.text import columns
 
-EXAMPLE = jt.load(Path(jt.__file__).parent / "examples" / "two-ions.toml").document
+EXAMPLE = two_ions()
 PUBLISHED = {
     "truth": (0.9925, 0.0025),
     "estimate": (0.9902, 0.002452),
@@ -38,13 +36,13 @@ def main():
 
     # The paper's references have 10/9 as many shots, so that 5,000 are left after the training split.
     runs = [run | {"shots": 5556} if run["state"] == "pumped" else run for run in EXAMPLE["run"]]
-    experiment = draw_experiment(from_document(EXAMPLE | {"run": runs}, ".", "the paper's example"), arguments.seed)
+    experiment = raw_data(EXAMPLE | {"run": runs}, arguments.seed)
     entries = jt.analyze(experiment, binning="greedy", seed=arguments.seed).to_dict()["observables"]
     lines = [["", "fidelity", "paper", "second ion bright", "paper"]]
     for name, published in PUBLISHED.items():
         ours = published if name == "truth" else [(entry | entry["intervals"])[name] for entry in entries]
         lines.append([name, *(text(value) for pair in zip(ours, published, strict=True) for value in pair)])
-    print("\n".join(columns(lines)))
+    print(table(lines))
 
     study = {"scenario": EXAMPLE, "experiments": arguments.experiments, "seed": arguments.seed, "replicates": 0}
     row = jt.study(study | {"methods": [], "sweep": {"binning": ["greedy"]}}).rows[0]
