@@ -17,16 +17,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import raw_data, table
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxtomo as jt
-from jaxtomo.algebra.hermitian import inner
-from jaxtomo.core.problem import Problem
-from jaxtomo.estimators.estimate import estimate
-from jaxtomo.models.simulation.scenario import draw_experiment
-from jaxtomo.report.plots import Plot
-from jaxtomo.report.text import columns
-from jaxtomo.solvers import diluted
 
 EPSILONS = (0.1, 0.3, 1, 3, 10, 30, 100, np.inf)
 
@@ -37,49 +32,76 @@ def cycle(arguments):
     )
 
     def run(step, epsilon):
-        return estimate(
+        return jt.estimate(
             model, counts, "diluted", step=step, epsilon=epsilon, tolerance=1e-6, max_steps=1000, history=1000
         )
 
     def falls(found):
         return int((np.diff(found.figures["history"]) < -1e-13).sum())
 
-    plot = Plot("The RρR cycle and its cure", "step", "L(best) − L", y_log=True, y_limits=(1e-9, 1))
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(title="The RρR cycle and its cure", xlabel="step", ylabel="L(best) − L")
+    axes.set(yscale="log", ylim=(1e-9, 1))
     best = np.log(4 / 27)
     lines = [["rule", "ε", "steps", "certified", "falls"]]
     fixed = [("fixed", epsilon) for epsilon in (np.inf, 25.8, 25.7, 3)]
-    for step, epsilon in [*fixed, *((rule, np.inf) for rule in diluted.RULES if rule != "fixed")]:
+    for step, epsilon in [*fixed, *((rule, np.inf) for rule in ("adaptive", "line-search", "random"))]:
         found = run(step, epsilon)
         lines.append([step, f"{epsilon:g}", str(found.figures["steps"]), str(found.converged), str(falls(found))])
         if epsilon != 25.8:
             left = np.maximum(best - np.asarray(found.figures["history"][:13]), 1e-9)
-            plot.points(range(13), left, label=f"ε = {epsilon:g}" if step == "fixed" else step, joined=True, size=4)
+            axes.plot(left, "o-", label=f"ε = {epsilon:g}" if step == "fixed" else step)
+    axes.legend()
     low = 1.0
     high = 100.0
     while high - low > 1e-3:
         middle = (low + high) / 2
         low, high = (low, middle) if falls(run("fixed", middle)) else (middle, high)
-    print("\n".join(columns(lines)), f"A fixed ε is monotone up to {low:.2f} (paper: 25.7).", sep="\n")
-    return plot
+    print(table(lines), f"A fixed ε is monotone up to {low:.2f} (paper: 25.7).", sep="\n")
+    return figure
+
+
+def measured_basis(model, density):
+    """Orthonormal Hermitian matrices (n, d, d) that span the changes of ``density`` which change a probability."""
+
+    def hermitian(real):
+        """Real matrices stand for Hermitian ones, with the same inner products."""
+        return (real + real.mT) / 2 + 0.5j * (real - real.mT)
+
+    def probabilities(change):
+        return jt.probabilities(model, (density + hermitian(change))[None]).ravel()
+
+    slopes = np.asarray(jax.jit(jax.jacfwd(probabilities))(jnp.zeros(density.shape)))
+    _, sizes, directions = np.linalg.svd(slopes.reshape(len(slopes), -1), full_matrices=False)
+    seen = directions[sizes > 1e-9 * sizes[0]]
+    return hermitian(jnp.asarray(seen).reshape(-1, *density.shape))
 
 
 @partial(jax.jit, static_argnames="cap")
-def distances(problem, epsilon, limit, goal, most, cap):
+def distances(model, counts, basis, epsilon, limit, goal, most, cap):
     """The last state, its largest difference from ``limit`` at each step until ``goal``, and the largest fall of L."""
 
-    def advance(carry):
-        state, record, steps, fall = carry
-        moved = diluted.step(problem, state, "fixed", epsilon, None)
-        basis = problem.model.span.basis[0]
-        measured = jnp.einsum("i,iab->ab", inner(basis, moved.point.states - limit), basis)
-        record = record.at[steps + 1].set(jnp.abs(measured).max(), mode="drop")
-        return moved, record, steps + 1, jnp.maximum(fall, moved.loss - state.loss)
+    def loss(states):
+        """L(frequencies) − L, which has far less rounding than L."""
+        return model.sampling.half_deviance(counts, jt.probabilities(model, states)).sum()
 
-    first = (diluted.init(problem, problem.model.start(problem.counts)), jnp.full(cap + 1, jnp.inf), 0, 0.0)
-    state, record, _, fall = jax.lax.while_loop(
-        lambda c: (c[1][jnp.minimum(c[2], cap)] > goal) & (c[2] < most), advance, first
-    )
-    return state, record, fall
+    def going(carry):
+        _, _, record, steps, _ = carry
+        return (record[jnp.minimum(steps, cap)] > goal) & (steps < most)
+
+    def advance(carry):
+        states, before, record, steps, fall = carry
+        states = jt.rhor_step(model, counts, states, dilution=epsilon)
+        after = loss(states)
+        coordinates = jnp.einsum("iab,ba->i", basis, (states - limit)[0]).real
+        measured = jnp.einsum("i,iab->ab", coordinates, basis)
+        record = record.at[steps + 1].set(jnp.abs(measured).max(), mode="drop")
+        return states, after, record, steps + 1, jnp.maximum(fall, after - before)
+
+    mixed = model.start(counts).states
+    first = (mixed, loss(mixed), jnp.full(cap + 1, jnp.inf), 0, 0.0)
+    states, _, record, _, fall = jax.lax.while_loop(going, advance, first)
+    return states, record, fall
 
 
 def convergence(title, model, counts, tolerances, cap):
@@ -87,32 +109,34 @@ def convergence(title, model, counts, tolerances, cap):
 
     Only the measured parts are compared: on an incomplete design, the rest of the limit depends on ε.
     """
-    problem = Problem(model, counts, jnp.zeros(2))
-    limit = model.start(counts).states
-    last, _, _ = distances(problem, 30.0, limit, 0.0, 4 * cap, cap)
-    limit = last.point.states
-    gap = model.space.gap(last.point.states, last.local.gradient.states)
+    start = model.start(counts)
+    basis = measured_basis(model, start.states[0])
+    limit, _, _ = distances(model, counts, basis, 30.0, start.states, 0.0, 4 * cap, cap)
+    gradient = model.evaluate(counts, start._replace(states=limit)).gradient
+    gap = model.space.gap(limit, gradient.states)
     rows = []
     lines = [["ε", *(f"to {tolerance:g}" for tolerance in tolerances), "largest fall of L"]]
     for epsilon in EPSILONS:
-        _, record, fall = distances(problem, float(epsilon), limit, min(tolerances), cap, cap)
+        _, record, fall = distances(model, counts, basis, float(epsilon), limit, min(tolerances), cap, cap)
         within = [np.flatnonzero(np.asarray(record) < tolerance) for tolerance in tolerances]
         rows.append([steps[0] if len(steps) else None for steps in within])
         lines.append([f"{epsilon:g}", *(str(steps or f"> {cap}") for steps in rows[-1]), f"{fall:.1g}"])
-    print("\n".join(columns(lines)), f"The limit, after {4 * cap} steps, has a gap of {gap:.1g}.", sep="\n")
+    print(table(lines), f"The limit, after {4 * cap} steps, has a gap of {gap:.1g}.", sep="\n")
     names = [f"{epsilon:g}".replace("inf", "∞") for epsilon in EPSILONS]
-    plot = Plot(title, "ε", "steps", y_log=True, x_names=names, width=620, height=320)
-    for tolerance, steps in zip(tolerances, zip(*rows, strict=True), strict=True):
-        plot.points(range(len(EPSILONS)), steps, label=f"within {tolerance:g}", joined=True)
-    return plot, np.asarray(limit[0])
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(title=title, xlabel="ε", ylabel="steps", yscale="log")
+    for tolerance, steps in zip(tolerances, np.array(rows, float).T, strict=True):
+        axes.plot(names, steps, "o-", label=f"within {tolerance:g}")
+    axes.legend()
+    return figure, np.asarray(limit[0])
 
 
 def homodyne(arguments):
     state = np.zeros((arguments.cutoff + 1,) * 2)
     state[:2, :2] = [[0.62, 0.38], [0.38, 0.38]]  # a superposition that has lost part of its photon
     run = {"state": "light", "measure": "homodyne", "shots": arguments.samples}
-    scenario = jt.experiment(cutoff=arguments.cutoff, runs=[run], truth={"states": {"light": {"state": state}}})
-    model, counts = jt.prepare(draw_experiment(scenario, arguments.seed))
+    scenario = {"cutoff": arguments.cutoff, "run": [run], "truth": {"states": {"light": {"state": state}}}}
+    model, counts = jt.prepare(raw_data(scenario, arguments.seed))
     plot, limit = convergence("Homodyne tomography", model, counts, (1e-3, 1e-5, 1e-7), arguments.steps)
     print(f"The largest error of an entry is {np.abs(limit - state).max():.3f}.")
     print("On the paper's data plain RρR took 15, 30 and 49 steps.")
@@ -130,8 +154,8 @@ def ions(arguments):
     state = sum(np.kron(np.diag(herald), good * bell + (1 - good) * np.eye(4) / 4) for herald, good in parts)
     pulses = [{}, *({"pulses": f"R(pi/2, {k}*pi/4)@2 R(pi/2, {k}*pi/4)@3"} for k in range(7))]
     runs = [{"state": "ions", "povm": povm, "shots": arguments.shots // len(pulses)} | pulse for pulse in pulses]
-    scenario = jt.experiment(qubits=4, runs=runs, truth={"states": {"ions": {"state": state}}})
-    model, counts = jt.prepare(draw_experiment(scenario, arguments.seed))
+    scenario = {"qubits": 4, "run": runs, "truth": {"states": {"ions": {"state": state}}}}
+    model, counts = jt.prepare(raw_data(scenario, arguments.seed))
     plot, limit = convergence("Four ions", model, counts, (1e-2, 1e-3, 1e-4, 1e-7), arguments.steps)
 
     def purified(density):
@@ -168,7 +192,7 @@ def main():
             plot = examples[name](arguments)
             if arguments.out:
                 arguments.out.mkdir(parents=True, exist_ok=True)
-                plot.save(arguments.out / f"rhor-{name}.svg")
+                plot.savefig(arguments.out / f"rhor-{name}.svg")
 
 
 if __name__ == "__main__":
