@@ -11,34 +11,42 @@ from itertools import product
 
 import jax
 import numpy as np
-from process_coverage import draws
+from common import draws, table
 
-from jaxtomo.analysis.adaptive import distance, information_gains, least_committed
-from jaxtomo.io.process_document import from_process_document
-from jaxtomo.models.process import prepare_process
-from jaxtomo.notation.gates import LABELS
-from jaxtomo.report.text import columns
-from jaxtomo.uncertainty.engine import Engine
+import jaxtomo as jt
 
-NAMES = list(map("".join, product(LABELS, repeat=2)))
+NAMES = list(map("".join, product("01+-RL", repeat=2)))
+BASES = list(map("".join, product("XYZ", repeat=2)))
 USUAL = [NAMES.index("".join(letters)) for letters in product("01+R", repeat=2)]
+INPUT_OF_RUN = np.repeat(np.arange(len(NAMES)), len(BASES))
 
 
-def distances(prepared, engine, table, order, steps, rng):
-    """``order`` lists the inputs, or is None for the adaptive choice. ``table`` has each input's counts."""
-    design = prepared.channel
-    counts = np.zeros_like(table)
+def advised(counts):
+    """The number of the input that should be sent next."""
+    runs = [
+        {"prepare": name, "basis": basis, "histogram": row.reshape(2, 2)}
+        for (name, basis), row in zip(product(NAMES, BASES), counts, strict=True)
+    ]
+    experiment = {"qubits": 2, "readout": {"kind": "individual"}, "run": runs}
+    return NAMES.index(jt.next_input(experiment, candidates=NAMES).prepare)
+
+
+def distances(model, expected, first_counts, order, steps, rng):
+    """``order`` lists the inputs, or is None for the adaptive choice. An input that is sent again gets fresh counts."""
+    # Linear inversion of the expected counts gives the true channel.
+    truth = jt.estimate(model, expected, "linear").states
+    counts = np.zeros_like(first_counts)
     found = []
     chosen = 0
     for step in range(steps):
-        rows = design.state_of == (chosen if order is None else order[step])
-        counts[rows] += draws(prepared, 1, rng)[0, rows] if counts[rows].any() else table[rows]
-        fit = {name: values[0] for name, values in least_committed(engine, counts[None]).items()}
-        found.append(distance(fit["states"], prepared.experiment.true_state[0]) if fit["converged"] else np.nan)
-        if order is None:
-            chosen = information_gains(
-                prepared, counts.sum(1), fit["states"], fit["transition"], design.states
-            ).argmax()
+        if order is not None:
+            chosen = order[step]
+        elif step > 0:
+            chosen = advised(counts)
+        rows = chosen == INPUT_OF_RUN
+        counts[rows] += draws(expected, 1, rng)[0, rows] if counts[rows].any() else first_counts[rows]
+        estimate = jt.estimate(model, counts, "mlme")
+        found.append(np.linalg.norm(estimate.states - truth) ** 2 / 2 if estimate.converged else np.nan)
     return found
 
 
@@ -50,22 +58,17 @@ def main():
     arguments = parser.parse_args()
     truth = {"gate": "cnot Rz(0.2)@1", "damping": 0.05, "depolarising": 0.02}
     runs = [{"prepare": "all", "basis": "all", "shots": arguments.shots}]
-    prepared = prepare_process(
-        from_process_document({"qubits": 2, "run": runs, "truth": {"process": truth}}, ".", "CNOT")
-    )
-    engine = Engine.of(prepared.model, prepared.counts)
+    model, expected = jt.prepare({"qubits": 2, "run": runs, "truth": {"process": truth}})
     rng = np.random.default_rng(0)
-    found = np.array(
-        [
-            [distances(prepared, engine, table, order, arguments.inputs, rng) for order in (None, USUAL, shuffled)]
-            for table in draws(prepared, arguments.experiments, rng)
-            for shuffled in [rng.permutation(USUAL)]
-        ]
-    )
+    found = []
+    for counts in draws(expected, arguments.experiments, rng):
+        orders = (None, USUAL, rng.permutation(USUAL))
+        found.append([distances(model, expected, counts, order, arguments.inputs, rng) for order in orders])
+    found = np.array(found)
     means = np.nanmean(found, 0).T
     errors = np.nanstd(found, 0).T / np.sqrt(max(len(found) - 1, 1))
     rows = [[str(n + 1), *map("{:.5f} ± {:.5f}".format, means[n], errors[n])] for n in range(len(means))]
-    print("\n".join(columns([["inputs", "adaptive", "00, 01, 0+, 0R, 10, …", "those 16, shuffled"], *rows])))
+    print(table([["inputs", "adaptive", "00, 01, 0+, 0R, 10, …", "those 16, shuffled"], *rows]))
     print(f"{np.isnan(found).sum()} of {found.size} estimates did not converge")
 
 

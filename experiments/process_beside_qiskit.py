@@ -9,24 +9,26 @@ Their three-qubit fit needs 5 GB. It runs last, so that the peak of memory befor
 import argparse
 import resource
 import time
+from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
-from process_coverage import draws, scenario
+from common import draws
+from process_coverage import scenario
 
-from jaxtomo.batching.chunks import take
-from jaxtomo.models.process import prepare_process
-from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.kernels import points
+import jaxtomo as jt
+
+REPLICATES = 200
 
 
-def qiskit_fit(experiment, counts):
+def qiskit_fit(qubits, counts):
     """Their fitter on our counts. Their qubit 0 is the lowest bit."""
     from qiskit_experiments.library.tomography import basis, fitters
 
-    qubits = experiment.space.sites
-    bases = np.array([list(map("ZXY".index, run.setting.text[::-1])) for run in experiment.runs])
-    inputs = np.array([list(map("01+R".index, run.state[-qubits:][::-1])) for run in experiment.runs])
+    runs = list(product(product("01+R", repeat=qubits), product("XYZ", repeat=qubits)))
+    inputs = np.array([list(map("01+R".index, labels[::-1])) for labels, _ in runs])
+    bases = np.array([list(map("ZXY".index, letters[::-1])) for _, letters in runs])
     choi, _ = fitters.cvxpy_gaussian_lstsq(
         counts.astype(int)[None], counts.sum(1).astype(int), bases, inputs,
         measurement_basis=basis.PauliMeasurementBasis(), preparation_basis=basis.PauliPreparationBasis(),
@@ -35,10 +37,17 @@ def qiskit_fit(experiment, counts):
     return np.asarray(choi)
 
 
+def process_fidelity(choi):
+    """With the gate that exchanges the last two basis states, a CNOT or a Toffoli gate. The input comes first."""
+    size = round(len(choi) ** 0.5)
+    gate = np.eye(size)[[*range(size - 2), -1, -2]].ravel()
+    return (gate @ choi @ gate).real / size**2
+
+
 def timed(work, *arguments, **keywords):
     """The result, and the seconds of wall clock and of CPU."""
     start = np.array([time.perf_counter(), time.process_time()])
-    result = work(*arguments, **keywords)
+    result = jax.block_until_ready(work(*arguments, **keywords))
     return result, np.array([time.perf_counter(), time.process_time()]) - start
 
 
@@ -60,24 +69,24 @@ def main():
     arguments = parser.parse_args()
     for qubits in sorted(arguments.qubits):
         experiment = scenario(["cnot", "toffoli"][qubits - 2], 0.01, "minimal", False, 1000)
-        prepared = prepare_process(experiment)
-        engine = Engine.of(prepared.model, prepared.counts)
-        batch = draws(prepared, 8)
-        _, first = timed(engine.fit, batch[:1], polish=True)
-        fit, ours = timed(engine.fit, batch[:1], polish=True)
-        print(f"{qubits} qubits: certified {fit['converged'][0]}, first call {first[0]:.1f} s, peak {peak():.2f} GB")
+        model, expected = jt.prepare(experiment)
+        batch = draws(expected, 8)
+        _, first = timed(jt.fit, model, batch[0])
+        fit, ours = timed(jt.fit, model, batch[0])
+        print(f"{qubits} qubits: certified {fit.converged}, first call {first[0]:.1f} s, peak {peak():.2f} GB")
         if arguments.alone:
             continue
         if qubits == 2:
-            parent = np.zeros(200, int)
-            counts = engine.draw(np.arange(200)[:, None], batch[parent], fit["probabilities"][parent])
-            fits, each = timed(engine.fit, counts, take(points(fit), parent))
-            theirs = np.median([timed(qiskit_fit, experiment, counts)[1] for counts in batch], 0)
-            compared(f"a replicate (all certified: {fits['converged'].all()})", each / len(counts), theirs)
-        choi, once = timed(qiskit_fit, experiment, batch[0])
+            bootstrap = jax.jit(partial(jt.bootstrap, replicates=REPLICATES))
+            compiled = bootstrap.lower(jax.random.key(0), model, batch[0]).compile()
+            replicates, spent = timed(compiled, jax.random.key(0), model, batch[0])
+            theirs = np.median([timed(qiskit_fit, qubits, counts)[1] for counts in batch], 0)
+            compared(f"a replicate (all certified: {replicates.converged.all()})", spent / REPLICATES, theirs)
+        choi, once = timed(qiskit_fit, qubits, batch[0])
         compared("one fit", ours, theirs if qubits == 2 else once)
-        overlap = np.vdot(experiment.target.choi, choi).real / 4**qubits
-        fidelity = np.vdot(experiment.target.choi, fit["states"][0, 0]).real / 2**qubits
+        overlap = process_fidelity(choi)
+        # A fit holds the Choi matrix divided by its trace.
+        fidelity = process_fidelity(2**qubits * np.asarray(fit.states[0]))
         print(f"  fidelity (true 0.99): ours {fidelity:.4f}, theirs {overlap:.4f}; peak after theirs {peak():.2f} GB")
 
 

@@ -7,15 +7,7 @@ The calibrated interval is counted by its test at the true value. With 39 replic
 
 import argparse
 
-import jax
-import numpy as np
-
-from jaxtomo.io.process_document import from_process_document
-from jaxtomo.models.process import prepare_process
-from jaxtomo.uncertainty.bootstrap import Fitted
-from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.inference import Inference
-from jaxtomo.uncertainty.quantities.channels import channel_quantities
+import jaxtomo as jt
 
 # The gate, its process infidelity, the inputs, and whether the readout is fitted from photon counts.
 CELLS = [
@@ -38,13 +30,7 @@ def scenario(gate, error, inputs, joint, shots):
     if joint:
         document["run"] += [{"state": state, "shots": 10 * shots} for state in ("|0>", "|1>")]
         document["truth"]["readout"] = {"poisson": [2, 12]}
-    return from_process_document(document, ".", gate)
-
-
-def draws(prepared, experiments, seed=0):
-    shots = prepared.counts.sum(1)
-    chances = prepared.counts / shots[:, None]
-    return np.random.default_rng(seed).multinomial(np.rint(shots).astype(int), chances, (experiments, len(shots))) * 1.0
+    return jt.load(document)
 
 
 def main():
@@ -54,30 +40,23 @@ def main():
     parser.add_argument("--calibration-replicates", type=int, default=39)
     arguments = parser.parse_args()
     for number, (gate, error, inputs, joint) in enumerate(CELLS):
-        prepared = prepare_process(scenario(gate, error, inputs, joint, arguments.shots))
-        engine = Engine.of(prepared.model, prepared.counts)
-        counts = draws(prepared, arguments.experiments, number)
-        fidelity = channel_quantities(prepared, prepared.bases[0])[0]
-        numbers = np.arange(len(counts))
-        # The linear interval reads only the shape of a fit.
-        unfitted = Fitted(counts, {"states": prepared.experiment.true_state[None]}, numbers)
-        inference = Inference(engine, [fidelity], unfitted, 2000)
-        width = ""
-        if (method := inference.default_method(fidelity)) == "linear":
-            low, high = inference.interval(method, fidelity).T
-            held = (low <= 1 - error) & (1 - error <= high)
-            width = f", mean width {np.mean(high - low):.4f}"
-        else:
-            data = Fitted(counts, engine.fit(counts), numbers)
-            held = Inference(engine, [fidelity], data, 0, arguments.calibration_replicates).accepts(fidelity, 1 - error)
-        share = np.mean(held == 1)
+        study = {
+            "scenario": scenario(gate, error, inputs, joint, arguments.shots),
+            "experiments": arguments.experiments,
+            "methods": ["default"],
+            "replicates": 0,
+            "calibration_replicates": arguments.calibration_replicates,
+            "interval_experiments": 0,
+            "seed": number,
+        }
+        row = jt.study(study).rows[0]  # the process fidelity
+        width = "" if row["width"] is None else f", mean width {row['width']:.4f}"
         print(
-            f"{gate}, error {error}, {inputs} inputs, {'fitted' if joint else 'perfect'} readout: {method} covers "
-            f"{share:.3f} ± {np.sqrt(share * (1 - share) / len(held)):.3f}, {np.isnan(held).sum()} failed{width}",
+            f"{gate}, error {error}, {inputs} inputs, {'fitted' if joint else 'perfect'} readout: {row['method']} "
+            f"covers {row['coverage']:.3f} ± {row['coverage_se']:.3f}, {row['failed']} failed{width}",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main()
+    main()
