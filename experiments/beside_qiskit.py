@@ -19,16 +19,15 @@ import numpy as np
 from interval_coverage import pauli
 
 import jaxtomo as jt
-from jaxtomo.io import from_document
-from jaxtomo.uncertainty.engine import Engine
 
 WHITE_NOISE = 0.1
+REPLICATES = 4096
 
 
 def draws(qubits, experiments, shots=1000):
     document = pauli(qubits)
     document["run"] = [run | {"shots": shots} for run in document["run"]]
-    return jt.simulate(from_document(document, ".", "GHZ"), jax.random.key(qubits), experiments)
+    return jt.simulate(document, jax.random.key(qubits), experiments)
 
 
 def fidelity(state):
@@ -70,10 +69,8 @@ def speed(_):
             f"theirs {1e3 * theirs:.0f} ms, ratio {theirs / ours:.0f}"
         )
         if qubits == 2:
-            model, batch = jax.tree.map(np.asarray, draws(2, 4096))
-            engine = Engine.of(model, batch[0])
-            start = jax.tree.map(lambda array: np.repeat(array[None], 4096, 0), jt.fit(model, batch[0]).point)
-            each = seconds(partial(engine.fit, start=start), [batch] * 3)[0] / len(batch)
+            bootstrap = jax.jit(partial(jt.bootstrap, model=model, counts=batch[0], replicates=REPLICATES))
+            each = seconds(bootstrap, [jax.random.key(0)] * 3)[0] / REPLICATES
             print(f"  a replicate in a batch: {1e6 * each:.0f} µs, ratio {theirs / each:.0f}")
 
 

@@ -17,16 +17,13 @@ coverage  of the linear interval, for populations and a parity scan.
 import argparse
 import resource
 import time
-from dataclasses import replace
 from itertools import product
 
 import jax
 import numpy as np
+from common import raw_data
 
 import jaxtomo as jt
-from jaxtomo.io import from_document
-from jaxtomo.models.readouts.fixed import FixedReadout
-from jaxtomo.models.simulation.scenario import draw_experiment
 
 PARITY = [{}, {"scan": {"pulses": "R(pi/2, phi)"}}]
 
@@ -53,20 +50,24 @@ def timed(work):
 
 def pauli(ions, arguments):
     runs = [{"basis": "".join(basis)} for basis in product("XYZ", repeat=ions)]
-    model, batch = jt.simulate(from_document(document(ions, runs), ".", "GHZ"), jax.random.key(0))
+    scenario = document(ions, runs)
+    model, batch = jt.simulate(scenario, jax.random.key(0))
     fit, joint = timed(lambda: jt.fit(model, batch[0], 1.0))
-    held, known = timed(lambda: jt.fit(replace(model, readout=FixedReadout(fit.transition)), batch[0], 1.0))
+    # The same runs, with the fitted readout given as a calibration.
+    readout = {"kind": "individual", "transition": np.asarray(fit.transition), "edges": [[0]] * ions}
+    calibrated, _ = jt.prepare(scenario | {"readout": readout})
+    held, known = timed(lambda: jt.fit(calibrated, batch[0], 1.0))
     print(f"gap {fit.gap:.2f} jointly and {held.gap:.2f} with the readout known: ratio {joint / known:.1f}")
 
 
 def parity(ions, arguments):
-    drawn = draw_experiment(from_document(document(ions, PARITY, arguments.bins), ".", "GHZ"))
+    drawn = raw_data(document(ions, PARITY, arguments.bins))
     print(timed(lambda: jt.analyze(drawn))[0])
 
 
 def low_rank(ions, arguments):
     bases = ["Z" * ions, "X" * ions, *map("".join, np.random.default_rng(0).choice(list("XYZ"), (40, ions)))]
-    drawn = draw_experiment(from_document(document(ions, [{"basis": basis} for basis in bases]), ".", "GHZ"))
+    drawn = raw_data(document(ions, [{"basis": basis} for basis in bases]))
     result, _ = timed(lambda: jt.analyze(drawn, estimator="low-rank"))
     state = next(iter(result.states.values()))
     overlap = state[np.ix_([0, -1], [0, -1])].sum().real / 2

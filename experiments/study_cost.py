@@ -3,6 +3,7 @@
     python experiments/study_cost.py [--experiments 2000] [--replicates 200]
 
 Both sides fit the paper's two-ion example and bound both of its observables. Compilation is left out of both.
+The plain replicates are timed as the difference of two analyses of one experiment, with many and with few.
 """
 
 import argparse
@@ -10,18 +11,14 @@ import resource
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-import jax
 import numpy as np
+from common import raw_data, two_ions
 
 import jaxtomo as jt
-from jaxtomo.studies.pieces import drawn
-from jaxtomo.studies.plan import read_plan
-from jaxtomo.studies.runner import study
-from jaxtomo.uncertainty.bootstrap import Fitted, replicate
 
-SCENARIO = Path(jt.__file__).parent / "examples" / "two-ions.toml"
+SCENARIO = two_ions()
+FEW_REPLICATES = 2000
 
 
 def peak_megabytes():
@@ -46,20 +43,20 @@ def main():
 
     def run(experiments):
         with tempfile.TemporaryDirectory() as out:
-            study(file | {"experiments": experiments}, out)
+            jt.study(file | {"experiments": experiments}, out)
 
     run(few)
     before = peak_megabytes()
     whole = timed(lambda: run(arguments.experiments))
     after = peak_megabytes()
 
-    (cell,) = read_plan(file).cells
-    with jax.enable_x64(True):
-        engine = cell.engine()
-        numbers = np.zeros(1, int)
-        counts = drawn(cell, engine, numbers)
-        parent = Fitted(counts, engine.fit(counts, polish=True), numbers)
-        plain = timed(lambda: replicate(engine, cell.quantities, parent, total))
+    experiment = raw_data(SCENARIO)
+
+    def analysis(replicates):
+        return timed(lambda: jt.analyze(experiment, replicates=replicates, interval="basic"))
+
+    analysis(FEW_REPLICATES)
+    plain = analysis(FEW_REPLICATES + total) - analysis(FEW_REPLICATES)
 
     print(f"{arguments.experiments:,} x {arguments.replicates} in a study: {whole[0]:.1f} s, {whole[1]:.1f} s of CPU")
     print(f"{total:,} plain replicates: {plain[0]:.1f} s, {plain[1]:.1f} s of CPU")
