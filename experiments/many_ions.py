@@ -1,5 +1,8 @@
 """Time, memory, bias and coverage for ions on one detector with global pulses.
 
+This script profiles internals, and imports them: it forces spin blocks or dense matrices on a bare fit, and it sets
+the tolerance of the constrained fits inside a calibration.
+
     python experiments/many_ions.py fit 4 8 20 50 [--noise convolution]
     python experiments/many_ions.py beside-dense 6
     python experiments/many_ions.py interval 20
@@ -28,11 +31,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from common import raw_data, write_raw_data
 
 import jaxtomo as jt
-from jaxtomo import io
 from jaxtomo.models.preparation import prepare_data
-from jaxtomo.models.simulation.scenario import draw_experiment, prepare_scenario, true_states
+from jaxtomo.models.simulation.scenario import prepare_scenario, true_states
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.inference import calibration_count
 from jaxtomo.uncertainty.large import engine_for, for_replicates
@@ -58,7 +61,7 @@ def document(ions, runs, noise="poisson", observable="ghz"):
 
 
 def scenario(*arguments, **keywords):
-    return io.from_document(document(*arguments, **keywords), Path(), "scenario")
+    return jt.load(document(*arguments, **keywords))
 
 
 def timed(function):
@@ -69,7 +72,7 @@ def timed(function):
 
 
 def fit(ions, arguments, dense=False):
-    experiment = draw_experiment(scenario(ions, COMPLETE, arguments.noise))
+    experiment = raw_data(document(ions, COMPLETE, arguments.noise))
     prepared, preparing = timed(lambda: prepare_data(experiment, 0, "dense" if dense else "blocks"))
     given = jax.device_put((prepared.model, prepared.counts))
     program, compiling = timed(
@@ -98,13 +101,15 @@ def beside_dense(ions, arguments):
 
 def interval(ions, arguments):
     with tempfile.TemporaryDirectory() as folder:
-        drawn = draw_experiment(scenario(ions, PARITY, arguments.noise, "ghz(phase=free)"))
-        command = [sys.executable, "-m", "jaxtomo", "analyze", str(io.write_experiment(drawn, Path(folder)))]
+        path = write_raw_data(document(ions, PARITY, arguments.noise, "ghz(phase=free)"), folder)
+        command = [sys.executable, "-m", "jaxtomo", "analyze", str(path)]
         command += ["--out", str(arguments.out)] if arguments.out else []
+        before = os.times()
         start = time.perf_counter()
         subprocess.run(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}, check=True)
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    print(f"{ions} ions: {time.perf_counter() - start:.0f} s ({used.ru_utime + used.ru_stime:.0f} s of CPU)")
+    after = os.times()
+    cpu = after.children_user + after.children_system - before.children_user - before.children_system
+    print(f"{ions} ions: {time.perf_counter() - start:.0f} s ({cpu:.0f} s of CPU)")
 
 
 def _ratios_at_truth(case, count, loose):
@@ -136,7 +141,8 @@ def ratios(ions, arguments):
 
 def coverage(ions, arguments):
     case = scenario(ions, COMPLETE, arguments.noise)
-    replicates = arguments.replicates or calibration_count(prepare_scenario(case).model, 0.95)
+    prepared = prepare_scenario(case)
+    replicates = arguments.replicates or calibration_count(engine_for(prepared.model, prepared.counts), 0.95)
     file = {"scenario": document(ions, COMPLETE, arguments.noise), "methods": ["calibrated"], "replicates": 0}
     file |= {"experiments": arguments.experiments, "calibration_replicates": replicates}
     out = arguments.out and arguments.out / str(ions)

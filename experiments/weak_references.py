@@ -1,5 +1,7 @@
 """Fits and intervals of the two-ion example where the references barely separate the outcomes.
 
+`cost` profiles an internal step, which it switches off by an internal name (NO_SEARCH). The rest is public.
+
     python experiments/weak_references.py [coverage] [cost] [--experiments 300] [--out DIR]
 
 coverage  overlapping histograms and few reference shots: how many converged fits lie below the likelihood of the
@@ -14,26 +16,22 @@ import subprocess
 import sys
 import tempfile
 import time
-from importlib.resources import files
 from itertools import product
 from pathlib import Path
 
 import jax
 import numpy as np
+from common import table, two_ions
 
 import jaxtomo as jt
-from jaxtomo.report.text import columns
-from jaxtomo.studies.pieces import drawn
-from jaxtomo.studies.plan import read_plan
 
-EXAMPLE = files("jaxtomo") / "examples/two-ions.toml"
 MEANS = ([1, 3, 5], [4, 5, 6])
 REFERENCE_SHOTS = (10, 50, 500)
 NO_SEARCH = "from jaxtomo.models.readouts.free import FreeReadout; FreeReadout.has_rivals = False; "
 
 
 def scenario(means, shots):
-    document = dict(jt.load(EXAMPLE).document)
+    document = two_ions()
     return document | {
         "observables": {"fidelity": document["observables"]["fidelity"]},
         "run": [run | {"shots": shots} if run["state"] == "pumped" else run for run in document["run"]],
@@ -41,16 +39,22 @@ def scenario(means, shots):
     }
 
 
-def fits_below_the_truth(study):
-    """Of the study's own experiments: the references' separation, the fits that failed, and the wrong ones."""
-    (cell,) = read_plan(study).cells
+def fits_below_the_truth(scenario, experiments):
+    """On the study's draws: the references' separation, the fits that failed, and the wrong ones."""
     with jax.enable_x64(True):
-        engine = cell.engine()
-        counts = drawn(cell, engine, np.arange(cell.experiments))
-        fits = engine.fit(counts, polish=True)
-    truth = cell.expected / cell.expected.sum(1, keepdims=True)
-    excess = (counts * np.log(fits["probabilities"] / truth)).sum((1, 2))
-    return engine.separation, (~fits["converged"]).sum(), (fits["converged"] & (excess < 0)).sum()
+        model, expected = jt.prepare(scenario)
+        shots = expected.sum(1, keepdims=True)
+        truth = expected / shots
+
+        def fitted(number):
+            # A study with the seed 0 draws its experiment of this number with this key.
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), number), 0)
+            counts = model.sampling.draw(key, shots, truth)
+            fit = jt.fit(model, counts)
+            return fit.converged, fit.log_likelihood < model.sampling.log_likelihood(counts, truth)
+
+        converged, below = jax.jit(jt.vmap(fitted))(np.arange(experiments))
+        return float(model.readout.separation(expected)), int((~converged).sum()), int((converged & below).sum())
 
 
 def coverage(experiments, out):
@@ -60,18 +64,18 @@ def coverage(experiments, out):
         study |= {"methods": ["calibrated", "profile"], "replicates": 0}
         result = jt.study(study, out and out / f"weak-{number}")
         calibrated, profile = result.rows
-        separation, failed, below = fits_below_the_truth(study)
+        separation, failed, below = fits_below_the_truth(study["scenario"], experiments)
         shares = [f"{row['coverage']:.3f}" for row in (calibrated, profile)]
         warns = any("do not separate" in warning for warning in result.warnings)
         figures = (means, shots, f"{separation:.1f}", failed, below, *shares, warns)
         lines.append([str(figure) for figure in figures])
         print(*lines[-1], file=sys.stderr)
-    print("\n".join(columns(lines)))
+    print(table(lines))
 
 
 def cost():
     def seconds(prelude, folder, cache):
-        code = prelude + "from jaxtomo.cli import main; main()"
+        code = prelude + "import runpy; runpy.run_module('jaxtomo', run_name='__main__')"
         command = [sys.executable, "-c", code, "example", "--out", folder / "out"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / cache), "OPENBLAS_NUM_THREADS": "1"}
         start = time.perf_counter()
