@@ -16,6 +16,7 @@ from itertools import product
 
 import jax
 import numpy as np
+from common import loaded
 from interval_coverage import pauli
 
 import jaxtomo as jt
@@ -27,7 +28,7 @@ REPLICATES = 4096
 def draws(qubits, experiments, shots=1000):
     document = pauli(qubits)
     document["run"] = [run | {"shots": shots} for run in document["run"]]
-    return jt.simulate(document, jax.random.key(qubits), experiments)
+    return jt.simulate(loaded(document), jax.random.key(qubits), experiments)
 
 
 def fidelity(state):

@@ -19,8 +19,8 @@ def two_ions():
     return tomllib.loads((files("jaxtomo") / "examples/two-ions.toml").read_text())
 
 
-def write_raw_data(scenario, folder, seed=0):
-    """Run `jaxtomo simulate` on a mapping with a scenario's keys, and return the path of the experiment file."""
+def write_scenario(scenario, folder):
+    """Write a mapping with a scenario's keys as a file, and return its path."""
     folder = Path(folder)
     numbers = count()
 
@@ -38,9 +38,22 @@ def write_raw_data(scenario, folder, seed=0):
 
     path = folder / "scenario.toml"
     path.write_text(tomli_w.dumps(for_toml(scenario)))
-    command = [sys.executable, "-m", "jaxtomo", "simulate", path, "--out", folder / "data", "--seed", str(seed)]
+    return path
+
+
+def loaded(scenario):
+    """The ``Experiment`` for a mapping with a scenario's keys, of states or of a process."""
+    with tempfile.TemporaryDirectory() as folder:
+        return jt.load(write_scenario(scenario, folder))
+
+
+def write_raw_data(scenario, folder, seed=0):
+    """Run `jaxtomo simulate` on such a mapping, and return the path of the experiment file."""
+    path = write_scenario(scenario, folder)
+    out = Path(folder, "data")
+    command = [sys.executable, "-m", "jaxtomo", "simulate", path, "--out", out, "--seed", str(seed)]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return folder / "data" / "experiment.toml"
+    return out / "experiment.toml"
 
 
 def raw_data(scenario, seed=0):

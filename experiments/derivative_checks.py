@@ -9,6 +9,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import loaded
 from design_gain import paper
 
 import jaxtomo as jt
@@ -54,7 +55,7 @@ if __name__ == "__main__":
     for noise in (0.3, 0.01, 0):
         document = paper(noise)
         document["run"] += [{"state": "bell", "pulses": pulses, "shots": 5000} for pulses in MORE]
-        model, expected = jt.prepare(document, adjustable=True)
+        model, expected = jt.prepare(loaded(document), adjustable=True)
         counts = rng.multinomial(5000, np.array(expected) / np.sum(expected, 1)[:, None], (count, 12)).astype(float)
         angles = np.repeat(model.angles[None], count, 0)
         turn = 0.01 * rng.normal(size=angles.shape)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
-from common import two_ions
+from common import loaded, two_ions
 from scipy import stats
 
 import jaxtomo as jt
@@ -68,7 +68,7 @@ if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 4000
     for noise in (0.4, 0.01):
         given = paper(noise)
-        result = jt.design(given)
+        result = jt.design(loaded(given))
         document = result.to_dict()
         print(f"white noise {noise}\n{result}")
         if document["criterion"] == "cramer_rao":

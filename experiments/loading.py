@@ -19,7 +19,9 @@ import jaxtomo as jt
 
 RUNS = np.array(["|00>,", "|11>,", '|11>,"R(pi/2, 0)"', "bell,", 'bell,"R(pi/2, pi/4)"'])
 BLOCK = 100_000
-LOAD = jt.load  # The name loads its code on first use, which is not to be timed.
+# A name loads its code on first use, which is not to be timed.
+FROM_FILE = jt.load
+FROM_KEYS = jt.experiment
 
 # For each form: its header, what draws a block of rows, and its columns of numbers.
 FORMS = {
@@ -44,8 +46,10 @@ def write(path, form, shots):
 
 
 def load(path, form):
-    document = {"qubits": 10 if "10" in form else 2, "run": [{"state": "psi", "file": str(path)}]}
-    experiment = LOAD(path if FORMS[form][0] else document)
+    if FORMS[form][0]:
+        experiment = FROM_FILE(path)
+    else:
+        experiment = FROM_KEYS(qubits=10 if "10" in form else 2, runs=[{"state": "psi", "file": str(path)}])
     return sum(run.shots for run in experiment.runs)
 
 

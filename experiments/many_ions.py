@@ -31,7 +31,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import raw_data, write_raw_data
+from common import loaded, raw_data, write_raw_data
 
 import jaxtomo as jt
 from jaxtomo.models.preparation import prepare_data
@@ -61,7 +61,7 @@ def document(ions, runs, noise="poisson", observable="ghz"):
 
 
 def scenario(*arguments, **keywords):
-    return jt.load(document(*arguments, **keywords))
+    return loaded(document(*arguments, **keywords))
 
 
 def timed(function):

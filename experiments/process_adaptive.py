@@ -11,7 +11,7 @@ from itertools import product
 
 import jax
 import numpy as np
-from common import draws, table
+from common import draws, loaded, table
 
 import jaxtomo as jt
 
@@ -58,7 +58,7 @@ def main():
     arguments = parser.parse_args()
     truth = {"gate": "cnot Rz(0.2)@1", "damping": 0.05, "depolarising": 0.02}
     runs = [{"prepare": "all", "basis": "all", "shots": arguments.shots}]
-    model, expected = jt.prepare({"qubits": 2, "run": runs, "truth": {"process": truth}})
+    model, expected = jt.prepare(loaded({"qubits": 2, "run": runs, "truth": {"process": truth}}))
     rng = np.random.default_rng(0)
     found = []
     for counts in draws(expected, arguments.experiments, rng):

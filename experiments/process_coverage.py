@@ -7,6 +7,8 @@ The calibrated interval is counted by its test at the true value. With 39 replic
 
 import argparse
 
+from common import loaded
+
 import jaxtomo as jt
 
 # The gate, its process infidelity, the inputs, and whether the readout is fitted from photon counts.
@@ -30,7 +32,7 @@ def scenario(gate, error, inputs, joint, shots):
     if joint:
         document["run"] += [{"state": state, "shots": 10 * shots} for state in ("|0>", "|1>")]
         document["truth"]["readout"] = {"poisson": [2, 12]}
-    return jt.load(document)
+    return loaded(document)
 
 
 def main():

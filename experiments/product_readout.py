@@ -21,7 +21,7 @@ from itertools import product
 
 import jax
 import numpy as np
-from common import raw_data
+from common import loaded, raw_data
 
 import jaxtomo as jt
 
@@ -51,11 +51,11 @@ def timed(work):
 def pauli(ions, arguments):
     runs = [{"basis": "".join(basis)} for basis in product("XYZ", repeat=ions)]
     scenario = document(ions, runs)
-    model, batch = jt.simulate(scenario, jax.random.key(0))
+    model, batch = jt.simulate(loaded(scenario), jax.random.key(0))
     fit, joint = timed(lambda: jt.fit(model, batch[0], 1.0))
     # The same runs, with the fitted readout given as a calibration.
     readout = {"kind": "individual", "transition": np.asarray(fit.transition), "edges": [[0]] * ions}
-    calibrated, _ = jt.prepare(scenario | {"readout": readout})
+    calibrated, _ = jt.prepare(loaded(scenario | {"readout": readout}))
     held, known = timed(lambda: jt.fit(calibrated, batch[0], 1.0))
     print(f"gap {fit.gap:.2f} jointly and {held.gap:.2f} with the readout known: ratio {joint / known:.1f}")
 

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import table, two_ions
+from common import loaded, table, two_ions
 
 import jaxtomo as jt
 
@@ -42,7 +42,7 @@ def scenario(means, shots):
 def fits_below_the_truth(scenario, experiments):
     """On the study's draws: the references' separation, the fits that failed, and the wrong ones."""
     with jax.enable_x64(True):
-        model, expected = jt.prepare(scenario)
+        model, expected = jt.prepare(loaded(scenario))
         shots = expected.sum(1, keepdims=True)
         truth = expected / shots
 
