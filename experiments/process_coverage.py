@@ -45,7 +45,7 @@ def main():
         study = {
             "scenario": scenario(gate, error, inputs, joint, arguments.shots),
             "experiments": arguments.experiments,
-            "methods": ["default"],
+            "methods": ["calibrated" if gate == "h" else "linear"],  # the defaults of `jaxtomo process`
             "replicates": 0,
             "calibration_replicates": arguments.calibration_replicates,
             "interval_experiments": 0,
