@@ -34,7 +34,8 @@ SPACES = {
 
 
 def test_every_state_space_is_listed():
-    assert {type(make()) for make in SPACES.values()} == {DensityMatrices, *DensityMatrices.__subclasses__()}
+    ours = {kind for kind in jt.core.StateSpace.__subclasses__() if kind.__module__.startswith("jaxtomo.")}
+    assert {type(make()) for make in SPACES.values()} == {kind for kind in ours if kind.family == "matrix"}
 
 
 @pytest.mark.parametrize("name", SPACES)

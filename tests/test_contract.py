@@ -19,6 +19,7 @@ from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.subjects.subject import subject_of
 from jaxtomo.core.parts import Parts
 from jaxtomo.estimators.implicit import require_differentiable
+from jaxtomo.io.process_document import from_process_document
 from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.intervals import double
@@ -115,7 +116,7 @@ class Claims:
     def __init__(self, kind, patch):
         for rule in kind.rules:
             patch.setattr(policy, *rule)
-        self.subject = subject_of(jt.experiment(**kind.keys) if kind.keys else jt.load(PROCESS), parts=kind.parts)
+        self.subject = subject_of(jt.experiment(**kind.keys) if kind.keys else from_process_document(PROCESS, Path(), "process"), parts=kind.parts)
         prepared = self.subject.prepared
         self.model, self.expected = prepared.model, prepared.counts
         self.quantity = self.subject.studied_quantities(prepared.bases)[0]

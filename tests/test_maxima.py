@@ -101,7 +101,7 @@ def test_neither_an_experiment_nor_its_replicate_stays_below_its_truth(means, sh
     # A replicate that starts from a mirrored parent must find its way back.
     mirrored = points(fits)._replace(readout=fits["readout"][:, ::-1])
     assert (engine.fit(counts, mirrored)["statistic"] > fits["statistic"] - 1).all()
-    assert (engine._fit("newton", counts, None, False, True, local=True)["statistic"] < fits["statistic"] - 1).any()
+    assert (engine._fit(jt.Newton(), counts, None, False, True, local=True)["statistic"] < fits["statistic"] - 1).any()
 
 
 def test_a_product_readout_is_searched_an_ion_at_a_time():

@@ -30,7 +30,7 @@ _ELEMENTWISE = (
 )
 # These name their axes from the front, so a trailing axis changes none of their parameters.
 _AXIS_PRESERVING = (
-    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum "
+    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod "
     "rev sort split squeeze stack unstack"
 )
 _JIT_OPTIONS = (
@@ -41,6 +41,7 @@ _JIT_OPTIONS = (
 _TABLE = [
     (_ELEMENTWISE, "elementwise", "input_dtype new_dtype rounding_method sharding weak_type y"),
     (_AXIS_PRESERVING, "along_axes", "axes axis dimension dimensions index_dtype is_stable num_keys reverse sizes"),
+    ("reduce_sum", "sum", "axes"),
     ("broadcast_in_dim", "broadcast", "broadcast_dimensions shape"),
     ("reshape", "reshape", "new_sizes"),
     ("transpose", "transpose", "permutation"),
@@ -235,11 +236,16 @@ class _Replay:
             next_place += len(free_axes)
             ordered = lax.transpose(lax.convert_element_type(value.array, result.dtype), order)
             factors.append(lax.broadcast_in_dim(ordered, full, places))
-        terms = lax.mul(*factors)
-        if self.avoid_library and result.dtype.kind == "f" and terms.size >= _SMALLEST_LIBRARY_SUM:
+        return _batched(self._summed(lax.mul(*factors), tuple(summed_places)))
+
+    def _sum(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched(self._summed(inputs[0].array, tuple(equation.params["axes"])))
+
+    def _summed(self, terms: Any, axes: tuple[int, ...]) -> Any:
+        if self.avoid_library and terms.dtype.kind == "f" and terms.size >= _SMALLEST_LIBRARY_SUM:
             # This is a + b, in a form that XLA does not recognise as a sum.
-            return _batched(lax.reduce(terms, result.dtype.type(0), lambda a, b: -(-a - b), tuple(summed_places)))
-        return _batched(lax.reduce_sum(terms, tuple(summed_places)))
+            return lax.reduce(terms, terms.dtype.type(0), lambda a, b: -(-a - b), axes)
+        return lax.reduce_sum(terms, axes)
 
     def _while_loop(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         """Runs until every lane has stopped. A lane that has stopped keeps its values."""

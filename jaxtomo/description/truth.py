@@ -147,3 +147,4 @@ class Truth:
     over_rotation: float = 0.0  # the share by which the area of every R pulse is too large
     detector: np.ndarray | None = None  # the effects (outcomes, d, d), where the runs' detector is unknown
     missing: tuple[str, ...] = ()  # the unknown states that the file gives no truth. They stand as fully mixed.
+    mixed: tuple[str, ...] = ()  # those, once a caller has accepted the fully mixed state for them

@@ -50,7 +50,9 @@ def missing_truth(scenario: Experiment, name: str) -> str:
 def with_mixed_truth(experiment: Experiment) -> Experiment:
     """For whoever needs only the model: a state that has no truth is taken to be fully mixed."""
     truth = experiment.truth
-    return replace(experiment, truth=replace(truth, missing=())) if truth and truth.missing else experiment
+    if not (truth and truth.missing):
+        return experiment
+    return replace(experiment, truth=replace(truth, missing=(), mixed=truth.missing))
 
 
 def true_states(scenario: Experiment, representation: str = "auto") -> np.ndarray:

@@ -81,6 +81,9 @@ def _true_densities(scenario: Experiment, values: Mapping[str, Array]) -> tuple[
     """The space of the truth, which may have a leaked level that the model lacks, and each run's state in it."""
     truth = truth_of(scenario)
     states = {name: TrueState(state) for name, state in scenario.known.items()} | truth.states
+    for name in truth.mixed:
+        if f"states.{name}.state" in values:
+            states[name] = TrueState(states[name].state)  # without the white noise that stood in for its truth
     leaks = any(key.endswith(".leakage") for key in values) or any(true.leakage for true in states.values())
     if not scenario.space.qubits and any(key.rpartition(".")[2] in NOISES[:-1] for key in values):
         raise InputError("that noise acts on qubits. For a qudit, use `white_noise` or give a density matrix.")
