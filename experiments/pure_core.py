@@ -1,8 +1,9 @@
-"""The pure functions beside `analyze`, on the two-ion example.
+"""The pure functions beside `analyze`.
 
-    python experiments/pure_core.py [bootstrap] [states] [--baseline PYTHON]
+    python experiments/pure_core.py [bootstrap] [pauli] [states] [--baseline PYTHON]
 
-bootstrap  a replicate in `analyze` and in `jt.bootstrap`, and a fit under `jt.vmap`
+bootstrap  a replicate of the two-ion example in `analyze` and in `jt.bootstrap`, and a fit under `jt.vmap`
+pauli      the same for two qubits in Pauli bases
 states     `analyze` for ten unknown states, beside one of them
 
 With --baseline, another Python that has another version of jaxtomo times its `analyze` in turn with this one.
@@ -14,15 +15,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from importlib.resources import files
 from pathlib import Path
 
 import jax
 import numpy as np
+from common import loaded, two_ions, write_raw_data
+from interval_coverage import pauli
 
 import jaxtomo as jt
 
-EXAMPLE = files("jaxtomo") / "examples/two-ions.toml"
 REPLICATES = 16_384
 FEW = 256
 TURNS = 3
@@ -48,14 +49,15 @@ def in_another_python(python, path):
     return float(subprocess.run(command, capture_output=True, text=True, check=True, cwd=path.parent).stdout)
 
 
-def bootstrap(path, baseline):
+def bootstrap(scenario, folder, baseline):
+    path = write_raw_data(scenario, folder)
     ours = in_analyze(path)
     print(f"a replicate in analyze: {1e6 * ours:.0f} µs")
     model, counts = jt.prepare(path)
     replicated = jax.jit(lambda *given: jt.bootstrap(*given, REPLICATES, statistic=lambda states: states[0, 0, 3]))
     each = seconds(lambda: replicated(jax.random.key(0), model, counts)) / REPLICATES
     print(f"in jt.bootstrap under jit: {1e6 * each:.0f} µs, {each / ours:.2f} times that")
-    model, batch = jt.simulate(EXAMPLE, jax.random.key(0), REPLICATES // 4)
+    model, batch = jt.simulate(loaded(scenario), jax.random.key(0), REPLICATES // 4)
     fitted = jax.jit(jt.vmap(lambda counts: jt.fit(model, counts).states))
     print(f"a whole fit under jt.vmap: {1e6 * seconds(lambda: fitted(batch)) / len(batch):.0f} µs")
     if baseline:
@@ -66,7 +68,7 @@ def bootstrap(path, baseline):
 
 def with_states(count):
     """The example's references, and its runs on so many Bell states."""
-    counts = np.asarray(jt.simulate(EXAMPLE, jax.random.key(0), count)[1])
+    counts = np.asarray(jt.simulate(loaded(two_ions()), jax.random.key(0), count)[1])
     pulses = [None, "R(pi/2, 0)", "R(pi, 0)", "R(pi/2, pi/2)"]
     histograms = {"|11>": counts[0, :4]} | {f"bell{index}": counts[index, 4:] for index in range(count)}
     runs = [
@@ -84,7 +86,7 @@ def states():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["bootstrap", "states"])
+    parser.add_argument("parts", nargs="*", default=["bootstrap", "pauli", "states"])
     parser.add_argument("--baseline", metavar="PYTHON")
     parser.add_argument("--analyze", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -92,10 +94,10 @@ if __name__ == "__main__":
         print(in_analyze(arguments.analyze))
         sys.exit()
     jax.config.update("jax_enable_x64", True)
-    if "bootstrap" in arguments.parts:
-        with tempfile.TemporaryDirectory() as folder:
-            simulate = [sys.executable, "-m", "jaxtomo", "simulate", str(EXAMPLE), "--out", folder]
-            subprocess.run(simulate, check=True, capture_output=True)
-            bootstrap(Path(folder) / "experiment.toml", arguments.baseline)
+    in_bases = pauli(2) | {"run": [run | {"shots": 1000} for run in pauli(2)["run"]]}
+    for part, scenario in {"bootstrap": two_ions(), "pauli": in_bases}.items():
+        if part in arguments.parts:
+            with tempfile.TemporaryDirectory() as folder:
+                bootstrap(scenario, folder, arguments.baseline)
     if "states" in arguments.parts:
         states()

@@ -62,7 +62,10 @@ def test_init_writes_a_file_that_gives_the_fidelity_of_its_simulated_state(here)
 def test_what_the_template_offers_in_comments_is_valid(check):
     text = init.TEMPLATE.read_text().replace("\nbins =", "\n# bins =")
     found = check(tomllib.loads(text.replace("# edges =", "edges =").replace("# parity =", "parity =")))
-    assert "[2, 4, 9, 12]" in found["read"]["bins"] and [entry["identifiable"] for entry in found["observables"]] == [1, 1]
+    assert "[2, 4, 9, 12]" in found["read"]["bins"] and [entry["identifiable"] for entry in found["observables"]] == [
+        1,
+        1,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +97,10 @@ def test_the_papers_scenario(check):
         ("pumped", True, 20000),
         ("bell", False, 20000),
     ]
-    assert [(entry["identifiable"], entry["bounded"]) for entry in found["observables"]] == [(True, True), (False, True)]
+    assert [(entry["identifiable"], entry["bounded"]) for entry in found["observables"]] == [
+        (True, True),
+        (False, True),
+    ]
 
 
 @pytest.mark.parametrize(

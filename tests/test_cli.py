@@ -47,7 +47,11 @@ def test_version(here):
 
 def test_every_keyword_of_analyze_is_a_flag_with_the_same_default():
     def defaults(function, *others):
-        return {name: parameter.default for name, parameter in inspect.signature(function).parameters.items() if name not in others}
+        return {
+            name: parameter.default
+            for name, parameter in inspect.signature(function).parameters.items()
+            if name not in others
+        }
 
     python_only = ("experiment", "progress", "space", "readout", "sampling")
     assert defaults(analyze.command, "file", "json", "out") == defaults(jaxtomo.analyze, *python_only)

@@ -116,7 +116,10 @@ class Claims:
     def __init__(self, kind, patch):
         for rule in kind.rules:
             patch.setattr(policy, *rule)
-        self.subject = subject_of(jt.experiment(**kind.keys) if kind.keys else from_process_document(PROCESS, Path(), "process"), parts=kind.parts)
+        self.subject = subject_of(
+            jt.experiment(**kind.keys) if kind.keys else from_process_document(PROCESS, Path(), "process"),
+            parts=kind.parts,
+        )
         prepared = self.subject.prepared
         self.model, self.expected = prepared.model, prepared.counts
         self.quantity = self.subject.studied_quantities(prepared.bases)[0]

@@ -57,7 +57,13 @@ def test_estimate_and_bounds_match_refits(model, white_noise, seed):
         found = slopes(model, *arguments)[0][argument].real[:, direction != 0] @ direction[direction != 0]
 
         def moved(size):
-            return slopes(model, *(argument_value + size * direction if i == argument else argument_value for i, argument_value in enumerate(arguments)))
+            return slopes(
+                model,
+                *(
+                    argument_value + size * direction if i == argument else argument_value
+                    for i, argument_value in enumerate(arguments)
+                ),
+            )
 
         expected = difference(lambda size: moved(size)[1], step)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4 * np.abs(expected).max())

@@ -117,14 +117,17 @@ def test_what_the_theory_leaves_out_is_said():
     mixed = errorbars(QUBIT, target=np.diag([0.8, 0.2]), samples=2000).to_dict()
     assert mixed["confidence_region"] is None and not mixed["merit"]["modelled"]
     humps = errorbars(QUBIT, merit=lambda state: jnp.tanh(20 * state[0, 1].real), samples=2000)
-    assert "f0 =" not in repr(humps) and any("poor" in warning or "no error bars" in warning for warning in humps.warnings)
+    assert "f0 =" not in repr(humps) and any(
+        "poor" in warning or "no error bars" in warning for warning in humps.warnings
+    )
 
 
 def test_a_fixed_calibration_is_the_papers_povm_and_sampling_it_widens_the_bars():
     runs = [("|0>", [170, 30]), ("|1>", [40, 160]), ("psi", [12_000, 8000])]
     experiment = jt.experiment(qubits=1, readout={"edges": [0]}, runs=[{"state": s, "histogram": h} for s, h in runs])
     fixed, sampled = (
-        errorbars(experiment, target="|0>", calibration=calibration, samples=8000).to_dict() for calibration in ("fixed", "sampled")
+        errorbars(experiment, target="|0>", calibration=calibration, samples=8000).to_dict()
+        for calibration in ("fixed", "sampled")
     )
     assert fixed["mean"] == pytest.approx((0.6 - 0.2) / 0.65, abs=5e-4)
     assert fixed["sd"] == pytest.approx(np.sqrt(0.24 / 20_000) / 0.65, rel=0.04)
@@ -165,7 +168,11 @@ def test_large_states_and_unusable_functions_are_refused(tmp_path):
 
 def test_flags_and_keywords_are_the_same():
     flags, keywords = (
-        {name: parameter.default for name, parameter in inspect.signature(function).parameters.items() if name not in left}
+        {
+            name: parameter.default
+            for name, parameter in inspect.signature(function).parameters.items()
+            if name not in left
+        }
         for function, left in ((command, ("file", "json", "out")), (errorbars, ("source", "progress")))
     )
     assert flags == keywords

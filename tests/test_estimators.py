@@ -43,7 +43,9 @@ def coin():
 def qutrit():
     """Two of the four unbiased bases, with their effects."""
     histograms = [[61, 9, 30], [20, 55, 25]]
-    runs = [{"state": "s", "measure": f"mub({index})", "histogram": histogram} for index, histogram in enumerate(histograms)]
+    runs = [
+        {"state": "s", "measure": f"mub({index})", "histogram": histogram} for index, histogram in enumerate(histograms)
+    ]
     model, counts = jt.prepare(jt.experiment(dimension=3, runs=runs))
     real, imaginary = np.asarray(model.measurement.effects).reshape(6, 2, 3, 3).swapaxes(0, 1)
     return model, counts, real + 1j * imaginary

@@ -206,7 +206,9 @@ def save_arrays(path, arrays):
     if path.suffix == ".npz":
         np.savez(path, **arrays)
     elif path.suffix == ".mat":
-        savemat(path, {key: array.astype(object) if array.dtype.kind == "U" else array for key, array in arrays.items()})
+        savemat(
+            path, {key: array.astype(object) if array.dtype.kind == "U" else array for key, array in arrays.items()}
+        )
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
             for key, array in arrays.items():

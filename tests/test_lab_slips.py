@@ -72,7 +72,11 @@ def test_iq_voltages_in_any_form_give_the_same_signals(form):
         return {"file": table(f"{number}.csv", form, samples[:, [0, 2, 1, 3]])}
 
     found = read(
-        2, *({"state": state} | given(*numbered) for state, numbered in zip(shifts, enumerate(voltages.values()), strict=True))
+        2,
+        *(
+            {"state": state} | given(*numbered)
+            for state, numbered in zip(shifts, enumerate(voltages.values()), strict=True)
+        ),
     )
     assert not found.warnings
     means = [run.data.counts @ run.data.values / 200 for run in found.runs]
@@ -99,7 +103,10 @@ def test_swapped_references_and_blind_detectors_are_named(dark, bright, doubt):
 
 def test_one_array_holds_a_scan():
     shots = np.random.default_rng(0).poisson(5, (4, 50))
-    savemat("a.mat", {"day": {"shots": shots, "binned": np.array([np.bincount(photons, minlength=30) for photons in shots])}})
+    savemat(
+        "a.mat",
+        {"day": {"shots": shots, "binned": np.array([np.bincount(photons, minlength=30) for photons in shots])}},
+    )
     scan = {"scan": {"pulses": "R(pi/2, phi)", "points": 4}}
     for data in ({"file": "a.mat:day.shots"}, {"histogram_file": "a.mat:day/binned"}):
         assert [run.data.counts @ run.data.values[:, 0] for run in read(2, scan | data).runs] == shots.sum(1).tolist()

@@ -36,6 +36,8 @@ def test_no_layer_imports_a_later_one():
 
 def test_no_variable_is_called_own():
     project = Path(__file__).parents[1]
-    others = {path: ast.parse(path.read_bytes()) for name in ("tests", "experiments") for path in project.glob(f"{name}/*.py")}
+    others = {
+        path: ast.parse(path.read_bytes()) for name in ("tests", "experiments") for path in project.glob(f"{name}/*.py")
+    }
     for path, tree in (TREES | others).items():
         assert "own" not in {getattr(node, "id", getattr(node, "arg", "")) for node in ast.walk(tree)}, path

@@ -34,7 +34,10 @@ def drawn(ions, noise, readout, observables, state="ghz(phase=0.7)"):
 
 def test_blocks_and_dense_matrices_give_one_analysis():
     experiment = drawn(3, "none", {}, ["ghz(phase=free)", "purity"])
-    blocks, dense = (jt.analyze(experiment, representation=representation, replicates=0).to_dict() for representation in ("blocks", "dense"))
+    blocks, dense = (
+        jt.analyze(experiment, representation=representation, replicates=0).to_dict()
+        for representation in ("blocks", "dense")
+    )
     assert (blocks["representation"], dense["representation"]) == ("blocks", "dense")
     assert blocks["log_likelihood"] == pytest.approx(dense["log_likelihood"], abs=0.01)
     assert (blocks["span"]["rank"], blocks["span"]["of"]) == (dense["span"]["rank"], 64)

@@ -55,5 +55,9 @@ def test_it_runs_and_shows_its_results(path, tmp_path, quick_compiler):
     outputs = [output for cell in cells(notebook, "code") for output in cell.outputs]
     assert [output.text for output in outputs if output.get("name") == "stderr" and "Warning" in output.text] == []
     shown = [output.data for output in outputs if "data" in output]
-    assert any("<table" in display.get("text/html", "") for display in shown) and any("image/png" in display for display in shown)
-    assert not any(re.search(r"\bnan\b|not converge", display.get("text/plain", ""), re.IGNORECASE) for display in shown)
+    assert any("<table" in display.get("text/html", "") for display in shown) and any(
+        "image/png" in display for display in shown
+    )
+    assert not any(
+        re.search(r"\bnan\b|not converge", display.get("text/plain", ""), re.IGNORECASE) for display in shown
+    )

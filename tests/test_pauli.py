@@ -38,7 +38,9 @@ def test_the_structured_design_is_the_dense_one():
     np.testing.assert_allclose(ours.adjoint(weights), theirs.adjoint(weights), atol=1e-13)
     for index, (from_structure, written_out) in enumerate(zip(structured.bases(), dense.bases(), strict=True)):
         assert len(from_structure) == len(written_out) < 256
-        np.testing.assert_allclose(from_structure.unmeasured_part(states), written_out.unmeasured_part(states), atol=1e-13)
+        np.testing.assert_allclose(
+            from_structure.unmeasured_part(states), written_out.unmeasured_part(states), atol=1e-13
+        )
         np.testing.assert_allclose(written_out.unmeasured_part(from_structure.matrices()), 0, atol=1e-13)
         np.testing.assert_array_equal(from_structure.measured_entries(), written_out.measured_entries())
         np.testing.assert_allclose(structured.gram_spectrum(index, np.eye(16)), dense.gram_spectrum(index, np.eye(16)))

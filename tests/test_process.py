@@ -50,7 +50,9 @@ def rows_of(kraus, inputs="01+R", shots=1000, seed=0, efficiency=None):
     for label, basis in product(map("".join, product(inputs, repeat=before)), product("XYZ", repeat=after)):
         outcomes = list(product((0, 1), repeat=after))
         seen = [ket([EIGENSTATES[letter][bit] for letter, bit in zip(basis, bits, strict=True)]) for bits in outcomes]
-        chances = np.array([(np.abs(vectors.conj() @ kraus @ ket(label)) ** 2).sum() for vectors in seen]) * (efficiency or 1)
+        chances = np.array([(np.abs(vectors.conj() @ kraus @ ket(label)) ** 2).sum() for vectors in seen]) * (
+            efficiency or 1
+        )
         chances = np.append(chances, max(1 - chances.sum(), 0))
         counts = np.rint(shots * chances) if seed is None else rng.multinomial(shots, chances / chances.sum())
         for bits, vectors, count in zip(outcomes, seen, counts, strict=False):
@@ -205,7 +207,9 @@ def test_incomplete_data_give_bounds_and_the_channel_of_most_entropy(tmp_path):
     assert entry["interval"][0] < ends[0] < ends[1] < entry["interval"][1]
     # At the highest entropy, ln J is a sum of the measured operators and some H ⊗ 1.
     values, vectors = np.linalg.eigh(found)
-    allowed = np.array([matrix.ravel() for matrix in [*(row[4] for row in rows), *(np.kron(p, ONE) for p in (ONE, X, Y, Z))]])
+    allowed = np.array(
+        [matrix.ravel() for matrix in [*(row[4] for row in rows), *(np.kron(p, ONE) for p in (ONE, X, Y, Z))]]
+    )
     logarithm = ((vectors * np.log(values)) @ vectors.conj().T).ravel()
     np.testing.assert_allclose(allowed.T @ np.linalg.lstsq(allowed.T, logarithm, rcond=None)[0], logarithm, atol=1e-4)
     np.testing.assert_allclose([np.vdot(row[4], found).real for row in rows], frequencies, atol=1e-5)

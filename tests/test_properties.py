@@ -31,7 +31,9 @@ def drawn(seed):
     state, angles = random_state(rng, 4, 1 + seed % 4), rng.uniform(0.3, 2.8, (3, 2, 2))
     errors = rng.choice([0, 0.02, 0.2])
     transition = (1 - errors) * np.eye(4) + errors * rng.dirichlet(np.ones(4), 4)
-    effects = np.array([[np.outer(row.conj(), row) for row in np.kron(*(rotation(*a) for a in pair))] for pair in angles])
+    effects = np.array(
+        [[np.outer(row.conj(), row) for row in np.kron(*(rotation(*a) for a in pair))] for pair in angles]
+    )
     chances = np.vstack([np.eye(4), expectation(state, effects)]) @ transition
     counts = rng.multinomial((10 ** rng.uniform(1.3, 5, 7)).astype(int), chances / chances.sum(1, keepdims=True))
     runs = list(zip([*KETS, *["psi"] * 3], [*[None] * 4, *angles], counts.reshape(7, 2, 2), strict=True))
@@ -82,7 +84,9 @@ def test_reordering_the_runs_changes_nothing(seed):
     runs, observables, _ = drawn(seed)
     shuffled = analysed([runs[index] for index in np.random.default_rng(seed).permutation(len(runs))], observables)
     assert_same_figures(plain(seed), shuffled)
-    np.testing.assert_allclose(*(analysis.document["readout"]["transition"] for analysis in (plain(seed), shuffled)), atol=1e-4)
+    np.testing.assert_allclose(
+        *(analysis.document["readout"]["transition"] for analysis in (plain(seed), shuffled)), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -111,7 +115,10 @@ def test_relabelling_the_qubits_leaves_learnt_bins_and_their_training_shots(seed
 @pytest.mark.parametrize("seed", SEEDS)
 def test_relabelling_the_qubits_changes_nothing(seed):
     runs, observables, _ = drawn(seed)
-    runs = [(name, angles[::-1], histogram.T) if name == "psi" else (name[::-1], None, histogram.T) for name, angles, histogram in runs]
+    runs = [
+        (name, angles[::-1], histogram.T) if name == "psi" else (name[::-1], None, histogram.T)
+        for name, angles, histogram in runs
+    ]
     swapped = analysed(runs, {name: SWAP @ operator @ SWAP for name, operator in observables.items()})
     assert_same_figures(plain(seed), swapped)
     first, second = (np.array(analysis.document["readout"]["transition"]) for analysis in (plain(seed), swapped))

@@ -89,8 +89,8 @@ RETURNED = {
     "simulate_gram": "table states effects gram",
     "study": f"rows estimates {SAVED}",
 }
-CORE = """Evaluation Measurement Model ParametricReadout ParametricStates Point Problem Readout Sampling Solver SolverState
-StateSpace pytree static""".split()  # noqa: SIM905
+CORE = """Evaluation Measurement Model ParametricReadout ParametricStates Point Problem Readout Sampling Solver
+SolverState StateSpace pytree static""".split()  # noqa: SIM905
 EXPERIMENTS = sorted(Path(__file__).parents[1].glob("experiments/*.py"))
 MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
 

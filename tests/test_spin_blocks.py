@@ -99,7 +99,9 @@ def test_the_span_is_the_dense_one(runs):
     planned = scenario(4, runs, observables=["ghz", "w", "parity", "Jx^2", "Jz", "J^2", "ghz(phase=free)"])
     blocks, dense = BlockDesign.of(planned).bases(), Design.of(planned).bases()
     assert len(blocks[0]) == len(dense[0])
-    assert [q.identifiable for q in quantities_of(planned, blocks)] == [q.identifiable for q in quantities_of(planned, dense)]
+    assert [q.identifiable for q in quantities_of(planned, blocks)] == [
+        q.identifiable for q in quantities_of(planned, dense)
+    ]
     merging = np.array([[1, 0], [1, 0], [0.5, 0.5], [0, 1], [0, 1]])
     assert len(BlockDesign.of(planned).bases(merging)[0]) == len(Design.of(planned).bases(merging)[0])
 

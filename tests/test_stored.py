@@ -41,7 +41,10 @@ def document_path(folder):
 
 
 def images(html):
-    return [b64decode(encoded).decode() for encoded in re.findall(r'<img [^>]*src="data:image/svg\+xml;base64,([^"]+)', html)]
+    return [
+        b64decode(encoded).decode()
+        for encoded in re.findall(r'<img [^>]*src="data:image/svg\+xml;base64,([^"]+)', html)
+    ]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -260,7 +260,9 @@ def test_calibrate_then_fit_inverts_the_references():
     from scipy.optimize import minimize_scalar
 
     counts = np.array([[80, 15, 5], [4, 16, 80], [450, 350, 200]])
-    runs = [{"state": state, "histogram": histogram} for state, histogram in zip(["|0>", "|1>", "psi"], counts, strict=True)]
+    runs = [
+        {"state": state, "histogram": histogram} for state, histogram in zip(["|0>", "|1>", "psi"], counts, strict=True)
+    ]
     model, binned = jt.prepare(jt.experiment(qubits=1, readout={"edges": [0, 1]}, runs=runs))
     best = minimize_scalar(lambda p: -counts[2] @ np.log((1 - p) * counts[0] + p * counts[1]), bounds=(0, 1))
     assert jax.jit(calibrate_then_fit)(model, binned)[0, 1, 1].real == pytest.approx(best.x, abs=1e-4)

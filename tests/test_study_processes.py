@@ -99,7 +99,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(home, local):
         workers = {name: stack.enter_context(started(home, *worker, "--name", name)) for name in ("lost", "kept")}
         client = stack.enter_context(distributed.Client(scheduler_file=home / "scheduler.json", timeout=PATIENCE))
         client.wait_for_workers(2, PATIENCE)
-        (lost,) = [address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "lost"]
+        (lost,) = [
+            address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "lost"
+        ]
         arguments = [home / "study.toml", "--out", home / "cluster", "--scheduler", home / "scheduler.json"]
         process = stack.enter_context(started(home, *COMMAND, *arguments))
         wait_for(lambda: client.processing()[lost], process)

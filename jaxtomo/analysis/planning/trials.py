@@ -1,13 +1,13 @@
 """Designs judged by the error that their fits really have, in simulated experiments."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxtomo.analysis.planning.pool import whole_shots
 from jaxtomo.analysis.planning.search import Choices
-from jaxtomo.core.model import Point
 from jaxtomo.uncertainty.bootstrap import Stream, identities
 from jaxtomo.uncertainty.engine import Engine
 
@@ -18,6 +18,10 @@ _MOST_VARIED = 8  # runs whose share is varied alone
 class Error(NamedTuple):
     rmse: float  # over experiments and unknown states; infinite if too many fits failed
     se: float  # the standard error of that
+
+
+def _repeated(arrays: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: np.broadcast_to(array, (count, *array.shape)), arrays)
 
 
 @dataclass(eq=False)
@@ -42,11 +46,9 @@ class Trials:
         for first in range(0, count, engine.wave):
             engine.progress(f"simulating design {self.done}", first, count)
             numbers = np.arange(first, min(first + engine.wave, count))
-            counts, chances, *start = (
-                np.broadcast_to(array, (len(numbers), *array.shape)) for array in (expected, probabilities, *truth)
-            )
+            counts, chances, start = _repeated((expected, probabilities, truth), len(numbers))
             drawn = engine.draw(identities(Stream.INNER, np.array(self.done), numbers), counts, chances)
-            fits = engine.fit(drawn, Point(*start))  # type: ignore[arg-type]
+            fits = engine.fit(drawn, start)
             errors = [
                 quantity.values(fits["states"]) - quantity.values(np.asarray(truth.states)[None])
                 for quantity in quantities
