@@ -1,6 +1,6 @@
 """Fits and intervals of the two-ion example where the references barely separate the outcomes.
 
-`cost` profiles an internal step, which it switches off by an internal name (NO_SEARCH). The rest is public.
+`cost` profiles internals: it switches the search off by an internal name (NO_SEARCH). The rest is public.
 
     python experiments/weak_references.py [coverage] [cost] [--experiments 300] [--out DIR]
 

@@ -131,7 +131,7 @@ def test_hedging_is_the_add_beta_rule_and_agrees_with_cvxpy(coin, qutrit):
     state, chances, constraints = program(effects)
     cp.Problem(cp.Maximize(np.ravel(counts) @ cp.log(chances) + 2 * cp.log_det(state)), constraints).solve(cp.CLARABEL)
     assert solved(model, counts, "hedged", beta=2) == pytest.approx(state.value, abs=2e-4)
-    assert not estimate(model, counts, "hedged", beta=2, tolerance=1e-30).converged
+    assert not estimate(model, counts, "hedged", beta=2, tolerance=1e-10, max_steps=1).converged
 
 
 def test_vqt_reaches_the_optimum_of_the_program_as_written():

@@ -276,7 +276,7 @@ def test_the_structured_span_agrees_with_the_written_one(monkeypatch, missing):
     basis = design.basis()
     monkeypatch.setattr(policy, "WRITTEN_CHANNEL_UP_TO", 0)
     assert len(design.basis()) == len(basis)
-    assert design.basis().contains(basis[-1] + basis[3])
+    assert design.basis().contains(basis.matrices()[[-1, 3]].sum(0))
     assert design.basis().contains(choi_of(CNOT[None]) + np.ones((16, 16))) == (len(basis) == 256)
 
 

@@ -107,7 +107,7 @@ def test_the_scripts_use_public_names_unless_they_profile_internals():
     internal = []
     for path in EXPERIMENTS:
         source = path.read_text(encoding="utf-8")
-        imports = set(re.findall(r"(?m)^ *((?:from|import) jaxtomo.*)", source))
+        imports = set(re.findall(r'(?m)(?:^ *|")((?:from|import) jaxtomo.*)', source))
         used = set(re.findall(r"\bjt\.(\w+)", source))
         if not (imports <= {"import jaxtomo as jt", "from jaxtomo import core"} and used <= set(jt.__all__)):
             internal.append(path.name)
