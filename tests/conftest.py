@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -12,13 +13,15 @@ from jaxtomo.cli import running
 from jaxtomo.cli.app import execute
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is slowed by noting pytest's deep stack and by collecting garbage.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)
+if jax.__version_info__ < (0, 11):  # Its older code generator, on one thread, compiles four times as fast.
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '')}".strip()
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-QUICK_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+QUICK_OPTIONS = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 
 
 @pytest.hookimpl(wrapper=True)

@@ -82,12 +82,13 @@ def test_the_acceleration_and_the_bias_have_their_closed_forms():
         runs=[{"state": "psi", "basis": basis, "shots": 100} for basis in "XYZ"],
         truth={"states": {"psi": {"state": "|0>", "white_noise": 0.6}}},
     ), 1, replicates=20_000)  # fmt: skip
-    from jaxtomo.uncertainty.percentiles import acceleration
+    from jaxtomo.uncertainty.intervals.bca import _influence
+    from jaxtomo.uncertainty.percentiles import _influence, acceleration
 
     p = inference.data.counts[0, :, 1] / 100
     expected = (1 - 2 * p[2]) / (6 * np.sqrt(100 * p[2] * (1 - p[2])))
     np.testing.assert_allclose(
-        acceleration(inference.data.counts, inference._influence[..., 0, :]), expected, rtol=0.01
+        acceleration(inference.data.counts, _influence(inference)[..., 0, :]), expected, rtol=0.01
     )
     assert inference.deviations[0, :, 1, 0].mean() == pytest.approx((2 * p * (1 - p) / 100).sum(), abs=0.001)
 

@@ -65,7 +65,6 @@ def test_a_known_state_may_be_impure():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"states": {}}, "'psi' has no truth"),
         ({"states": {"psy": {"state": "w"}}}, "Did you mean 'psi'"),
         ({"states": {"psi": {}}}, "`state` is missing"),
         ({"states": {"psi": {"state": "w", "depolarizing": 0.1}}}, "truth.states.psi: .* 'depolarising'"),

@@ -32,7 +32,7 @@ def _influence(inference: Inference) -> np.ndarray:
     """∂bounds/∂counts, (experiments, runs, bins, quantities, 2), from refits half a standard deviation away."""
     counts = inference.data.counts
     influence = np.zeros((*counts.shape, len(inference.quantities), 2))
-    seen = np.argwhere(counts > 0)
+    seen = np.argwhere(counts > 0.1)  # A smaller fraction of a count weighs nothing, and its refits are rounding.
     for done in range(0, len(seen), inference.engine.wave):
         inference.engine.progress("influence", done, len(seen))
         cells = tuple(seen[done : done + inference.engine.wave].T)
