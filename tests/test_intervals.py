@@ -83,7 +83,7 @@ def test_the_acceleration_and_the_bias_have_their_closed_forms():
         truth={"states": {"psi": {"state": "|0>", "white_noise": 0.6}}},
     ), 1, replicates=20_000)  # fmt: skip
     from jaxtomo.uncertainty.intervals.bca import _influence
-    from jaxtomo.uncertainty.percentiles import _influence, acceleration
+    from jaxtomo.uncertainty.percentiles import acceleration
 
     p = inference.data.counts[0, :, 1] / 100
     expected = (1 - 2 * p[2]) / (6 * np.sqrt(100 * p[2] * (1 - p[2])))
