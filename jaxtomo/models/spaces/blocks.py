@@ -113,7 +113,10 @@ class SpinBlocks(StateSpace):
         return self.normalised(unpack(factors @ dagger(factors), self.ions))
 
     def restricted(self, matrices: Array) -> Array:
-        return matrices * layout(self.ions).mask if self.packed else unpack(pack(matrices, self.ions), self.ions)
+        if self.packed:
+            return matrices * layout(self.ions).mask
+        stack = matrices.reshape(-1, self.dimension, self.dimension)
+        return unpack(pack(stack, self.ions), self.ions).reshape(matrices.shape)
 
     def packed_form(self) -> Self:
         return replace(self, packed=True)
