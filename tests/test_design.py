@@ -48,10 +48,11 @@ def test_near_the_boundary_simulation_decides():
     assert document["designed"]["rmse"] == pytest.approx(np.sqrt(0.001 * 0.999 / 3000), rel=0.1)
 
 
-def test_two_ions_reach_the_optimum_of_a_grid():
+def test_two_ions_reach_the_optimum_of_a_grid(monkeypatch):
+    monkeypatch.syspath_prepend(scripts := Path(__file__).parents[1] / "experiments")
     given = paper_scenario(0.4)
     result = design(given, experiments=100)
-    grid_optimum = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "design_gain.py"))["grid_optimum"]
+    grid_optimum = runpy.run_path(str(scripts / "design_gain.py"))["grid_optimum"]
     assert result.document["designed"]["cramer_rao"] ** 2 * 40_000 == pytest.approx(grid_optimum(given, 12), rel=0.05)
     assert sum(run.shots for run in result.scenario.runs) == 40_000 and not prepare_scenario(result.scenario).warnings
 

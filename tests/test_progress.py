@@ -29,7 +29,7 @@ def test_the_expected_time_comes_before_any_fit_also_through_a_pipe(here, monkey
     monkeypatch.setattr(Engine, "fit", stop)
     _, _, err = here("analyze", TEN_STATES, "--replicates", 50_000)
     assert err.startswith("Expected time: roughly") and "the first fit" in err
-    _, _, err = here("analyze", TEN_STATES, "--replicates", 10**7)
+    _, _, err = here("analyze", TEN_STATES, "--replicates", 10**7, "--interval", "nonparametric")
     assert " h on two CPU cores" in err
     _, _, err = here("analyze", TEN_STATES.with_name("near-pulses.toml"))
     assert "Expected" not in err
