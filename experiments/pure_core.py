@@ -2,7 +2,7 @@
 
     python experiments/pure_core.py [bootstrap] [pauli] [states] [--baseline PYTHON]
 
-bootstrap  a replicate of the two-ion example in `analyze` and in `jt.bootstrap`, and a fit under `jt.vmap`
+bootstrap  a replicate of the two-ion example in `analyze` and in `jt.bootstrap`
 pauli      the same for two qubits in Pauli bases
 states     `analyze` for ten unknown states, beside one of them
 
@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -24,24 +25,24 @@ from interval_coverage import pauli
 
 import jaxtomo as jt
 
-REPLICATES = 16_384
+REPLICATES = 8192
 FEW = 256
-TURNS = 3
+TURNS = 8
 
 
-def seconds(work, repeats=TURNS):
-    times = []
-    for _ in range(1 + repeats):
+def seconds(*works, turns=TURNS):
+    """The least time of each. They take turns, so that a machine whose speed drifts treats them alike."""
+    times = np.empty((1 + turns, len(works)))
+    for turn, index in np.ndindex(times.shape):
         start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+        jax.block_until_ready(works[index]())
+        times[turn, index] = time.perf_counter() - start
+    return times[1:].min(0)
 
 
-def in_analyze(path):
-    """The time that more replicates add. Each is a draw, a fit and the bounds."""
-    few, many = (seconds(lambda n=n: jt.analyze(path, replicates=n, interval="basic")) for n in (FEW, FEW + REPLICATES))
-    return (many - few) / REPLICATES
+def analyses(path):
+    """With few replicates and with more. Each that is added is a draw, a fit and the bounds."""
+    return [partial(jt.analyze, path, replicates=count, interval="basic") for count in (FEW, FEW + REPLICATES)]
 
 
 def in_another_python(python, path):
@@ -51,15 +52,11 @@ def in_another_python(python, path):
 
 def bootstrap(scenario, folder, baseline):
     path = write_raw_data(scenario, folder)
-    ours = in_analyze(path)
-    print(f"a replicate in analyze: {1e6 * ours:.0f} µs")
     model, counts = jt.prepare(path)
     replicated = jax.jit(lambda *given: jt.bootstrap(*given, REPLICATES, statistic=lambda states: states[0, 0, 3]))
-    each = seconds(lambda: replicated(jax.random.key(0), model, counts)) / REPLICATES
-    print(f"in jt.bootstrap under jit: {1e6 * each:.0f} µs, {each / ours:.2f} times that")
-    model, batch = jt.simulate(loaded(scenario), jax.random.key(0), REPLICATES // 4)
-    fitted = jax.jit(jt.vmap(lambda counts: jt.fit(model, counts).states))
-    print(f"a whole fit under jt.vmap: {1e6 * seconds(lambda: fitted(batch)) / len(batch):.0f} µs")
+    few, many, pure = seconds(*analyses(path), partial(replicated, jax.random.key(0), model, counts)) / REPLICATES
+    print(f"a replicate in analyze: {1e6 * (many - few):.0f} µs")
+    print(f"in jt.bootstrap under jit: {1e6 * pure:.0f} µs, {pure / (many - few):.2f} times that")
     if baseline:
         turns = [[in_another_python(python, path) for python in (sys.executable, baseline)] for _ in range(2)]
         ours, theirs = np.min(turns, 0)
@@ -80,7 +77,7 @@ def with_states(count):
 
 
 def states():
-    one, ten = (seconds(lambda data=data: jt.analyze(data), 2) for data in map(with_states, (1, 10)))
+    one, ten = seconds(*(partial(jt.analyze, with_states(count)) for count in (1, 10)), turns=2)
     print(f"one state {one:.2f} s, ten states {ten:.2f} s: ratio {ten / one:.1f}")
 
 
@@ -91,7 +88,8 @@ if __name__ == "__main__":
     parser.add_argument("--analyze", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.analyze:
-        print(in_analyze(arguments.analyze))
+        few, many = seconds(*analyses(arguments.analyze))
+        print((many - few) / REPLICATES)
         sys.exit()
     jax.config.update("jax_enable_x64", True)
     in_bases = pauli(2) | {"run": [run | {"shots": 1000} for run in pauli(2)["run"]]}
