@@ -53,7 +53,9 @@ def test_two_ions_reach_the_optimum_of_a_grid(monkeypatch):
     given = paper_scenario(0.4)
     result = design(given, experiments=100)
     grid_optimum = runpy.run_path(str(scripts / "design_gain.py"))["grid_optimum"]
-    assert result.document["designed"]["cramer_rao"] ** 2 * 40_000 == pytest.approx(grid_optimum(given, 12), rel=0.05)
+    assert result.document["designed"]["cramer_rao"] ** 2 * 40_000 == pytest.approx(
+        grid_optimum(paper_document(0.4), 12), rel=0.05
+    )
     assert sum(run.shots for run in result.scenario.runs) == 40_000 and not prepare_scenario(result.scenario).warnings
 
 
