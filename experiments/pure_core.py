@@ -4,7 +4,7 @@
 
 bootstrap  a replicate of the two-ion example in `analyze` and in `jt.bootstrap`
 pauli      the same for two qubits in Pauli bases
-states     `analyze` for ten unknown states, beside one of them
+states     `analyze` for ten and twenty unknown states, beside one of them
 
 With --baseline, another Python that has another version of jaxtomo times its `analyze` in turn with this one.
 Each time is the least of a few, after a first call that compiles.
@@ -77,8 +77,8 @@ def with_states(count):
 
 
 def states():
-    one, ten = seconds(*(partial(jt.analyze, with_states(count)) for count in (1, 10)), turns=2)
-    print(f"one state {one:.2f} s, ten states {ten:.2f} s: ratio {ten / one:.1f}")
+    one, ten, twenty = seconds(*(partial(jt.analyze, with_states(count)) for count in (1, 10, 20)), turns=1)
+    print(f"one state {one:.2f} s; ten take {ten / one:.1f} times that, and twenty {twenty / ten:.2f} times ten")
 
 
 if __name__ == "__main__":

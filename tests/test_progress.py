@@ -27,7 +27,7 @@ def test_the_expected_time_comes_before_any_fit_also_through_a_pipe(here, monkey
         raise jt.InputError("the first fit")
 
     monkeypatch.setattr(Engine, "fit", stop)
-    _, _, err = here("analyze", TEN_STATES, "--replicates", 50_000)
+    _, _, err = here("analyze", TEN_STATES)
     assert err.startswith("Expected time: roughly") and "the first fit" in err
     _, _, err = here("analyze", TEN_STATES, "--replicates", 10**7, "--interval", "nonparametric")
     assert " h on two CPU cores" in err
