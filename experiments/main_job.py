@@ -22,7 +22,8 @@ import published_loop
 from arithmetic import operations, peak_rate
 
 import jaxtomo as jt
-from jaxtomo.batching.chunks import cores, take
+from jaxtomo.batching.chunks import take
+from jaxtomo.device import cores
 from jaxtomo.io import override, write_experiment
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.simulation.scenario import draw_experiment

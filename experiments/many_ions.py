@@ -37,8 +37,9 @@ import jaxtomo as jt
 from jaxtomo.models.preparation import prepare_data
 from jaxtomo.models.simulation.scenario import prepare_scenario, true_states
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
+from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import calibration_count
-from jaxtomo.uncertainty.large import engine_for, for_replicates
+from jaxtomo.uncertainty.large import for_replicates
 from jaxtomo.uncertainty.profiler import Profiler
 from jaxtomo.uncertainty.quantities.of_states import quantities_of
 
@@ -116,7 +117,7 @@ def _ratios_at_truth(case, count, loose):
     """For experiments drawn as a study draws them."""
     prepared = prepare_scenario(case)
     numbers = np.arange(count)
-    engine = engine_for(prepared.model, prepared.counts)
+    engine = Engine.of(prepared.model, prepared.counts)
     (quantity,) = quantities_of(case, prepared.bases)
     expected = np.broadcast_to(prepared.counts, (count, *prepared.counts.shape))
     counts = engine.draw(
@@ -142,7 +143,7 @@ def ratios(ions, arguments):
 def coverage(ions, arguments):
     case = scenario(ions, COMPLETE, arguments.noise)
     prepared = prepare_scenario(case)
-    replicates = arguments.replicates or calibration_count(engine_for(prepared.model, prepared.counts), 0.95)
+    replicates = arguments.replicates or calibration_count(Engine.of(prepared.model, prepared.counts), 0.95)
     file = {"scenario": document(ions, COMPLETE, arguments.noise), "methods": ["calibrated"], "replicates": 0}
     file |= {"experiments": arguments.experiments, "calibration_replicates": replicates}
     out = arguments.out and arguments.out / str(ions)

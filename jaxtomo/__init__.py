@@ -46,11 +46,12 @@ _HOMES = {
     "simulate": "analysis.arrays",
     "simulate_gram": "gram_tomography.simulation",
     "study": "studies.runner",
+    "use_cache": "batching.cache_folder",
     "vmap": "pure.batching",
 }
 __all__ = sorted(_HOMES)
 # These functions only use NumPy, so they work in any forked process.
-_WITHOUT_JAX = ("convert_channel", "experiment", "load", "load_result", "simulate_gram")
+_WITHOUT_JAX = ("convert_channel", "experiment", "load", "load_result", "simulate_gram", "use_cache")
 
 if TYPE_CHECKING:
     from jaxtomo.analysis.adaptive import next_input as next_input
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from jaxtomo.analysis.errorbars import errorbars as errorbars
     from jaxtomo.analysis.planning.pipeline import design as design
     from jaxtomo.analysis.process import process as process
+    from jaxtomo.batching.cache_folder import use_cache as use_cache
     from jaxtomo.core.fit import Fit as Fit
     from jaxtomo.description.experiment import Experiment as Experiment
     from jaxtomo.errors import InputError as InputError

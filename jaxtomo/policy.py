@@ -1,4 +1,4 @@
-"""Every default that depends on the size of a problem. ``docs/defaults.md`` shows the same table.
+"""Every default that depends on the size of a problem. ``docs/kinds.md`` shows the same table.
 
 A cost counts multiplications: those of one Newton step, or of a tenth of a fit by L-BFGS. See ``solvers/choice.py``.
 Sizes at which an input is refused are in ``limits.py``.
@@ -119,8 +119,20 @@ CPU_LANES = _rule(
     32,
     "On a CPU, so many fits run side by side. They fit in its cache, and larger groups wait longer for their slowest",
 )
-CPU_CHUNK = _rule(_BATCHES, (2e7, 128), "The cost of a chunk of fits on a CPU, and the most fits in it")
-DEVICE_CHUNK = _rule(_BATCHES, (4e9, 8192), "The same on a GPU")
+CPU_CHUNK = _rule(_BATCHES, (4e7, 256), "The cost of a batch of fits on a CPU, and the most fits in it")
+DEVICE_CHUNK = _rule(_BATCHES, (1e12, 32768), "The same on a GPU")
+DEVICE_BATCHES = _rule(
+    _BATCHES, (8, 128, 2048), "On a GPU, work that is too little for a whole batch runs in batches of these sizes"
+)
+BATCH_MEMORY_SHARE = _rule(_BATCHES, 0.25, "The share of a device's memory that one batch may take")
+ASSUMED_DEVICE_BYTES = _rule(_BATCHES, 2**32, "The memory of a GPU that does not report it")
+BRIEF_UP_TO_ENTRIES = _rule(
+    _BATCHES, 2**12, "Up to so many counts in a data set, programs that run only a few times are not optimised"
+)
+PADDED_UP_TO_ENTRIES = _rule(
+    _BATCHES, 2**20, "Up to so many entries in all effects, the number of runs is rounded up, to share programs"
+)
+DEVICE_STUDY_BLOCKS = _rule(_BATCHES, 64, "On a GPU, so many of a study's blocks are computed together")
 WAVE_BYTES = _rule(_BATCHES, 2**25, "The memory for the replicates that are held at once")
 STUDY_BLOCK_COST = _rule(_BATCHES, 1e9, "The cost of the block of experiments that a study saves at once")
 STUDY_BLOCK = _rule(_BATCHES, 256, "The most experiments with a bootstrap in such a block")

@@ -22,8 +22,8 @@ from jaxtomo.estimators.implicit import require_differentiable
 from jaxtomo.io.process_document import from_process_document
 from jaxtomo.solvers.choice import choose_solver
 from jaxtomo.uncertainty.bootstrap import Fitted
+from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.intervals import double
-from jaxtomo.uncertainty.large import engine_for
 
 DOCS = Path(__file__).parents[1] / "docs"
 SHOTS = 2000
@@ -124,7 +124,7 @@ class Claims:
         self.model, self.expected = prepared.model, prepared.counts
         self.quantity = self.subject.studied_quantities(prepared.bases)[0]
         options = Options(replicates=48, calibration_replicates=19)
-        engine = engine_for(self.model, self.expected)
+        engine = Engine.of(self.model, self.expected)
         self.planner = self.subject.planner(engine, [self.quantity], options, {})
         self.solvers = {name: applies(lambda n=name: choose_solver(self.model, n)) for name in registry.names("solver")}
         self.intervals = {name: not self.planner.obstacle(name, self.quantity) for name in registry.names("interval")}
@@ -141,7 +141,7 @@ def test_a_kind_works_with_all_that_it_claims(title, monkeypatch):
     engine = claims.planner.engine
     data = Fitted(counts, engine.fit(counts, polish=True), np.zeros(1, int))
     for name in (name for name, claimed in claims.solvers.items() if claimed):
-        fit = data.fits if name == engine.solver.name else engine_for(claims.model, counts[0], solver=name).fit(counts)
+        fit = data.fits if name == engine.solver.name else Engine.of(claims.model, counts[0], solver=name).fit(counts)
         assert fit["converged"][0], name
         assert fit["statistic"][0] > -0.02, name
         assert claims.quantity.values(fit["states"])[0] == pytest.approx(truth, abs=3e-3), name

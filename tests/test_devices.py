@@ -12,7 +12,7 @@ from examples import paper_scenario
 
 import jaxtomo as jt
 from jaxtomo.algebra.pytree import in_precision
-from jaxtomo.batching.chunks import batched
+from jaxtomo.batching.programs import batched
 from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.solvers.loop import Effort
 from jaxtomo.uncertainty import kernels

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxtomo as jt
-from jaxtomo.batching.chunks import batched
 from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.batching.programs import batched
 from jaxtomo.estimators.choice import UserFunction
 from jaxtomo.estimators.estimate import EstimatorInputs, estimate_kernel
 from jaxtomo.io.process_document import from_process_document

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtomo.device import current
+
 _LARGEST_ELIMINATION = 20
 
 
@@ -22,7 +24,7 @@ def one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
     many such calls at once as there are cores wait for each other for ever.
     """
     batch = stacks[0].shape[:-2]
-    if jax.default_backend() != "cpu" or math.prod(batch) == 1:
+    if current().batches_large or math.prod(batch) == 1:
         return function(*stacks)
     results = lax.map(lambda matrices: function(*matrices), [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks])
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)

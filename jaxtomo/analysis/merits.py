@@ -12,6 +12,7 @@ import numpy as np
 from jaxtomo import io
 from jaxtomo.analysis.process import as_process_experiment
 from jaxtomo.description.experiment import Experiment
+from jaxtomo.device import current
 from jaxtomo.errors import InputError
 from jaxtomo.io.inputs import Inputs
 from jaxtomo.io.places import at
@@ -107,7 +108,7 @@ def _batched(function: Callable, example: np.ndarray) -> Callable[[np.ndarray], 
     if getattr(result, "shape", None) != () or result.dtype.kind != "f":
         raise InputError(f"the figure of merit returns {result}. {remedy}")
     # On a CPU the function may call LAPACK, which must not be given a batch.
-    compiled = jax.jit(partial(jax.lax.map, function) if jax.default_backend() == "cpu" else jax.vmap(function))
+    compiled = jax.jit(partial(jax.lax.map, function) if current().is_cpu else jax.vmap(function))
 
     def values(states: np.ndarray) -> np.ndarray:
         if not np.isfinite(found := np.asarray(compiled(states), float)).all():

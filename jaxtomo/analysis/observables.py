@@ -75,7 +75,8 @@ def _reported_bounds(
         return convex.bounds(basis, made_positive(states)[0].astype(complex), operators)
 
     # Without cvxpy, the solver that serves the replicates gives these bounds too.
-    if states.shape[-1] <= policy.CVXPY_UP_TO_DIMENSION and not quantity.by_blocks and not missing_package("CLARABEL"):
+    suits_cvxpy = states.shape[-1] <= policy.CVXPY_UP_TO_DIMENSION and not quantity.by_blocks
+    if suits_cvxpy and not quantity.identifiable and not missing_package("CLARABEL"):
         found = quantity.bounds(states, by_cvxpy)[0]
         if np.isfinite(found).all():
             return found

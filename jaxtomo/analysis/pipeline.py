@@ -11,6 +11,7 @@ from jaxtomo.analysis.observables import check_interval, observable_record
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.parameters import parameter_records, undetermined_warnings
 from jaxtomo.analysis.provenance import provenance_of
+from jaxtomo.analysis.rehearsal import rehearse_beside_the_fit
 from jaxtomo.analysis.subjects.subject import Subject, Work
 from jaxtomo.analysis.workload import FITTING, planned_seconds
 from jaxtomo.batching.chunks import Arrays
@@ -21,10 +22,10 @@ from jaxtomo.models.readouts.kind import kind_of
 from jaxtomo.results.records import Analysed, Analysis, BootstrapRecord, ReadoutRecord
 from jaxtomo.results.result import FORMAT
 from jaxtomo.schedule import Schedule
+from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.estimation import suited_to
 from jaxtomo.uncertainty.free_readout import FreeComparison
 from jaxtomo.uncertainty.inference import Inference
-from jaxtomo.uncertainty.large import engine_for
 
 
 def analysed(subject: Subject, options: Options, choice: Choice, by_size: bool, schedule: Schedule) -> Analysed:
@@ -34,11 +35,14 @@ def analysed(subject: Subject, options: Options, choice: Choice, by_size: bool, 
     warnings = [*prepared.warnings, *undetermined_warnings(subject)]
     barred = subject.barred(options, choice, warnings)
     options = subject.adjusted(options, by_size, warnings)
-    engine = engine_for(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
+    engine = Engine.of(prepared.model, prepared.counts, progress=schedule, **options.for_engine)
     choice = subject.estimator(choice).for_model(engine.model, prepared.counts)
 
-    planner = subject.planner(engine, subject.quantities(prepared.bases), options, barred)
+    quantities = subject.quantities(prepared.bases)
+    engine = engine.for_quantities(quantities)
+    planner = subject.planner(engine, quantities, options, barred)
     schedule.plan(planned_seconds(planner, options.interval, options.restarts))
+    rehearse_beside_the_fit(planner, prepared.counts)
     fitting = Fitting.of(engine, prepared.counts, options, warnings)
     schedule(FITTING, 1, 1)
     fit = fitting.fit

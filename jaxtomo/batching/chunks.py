@@ -1,40 +1,30 @@
-"""Runs an unbatched kernel over any number of jobs, in fixed chunks, on all devices or cores.
+"""Runs an unbatched kernel over any number of jobs, in batches, on all devices or cores.
 
-A chunk has one shape, so one compilation serves every number of jobs and memory stays flat. A job's
-result depends on that job alone.
+Batches have one size on a CPU and a few on a GPU, so a new number of jobs needs no new program, and memory stays flat.
+A job's result depends on that job alone.
 """
 
-import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache, lru_cache, partial
-from typing import Any
+from queue import SimpleQueue
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtomo import policy
-from jaxtomo.batching.cache_entries import cache_folder, repair_entries
-from jaxtomo.batching.lanes import across_lanes
-from jaxtomo.batching.lapack import without_lapack_batches
-from jaxtomo.batching.traces import is_ours, traced_once
+from jaxtomo.batching.programs import Kernel, Recipe, program
+from jaxtomo.batching.threads import with_these_settings
+from jaxtomo.device import Device, current
 
 Arrays = dict[str, Any]  # NumPy arrays, or pytrees of them
-Kernel = Callable[..., dict[str, Any]]  # (shared, job, **settings)
 
-# For small matrices on a CPU, XLA's own loops beat the library calls that it would otherwise make.
-_CPU_LANES_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-}
-_compiling = threading.Lock()
+_LEAST_FILLED = 0.6  # of a batch, below which its jobs go into smaller ones
+_largest_that_fits: dict[Recipe, int] = {}  # for a batch of one, after a larger batch ran out of memory
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Batch(NamedTuple):
+    rows: range
+    size: int  # with the padding
 
 
 def take(tree: Any, index: Any) -> Any:
@@ -46,78 +36,103 @@ def concatenated(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def run_jobs(kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, **settings: Any) -> Arrays:
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+
+def batches(rows: range, chunk: int, lanes: bool, device: Device) -> list[Batch]:
+    """The jobs in batches of at most ``chunk``. They are shared out so that every core or device has one."""
+    if not device.batch_sizes:
+        step = chunk
+        if lanes and device.group and chunk % device.group == 0:  # Such a program skips its empty groups.
+            calls = device.workers * -(-len(rows) // (device.workers * chunk))
+            step = device.group * -(-len(rows) // (calls * device.group))
+        return [Batch(rows[start : start + step], chunk) for start in range(0, len(rows), step)]
+    sizes = [*(size for size in device.batch_sizes if size < chunk), chunk]
+    share = len(rows) / len(device.local)
+    found = []
+    while rows:
+        wanted = min(len(rows), share)
+        size = max((size for size in sizes if wanted >= _LEAST_FILLED * size), default=sizes[0])
+        if len(rows) == 1 and not lanes:  # One large fit takes the whole device.
+            size = 1
+        found.append(Batch(rows[:size], size))
+        rows = rows[size:]
+    return found
+
+
+def run_jobs(
+    kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, brief: bool = False, **settings: Any
+) -> Arrays:
     """``kernel(shared, job, **settings)`` for each job along the first axis of the pytree ``jobs``.
 
-    ``settings`` are compiled in. ``lanes`` puts the batch last, which pays for small matrices.
+    Args:
+        chunk: the most jobs in a batch. It is halved whenever the device runs out of memory.
+        lanes: puts the batch last, which pays for small matrices.
+        brief: whether the program runs so briefly that optimising it would take longer.
+        settings: these are compiled in.
     """
-    count = len(jax.tree.leaves(jobs)[0])
-    devices = jax.local_devices()
+    device = current()
+    common = jax.tree.leaves(shared)
+    varying = jax.tree.leaves(jobs)
     x64 = jax.config.read("jax_enable_x64")
-    leaves, structure = jax.tree.flatten((shared, take(jobs, np.zeros(chunk, int))))
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-    with _compiling:
-        program = _program(kernel, tuple(settings.items()), lanes, structure, shapes, x64)
-    starts = range(0, count, chunk)
-    placed = [jax.device_put(jax.tree.leaves(shared), device) for device in devices[: len(starts)]]
-    job_leaves = jax.tree.leaves(jobs)
+    structure = jax.tree.structure((shared, jobs))
 
-    def run(start: int) -> Arrays:
-        rows = slice(start, start + chunk)
-        index = rows if start + chunk <= count else np.minimum(np.arange(start, start + chunk), count - 1)
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
-            results = program(*placed[start // chunk % len(placed)], *(leaf[index] for leaf in job_leaves))
-        return jax.tree.map(lambda result: np.asarray(result)[: count - start], results)
+    def recipe(size: int) -> Recipe:
+        shapes = [*map(np.shape, common), *((size, *leaf.shape[1:]) for leaf in varying)]
+        types = (jax.dtypes.canonicalize_dtype(np.result_type(leaf)) for leaf in common + varying)
+        described = tuple(map(jax.ShapeDtypeStruct, shapes, types))
+        return Recipe(kernel, tuple(settings.items()), structure, described, lanes, brief, x64, device)
 
-    parts = [run(0)] if len(starts) == 1 else []
-    if not parts:
-        pool = ThreadPoolExecutor(max(len(devices), cores()) if devices[0].platform == "cpu" else 2 * len(devices))
+    single = recipe(1)
+    placed: dict[Any, list[jax.Array]] = {}
+
+    def run(batch: Batch, place: Any) -> Arrays:
+        rows, size = batch
+        if size <= _largest_that_fits.get(single, size):
+            try:
+                if place not in placed:
+                    placed[place] = jax.device_put(common, place)
+                return _run_batch(program(recipe(size)).on(place), placed[place], varying, batch)
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise MemoryError(f"one data set does not fit in the memory of the {device.name}") from error
+                _largest_that_fits[single] = min(size // 2, _largest_that_fits.get(single, size))
+        return concatenated([run(part, place) for part in batches(rows, _largest_that_fits[single], lanes, device)])
+
+    planned = batches(range(len(varying[0])), min(chunk, _largest_that_fits.get(single, chunk)), lanes, device)
+    return concatenated(_shared_out(run, planned, device))
+
+
+def _run_batch(executable: Callable, common: list[jax.Array], varying: list[np.ndarray], batch: Batch) -> Arrays:
+    """The last job fills the batch up."""
+    rows, size = batch
+    filled = np.minimum(np.arange(rows.start, rows.start + size), rows.stop - 1)
+    index = slice(rows.start, rows.stop) if len(rows) == size else filled
+    results = executable(np.int32(len(rows)), *common, *(leaf[index] for leaf in varying))
+    return jax.tree.map(lambda result: np.asarray(result)[: len(rows)], results)
+
+
+def _shared_out(run: Callable[[Batch, Any], Arrays], planned: list[Batch], device: Device) -> list[Arrays]:
+    """Each batch goes to the device that is free first."""
+    places = device.local
+    if len(planned) == 1:
+        return [run(planned[0], places[0])]
+    free: SimpleQueue = SimpleQueue()
+    for worker in range(device.workers):
+        free.put(places[worker % len(places)])
+
+    def on_a_free_device(batch: Batch) -> Arrays:
+        place = free.get()
         try:
-            parts = list(pool.map(run, starts))
+            return run(batch, place)
         finally:
-            pool.shutdown(cancel_futures=True)
-    return concatenated(parts)
+            free.put(place)
 
-
-def batched(kernel: Kernel, lanes: bool, shared: Any, jobs: Any, **settings: Any) -> dict[str, jax.Array]:
-    """One chunk, as a pure function. Chunks run in several threads at once, so LAPACK must get no batch."""
-    return without_lapack_batches(partial(_mapped, partial(kernel, shared, **settings), lanes))(jobs)
-
-
-def _mapped(function: Callable, lanes: bool, jobs: Any) -> dict[str, jax.Array]:
-    count = len(jax.tree.leaves(jobs)[0])
-    if count == 1:
-        return jax.tree.map(lambda result: result[None], function(take(jobs, 0)))
-    if not lanes:
-        return jax.vmap(function)(jobs)
-    if jax.default_backend() != "cpu" or count % policy.CPU_LANES:
-        return across_lanes(function)(jobs)
-    blocks = jax.tree.map(lambda leaf: leaf.reshape(count // policy.CPU_LANES, policy.CPU_LANES, *leaf.shape[1:]), jobs)
-    results = jax.lax.map(across_lanes(function), blocks)
-    return jax.tree.map(lambda result: result.reshape(count, *result.shape[2:]), results)
-
-
-@lru_cache(maxsize=64)
-def _program(kernel: Kernel, settings: tuple, lanes: bool, structure: Any, shapes: tuple, x64: bool) -> Callable:
-    def flat(*leaves: jax.Array) -> dict[str, jax.Array]:
-        return batched(kernel, lanes, *jax.tree.unflatten(structure, leaves), **dict(settings))
-
-    function: Callable = flat
-    if folder := cache_folder():
-        repair_entries()
-        if is_ours(kernel, structure, settings):
-            backend = jax.default_backend()
-            identity = (kernel.__module__, kernel.__name__, settings, lanes, structure, shapes, x64, backend)
-            function = traced_once(flat, shapes, identity, folder)
-    return jax.jit(function, compiler_options=_accepted_options() if lanes else None)
-
-
-@cache
-def _accepted_options() -> dict[str, Any]:
-    """The tuning options that this version of XLA knows."""
-    accepted: dict[str, Any] = {}
-    for name, value in _CPU_LANES_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
-            accepted[name] = value
-    return accepted
+    pool = ThreadPoolExecutor(device.workers)
+    try:
+        return list(pool.map(with_these_settings(on_a_free_device), planned))
+    finally:
+        pool.shutdown(cancel_futures=True)

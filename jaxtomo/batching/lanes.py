@@ -9,19 +9,17 @@ if it has no rule here, has a parameter that its rule does not know, or makes it
 change in JAX costs only speed.
 """
 
-import math
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-# Multiplications in one lane's product, above which a batched matrix multiplication is faster.
-_LARGEST_FUSED_PRODUCT = 20_000
-_SMALLEST_LIBRARY_SUM = 2048  # terms
+from jaxtomo.batching.lane_sums import Value, product, summed
 
 _ELEMENTWISE = (
     "abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq exp expm1 floor "
@@ -42,6 +40,8 @@ _TABLE = [
     (_ELEMENTWISE, "elementwise", "input_dtype new_dtype rounding_method sharding weak_type y"),
     (_AXIS_PRESERVING, "along_axes", "axes axis dimension dimensions index_dtype is_stable num_keys reverse sizes"),
     ("reduce_sum", "sum", "axes"),
+    ("optimization_barrier", "barrier", ""),
+    ("pad", "pad", "padding_config"),
     ("broadcast_in_dim", "broadcast", "broadcast_dimensions shape"),
     ("reshape", "reshape", "new_sizes"),
     ("transpose", "transpose", "permutation"),
@@ -56,11 +56,6 @@ _TABLE = [
 _RULES = {name: (rule, set(known.split())) for names, rule, known in _TABLE for name in names.split()}
 
 
-class _Value(NamedTuple):
-    array: Any
-    batched: bool
-
-
 def across_lanes(function: Callable[[Any], Any], avoid_library: bool = False) -> Callable[[Any], Any]:
     """``jax.vmap(function)`` for one pytree argument, computed with the batch as the fastest axis.
 
@@ -73,7 +68,7 @@ def across_lanes(function: Callable[[Any], Any], avoid_library: bool = False) ->
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), argument)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
         replay = _Replay(len(leaves[0]), avoid_library)
-        results = replay.run(closed, [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves])
+        results = replay.run(closed, [Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves])
         outputs = [jnp.moveaxis(replay.spread(result), -1, 0) for result in results]
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -93,14 +88,27 @@ def _reached(jaxpr: Any, marked: Sequence[bool]) -> list[bool]:
     return [is_seen(var) for var in jaxpr.outvars]
 
 
+def _live_equations(jaxpr: Any, needed: Sequence[bool] | None) -> list[tuple[Any, list[bool]]]:
+    """The equations that the needed outputs depend on, and for each of them which of its results they use."""
+    outputs = jaxpr.outvars if needed is None else itertools.compress(jaxpr.outvars, needed)
+    live = {var for var in outputs if not isinstance(var, Literal)}
+    found = []
+    for equation in reversed(jaxpr.eqns):
+        used = [var in live for var in equation.outvars]
+        if any(used) or equation.effects:
+            found.append((equation, used))
+            live.update(var for var in equation.invars if not isinstance(var, Literal))
+    return found[::-1]
+
+
 def _bind(equation: Any, *arrays: Any) -> list[Any]:
     primitive = equation.primitive
     result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
 
 
-def _batched(*arrays: Any) -> list[_Value]:
-    return [_Value(array, True) for array in arrays]
+def _batched(*arrays: Any) -> list[Value]:
+    return [Value(array, True) for array in arrays]
 
 
 def _scan_operands(equation: Any) -> tuple[int, int]:
@@ -118,8 +126,10 @@ class _Replay:
     def __init__(self, lanes: int, avoid_library: bool = False) -> None:
         self.lanes = lanes
         self.avoid_library = avoid_library
+        self.active: Any = None  # inside a loop, the lanes that it has not yet stopped for
+        self.needed: list[bool] = []  # which results of the equation at hand are used
 
-    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
+    def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Any:
         """The value with a lane axis, broadcast to ``shape`` in each lane."""
         in_lane = jnp.shape(value.array)[: -1 if value.batched else None]
         shape = in_lane if shape is None else shape
@@ -128,24 +138,28 @@ class _Replay:
         axes = (*range(len(in_lane)), *([len(shape)] if value.batched else []))
         return lax.broadcast_in_dim(value.array, (*shape, self.lanes), axes)
 
-    def run(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    def run(self, closed: Any, arguments: Sequence[Value], needed: Sequence[bool] | None = None) -> list[Value]:
+        """Results that are not ``needed`` are zeros."""
         jaxpr = closed.jaxpr
-        values = {var: _Value(const, False) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
+        values = {var: Value(const, False) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
         values.update(zip(jaxpr.invars, arguments, strict=True))
 
-        def read(var: Any) -> _Value:
-            return _Value(var.val, False) if isinstance(var, Literal) else values[var]
+        def read(var: Any) -> Value:
+            if isinstance(var, Literal):
+                return Value(var.val, False)
+            return values[var] if var in values else Value(jnp.zeros(var.aval.shape, var.aval.dtype), False)
 
-        for equation in jaxpr.eqns:
+        for equation, used in _live_equations(jaxpr, needed):
+            self.needed = used
             results = self._apply(equation, [read(var) for var in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
         rule, known = _RULES.get(equation.primitive.name, (None, set()))
         # A call is always entered, so that what does not depend on the batch inside it is found too.
         if rule != "call" and not any(value.batched for value in inputs):
-            return [_Value(array, False) for array in _bind(equation, *(value.array for value in inputs))]
+            return [Value(array, False) for array in _bind(equation, *(value.array for value in inputs))]
         given = {name for name, value in equation.params.items() if value is not None}
         if rule is not None and given <= known:
             with suppress(AttributeError, LookupError, TypeError, ValueError):
@@ -154,7 +168,7 @@ class _Replay:
                     return results
         return self.fall_back(equation, inputs)
 
-    def _has_types_of(self, equation: Any, results: list[_Value]) -> bool:
+    def _has_types_of(self, equation: Any, results: list[Value]) -> bool:
         """Whether a rule gave the shapes and the number types that the equation promises."""
         for var, value in zip(equation.outvars, results, strict=True):
             found = jax.typeof(value.array)
@@ -163,7 +177,7 @@ class _Replay:
                 return False
         return True
 
-    def fall_back(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def fall_back(self, equation: Any, inputs: list[Value]) -> list[Value]:
         """By ``jax.vmap``."""
 
         def in_one_lane(varying: list[Any]) -> list[Any]:
@@ -172,41 +186,50 @@ class _Replay:
 
         varying = [value.array for value in inputs if value.batched]
         if not varying:
-            return [_Value(array, False) for array in in_one_lane([])]
+            return [Value(array, False) for array in in_one_lane([])]
         return _batched(*jax.vmap(in_one_lane, in_axes=-1, out_axes=-1)(varying))
 
     # The rules. Each gives the equation's results, or None to leave it to ``fall_back``.
 
-    def _call(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        return self.run(equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"], inputs)
+    def _call(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        return self.run(equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"], inputs, self.needed)
 
-    def _elementwise(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _elementwise(self, equation: Any, inputs: list[Value]) -> list[Value]:
         shape = equation.outvars[0].aval.shape
         return _batched(*_bind(equation, *(self.spread(value, shape) for value in inputs)))
 
-    def _along_axes(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _along_axes(self, equation: Any, inputs: list[Value]) -> list[Value]:
         return _batched(*_bind(equation, *map(self.spread, inputs)))
 
-    def _broadcast(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _barrier(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        return [value._replace(array=lax.optimization_barrier(value.array)) for value in inputs]
+
+    def _pad(self, equation: Any, inputs: list[Value]) -> list[Value] | None:
+        array, filling = inputs
+        if filling.batched:
+            return None
+        return _batched(lax.pad(array.array, filling.array, [*equation.params["padding_config"], (0, 0, 0)]))
+
+    def _broadcast(self, equation: Any, inputs: list[Value]) -> list[Value]:
         shape = equation.params["shape"]
         axes = (*equation.params["broadcast_dimensions"], len(shape))
         return _batched(lax.broadcast_in_dim(inputs[0].array, (*shape, self.lanes), axes))
 
-    def _reshape(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _reshape(self, equation: Any, inputs: list[Value]) -> list[Value]:
         return _batched(lax.reshape(inputs[0].array, (*equation.params["new_sizes"], self.lanes)))
 
-    def _transpose(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _transpose(self, equation: Any, inputs: list[Value]) -> list[Value]:
         permutation = equation.params["permutation"]
         return _batched(lax.transpose(inputs[0].array, (*permutation, len(permutation))))
 
-    def _slice(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _slice(self, equation: Any, inputs: list[Value]) -> list[Value]:
         params = equation.params
         starts = (*params["start_indices"], 0)
         limits = (*params["limit_indices"], self.lanes)
         strides = params["strides"] and (*params["strides"], 1)
         return _batched(lax.slice(inputs[0].array, starts, limits, strides))
 
-    def _dynamic_slice(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+    def _dynamic_slice(self, equation: Any, inputs: list[Value]) -> list[Value] | None:
         if any(index.batched for index in inputs[1:]):
             return None
         starts = [index.array for index in inputs[1:]]
@@ -214,60 +237,45 @@ class _Replay:
         sizes = (*equation.params["slice_sizes"], self.lanes)
         return _batched(lax.dynamic_slice(inputs[0].array, starts, sizes, allow_negative_indices=False))
 
-    def _product(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
-        """A small matrix product as a multiplication and a sum, which XLA fuses into one loop."""
-        result = equation.outvars[0].aval
-        contracted, shared = equation.params["dimension_numbers"]
-        summed = tuple(inputs[0].array.shape[axis] for axis in contracted[0])
-        if math.prod(result.shape) * math.prod(summed) > _LARGEST_FUSED_PRODUCT:
-            return None
-        full = (*result.shape, *summed, self.lanes)
-        summed_places = range(result.ndim, len(full) - 1)
-        next_place = len(shared[0])
-        factors = []
-        for value, contracted_axes, shared_axes in zip(inputs, contracted, shared, strict=True):
-            rank = value.array.ndim - value.batched
-            free_axes = [axis for axis in range(rank) if axis not in (*contracted_axes, *shared_axes)]
-            order = [*shared_axes, *free_axes, *contracted_axes]
-            places = [*range(len(shared_axes)), *range(next_place, next_place + len(free_axes)), *summed_places]
-            if value.batched:
-                order.append(rank)
-                places.append(len(full) - 1)
-            next_place += len(free_axes)
-            ordered = lax.transpose(lax.convert_element_type(value.array, result.dtype), order)
-            factors.append(lax.broadcast_in_dim(ordered, full, places))
-        return _batched(self._summed(lax.mul(*factors), tuple(summed_places)))
+    def _product(self, equation: Any, inputs: list[Value]) -> list[Value] | None:
+        left, right = inputs
+        dimensions = equation.params["dimension_numbers"]
+        result = product(left, right, dimensions, equation.outvars[0].aval, self.lanes, self.avoid_library)
+        return None if result is None else _batched(result)
 
-    def _sum(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        return _batched(self._summed(inputs[0].array, tuple(equation.params["axes"])))
+    def _sum(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        return _batched(summed(inputs[0].array, tuple(equation.params["axes"]), self.avoid_library))
 
-    def _summed(self, terms: Any, axes: tuple[int, ...]) -> Any:
-        if self.avoid_library and terms.dtype.kind == "f" and terms.size >= _SMALLEST_LIBRARY_SUM:
-            # This is a + b, in a form that XLA does not recognise as a sum.
-            return lax.reduce(terms, terms.dtype.type(0), lambda a, b: -(-a - b), axes)
-        return lax.reduce_sum(terms, axes)
-
-    def _while_loop(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        """Runs until every lane has stopped. A lane that has stopped keeps its values."""
+    def _while_loop(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        """Runs until every lane has stopped. A lane that has stopped keeps the values that are used after the loop."""
         params = equation.params
         body_start = params["cond_nconsts"]
         carry_start = body_start + params["body_nconsts"]
+        needed = self.needed
+        outer = self.active
 
         def going(carry: list[Any]) -> Any:
             return self.spread(self.run(params["cond_jaxpr"], inputs[:body_start] + _batched(*carry))[0])
 
-        def step(carry: list[Any]) -> list[Any]:
-            results = self.run(params["body_jaxpr"], inputs[body_start:carry_start] + _batched(*carry))
-            active = _Value(going(carry), True)
-            return [
-                lax.select(self.spread(active, old.shape[:-1]), self.spread(new), old)
-                for new, old in zip(results, carry, strict=True)
+        def step(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            active, carry = state
+            self.active = active
+            try:
+                results = self.run(params["body_jaxpr"], inputs[body_start:carry_start] + _batched(*carry))
+            finally:
+                self.active = outer
+            moved = [self.spread(result) for result in results]
+            kept = [
+                lax.select(self.spread(Value(active, True), old.shape[:-1]), new, old) if is_needed else new
+                for new, old, is_needed in zip(moved, carry, needed, strict=True)
             ]
+            return active & going(kept), kept
 
         first = [self.spread(value) for value in inputs[carry_start:]]
-        return _batched(*lax.while_loop(lambda carry: going(carry).any(), step, first))
+        active = going(first) if outer is None else going(first) & outer
+        return _batched(*lax.while_loop(lambda state: state[0].any(), step, (active, first))[1])
 
-    def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _scan(self, equation: Any, inputs: list[Value]) -> list[Value]:
         params = equation.params
         body = params["jaxpr"]
         constants, carries = _scan_operands(equation)
@@ -278,14 +286,14 @@ class _Replay:
             reached = _reached(body.jaxpr, marks)
             marks[constants:split] = [a or b for a, b in zip(marks[constants:split], reached, strict=False)]
 
-        def carried(values: Sequence[_Value]) -> list[Any]:
+        def carried(values: Sequence[Value]) -> list[Any]:
             return [self.spread(v) if mark else v.array for v, mark in zip(values, marks[constants:], strict=False)]
 
         def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = self.run(body, inputs[:constants] + list(map(_Value, carry + items, marks[constants:])))
+            results = self.run(body, inputs[:constants] + list(map(Value, carry + items, marks[constants:])))
             return carried(results[:carries]), [self.spread(value) for value in results[carries:]]
 
         first = carried(inputs[constants:split])
         items = [value.array for value in inputs[split:]]
         carry, stacked = lax.scan(step, first, items, length=params["length"], reverse=params["reverse"])
-        return list(map(_Value, carry, marks[constants:split])) + _batched(*stacked)
+        return list(map(Value, carry, marks[constants:split])) + _batched(*stacked)

@@ -12,6 +12,8 @@ import jax
 from jax import Array, lax
 from jax.extend import core
 
+from jaxtomo.device import current
+
 # The primitives whose first operand is a stack of matrices. All their operands and results share its batch axes.
 _ROUTINES = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "  # noqa: SIM905
@@ -23,7 +25,7 @@ def without_lapack_batches(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function of pytrees of arrays, with a loop in place of each batched LAPACK call."""
 
     def rewritten(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if not current().is_cpu:
             return function(*arguments)
         program, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
         results = core.jaxpr_as_fun(_rewritten(program))(*jax.tree.leaves(arguments))

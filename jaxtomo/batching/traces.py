@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jaxtomo.batching.cache_entries import write_entry
+from jaxtomo.device import current
 
 _DIGEST_BYTES = 32
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "cvxpy", "clarabel", "scs")
@@ -28,7 +29,7 @@ def traced_once(function: Callable, shapes: tuple, identity: Any, folder: Path) 
         content = stored[_DIGEST_BYTES:]
         if hashlib.sha256(content).digest() == stored[:_DIGEST_BYTES]:
             return jax.export.deserialize(bytearray(content)).call
-    exported = jax.export.export(jax.jit(function))(*shapes)
+    exported = jax.export.export(jax.jit(function), platforms=["cpu"] if current().is_cpu else None)(*shapes)
     try:
         serialized = exported.serialize()
     except ImportError:  # Without flatbuffers the trace cannot be kept, which costs only time.

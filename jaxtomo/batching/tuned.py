@@ -20,8 +20,9 @@ from jax.extend import core
 from jaxtomo import policy
 from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.device import current
 
-_DEVICE_ENTRIES = 2**24  # of the largest array in a group on a GPU
+_BYTES_AN_ENTRY = 512  # what a call holds in all, for each entry of its largest array
 # Up to JAX 0.10, XLA runs independent loops at the same time. Later, a second one would only add to the compilation.
 _CPU_STREAMS = 2 if jax.__version_info__ < (0, 11) else 1
 _FULL_GROUPS = 8  # An inner batch with so many groups gains nothing from being merged with an outer one.
@@ -37,9 +38,10 @@ class _Program(NamedTuple):
     @property
     def group(self) -> int:
         """How many calls run side by side."""
-        if jax.default_backend() == "cpu":
-            return policy.CPU_LANES if self.lanes else 1
-        return int(np.clip(_DEVICE_ENTRIES // self.largest, 1, policy.DEVICE_CHUNK[1]))
+        device = current()
+        if device.group is None:
+            return device.batch(self.largest, _BYTES_AN_ENTRY * self.largest)
+        return device.group if self.lanes else 1
 
 
 def _largest_array(jaxpr: Any) -> int:
@@ -82,7 +84,7 @@ def _in_groups(program: _Program, batched: Sequence[bool], *flat: Any) -> list[A
     size = min(program.group, count)
     if size <= 1:
         return lax.map(one, jobs)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = current().is_cpu
     together = jax.jit(across_lanes(one, avoid_library=on_cpu) if program.lanes else jax.vmap(one))
     if size == count:
         return together(jobs)

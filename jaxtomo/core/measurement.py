@@ -40,3 +40,7 @@ class Measurement:
     def packed_form(self) -> Self:
         """The same map for states as ``StateSpace.pack`` makes them. One that has no such form returns itself."""
         return self
+
+    def _with_more_runs(self) -> Self | None:
+        """With runs added up to a usual size, as ``core/padding.py`` needs it. None where that is not done."""
+        return None

@@ -1,5 +1,6 @@
 """What every solver is given, and how it starts."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.core.model import Model, Point
+from jaxtomo.core.readout import Readout
 
 
 class Constraint(NamedTuple):
@@ -49,3 +51,8 @@ def largest_barrier(problem: Problem, readout: Array) -> Array:
     space = problem.model.space
     for_states, for_readout = jnp.maximum(problem.tolerance, 0.1 * resolution(problem.counts))
     return jnp.minimum(for_states / space.barrier_gap, for_readout / max(readout.size, 1))
+
+
+def with_tangent(problem: Problem, tangent: Readout | None) -> Problem:
+    """The same problem at the point of ``Readout.tangent``, and to first order around it."""
+    return problem if tangent is None else problem._replace(model=replace(problem.model, readout=tangent))

@@ -40,6 +40,7 @@ class Readout:
     holds_all_bins: ClassVar[bool] = True  # false where only the bins that were seen are held
     has_unbiased_weights: ClassVar[bool] = False  # whether the linear interval applies: see ``weights_on_bins``
     needs_settling: ClassVar[bool] = False  # whether L-BFGS should end each step with a few of ``direction``
+    _takes_empty_runs: ClassVar[bool] = False  # whether ``for_runs`` may repeat a run, which then gets no shots
     # For a model of photon counts: by what factor the light may grow before its probabilities are wrong.
     brightening_limit: ClassVar[float] = math.inf
 
@@ -116,6 +117,10 @@ class Readout:
             stiffness += jnp.abs(gradient) / (ceiling - parameters)
         return self.response(parameters, curvature_blocks(populations, information), stiffness)(gradient[None])[0]
 
+    def tangent(self, parameters: Array) -> "Readout | None":
+        """One that is cheaper, and has the same Q, derivative and ``response`` at these parameters. None if none is."""
+        return None
+
     @property
     def cost(self) -> float:
         """The multiplications in one ``transition``, where they are far more than its entries."""
@@ -140,6 +145,10 @@ class Readout:
     def for_references(self, populations: np.ndarray) -> "Readout":
         """For an experiment whose references have these populations, (runs, outcomes)."""
         return self
+
+    def _with_more_bins(self) -> "tuple[Readout, np.ndarray, int] | None":
+        """For a readout whose bins follow the data: itself with empty bins added, the others' places, and how many."""
+        return None
 
     def parameters_for(self, transition: np.ndarray) -> np.ndarray | None:
         """Those that give this Q, where that takes no fit."""

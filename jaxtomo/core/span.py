@@ -1,6 +1,7 @@
 """The coordinates of the states on which the likelihood depends, as Newton's method needs them."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import inner
@@ -25,9 +26,17 @@ class Span:
             return changes
         return changes - (inner(self.faint, changes[:, None])[..., None, None] * self.faint).sum(1)
 
+    def holds(self, operator: np.ndarray) -> bool:
+        """Whether ``widened`` would add nothing, for NumPy arrays in double precision."""
+        rest = self._unmeasured(operator)
+        return bool((inner(rest, rest) <= (10 * RANK_TOLERANCE) ** 2 * inner(operator, operator)).all())
+
+    def _unmeasured(self, operator: Leaf) -> Leaf:
+        return operator - (inner(self.basis, operator[:, None])[..., None, None] * self.basis).sum(1)
+
     def widened(self, operator: Array) -> "Span":
         """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it."""
-        rest = operator - (inner(self.basis, operator[:, None])[..., None, None] * self.basis).sum(1)
+        rest = self._unmeasured(operator)
         length = jnp.sqrt(inner(rest, rest))
         unmeasured = length > max(10 * RANK_TOLERANCE, 100 * jnp.finfo(length.dtype).eps) * jnp.sqrt(
             inner(operator, operator)

@@ -20,6 +20,7 @@ from jaxtomo.core.model import Model, Point
 from jaxtomo.core.parametric import ParametricStates, as_vector
 from jaxtomo.core.problem import Problem, largest_barrier, resolution
 from jaxtomo.core.sampling import positive
+from jaxtomo.device import current
 from jaxtomo.errors import InputError
 from jaxtomo.models.apparatus import AdjustableModel
 from jaxtomo.solvers.newton import Newton
@@ -35,7 +36,7 @@ def is_double(array: Array) -> bool:
 
 def unbatched(routine: Callable[..., Any]) -> Callable[..., Any]:
     """A LAPACK routine that a user's ``vmap`` runs in a loop on a CPU, for the reason given at ``one_at_a_time``."""
-    return jax.custom_batching.sequential_vmap(routine) if jax.default_backend() == "cpu" else routine
+    return jax.custom_batching.sequential_vmap(routine) if current().is_cpu else routine
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -5,9 +5,8 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-import jax
-
 from jaxtomo import __version__
+from jaxtomo.device import current
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "cvxpy")
 
@@ -27,4 +26,4 @@ def software_versions(*more: str) -> dict[str, str]:
 
 def provenance(source: str, **details: Any) -> dict[str, Any]:
     """The record of any job. ``details`` are such as the input's hash, the seed and the options."""
-    return {"source": source, "versions": software_versions(), "device": jax.default_backend()} | details
+    return {"source": source, "versions": software_versions(), "device": current().platform} | details

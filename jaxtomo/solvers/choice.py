@@ -85,3 +85,13 @@ def second_solver(model: Model, first: Solver) -> Solver | None:
 def suits_lanes(model: Model, solver: Solver) -> bool:
     """Whether fits are so small that a batch of them is fastest on the last axis."""
     return solver.suits_lanes and fit_cost(model) < policy.LANES_BELOW_COST
+
+
+def fit_bytes(model: Model, solver: Solver) -> float:
+    """Roughly the memory that one fit of a batch holds on a device."""
+    states = 16 * model.space.count * model.space.dimension**2
+    tables = 8 * math.prod(model.shape)
+    if solver.is_second_order and model.span is not None:
+        rank = model.span.basis.shape[1] + 1
+        return 8 * rank * (states + model.space.count * tables) + 64 * states + 4 * model.readout.cost
+    return 100 * states + 32 * tables + 4 * model.readout.cost

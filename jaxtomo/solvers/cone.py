@@ -46,6 +46,14 @@ class Cone(NamedTuple):
         return inner(self.dual, self.dual)
 
 
+class Stepped(NamedTuple):
+    """An iterate whose frame is still in the variables before the step. After the last step it is never needed."""
+
+    cone: Cone
+    left: Array  # A matrix M goes to the new variables as left · M · right.
+    right: Array
+
+
 class Move(NamedTuple):
     """A search direction: ρ → L (1 + primal) L†, and C C† → C (1 + dual) C†."""
 
@@ -107,22 +115,30 @@ def steepest_fall(direction: Move) -> Array:
     return -lowest_eigenvalue_bound(jnp.stack(direction))
 
 
-def advance(cone: Cone, direction: Move, primal_step: Array, dual_step: Array) -> tuple[Cone, Array, Array]:
-    """The iterate after a step, and the factors that take a matrix M to the new variables, as left · M · right."""
+def stepped(cone: Cone, direction: Move, primal_step: Array, dual_step: Array) -> Stepped:
     steps = jnp.stack([primal_step * direction.primal, dual_step * direction.dual])
     roots, inverses = cholesky(identity_like(steps) + steps)
     left = dagger(roots[0])
     right = dagger(inverses[1])
-    operators = transformed(left, from_real(cone.frame), right)
-    frame, scale = orthonormalise(to_real(operators))
-    moved = Cone(
-        factor=cone.factor @ roots[0],
-        dual=left @ cone.dual @ roots[1],
-        inverse=inverses[0] @ cone.inverse @ right,
-        frame=frame,
-        scale=cone.scale @ scale,
+    moved = cone._replace(
+        factor=cone.factor @ roots[0], dual=left @ cone.dual @ roots[1], inverse=inverses[0] @ cone.inverse @ right
     )
-    return moved, left, right
+    return Stepped(moved, left, right)
+
+
+def first_iterate(factor: Array, basis: Array, barrier: Array) -> Stepped:
+    """At ρ = L L† with Z = barrier · ρ⁻¹, for the operators ``basis``, (states, rank, d, d)."""
+    root = jnp.sqrt(barrier)
+    identity = jnp.broadcast_to(identity_like(factor), factor.shape)
+    scale = jnp.broadcast_to(jnp.eye(basis.shape[1], dtype=root.dtype), (*basis.shape[:2], basis.shape[1]))
+    cone = Cone(factor, identity * root, identity * (1 / root), to_real(basis), scale)
+    return Stepped(cone, dagger(factor), factor * (1 / root))
+
+
+def with_new_frame(iterate: Stepped) -> Cone:
+    cone, left, right = iterate
+    frame, scale = orthonormalise(to_real(transformed(left, from_real(cone.frame), right)))
+    return cone._replace(frame=frame, scale=cone.scale @ scale)
 
 
 def transformed(left: Array, operators: Array, right: Array) -> Array:

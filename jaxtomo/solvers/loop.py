@@ -30,7 +30,7 @@ class _Progress(NamedTuple):
     history: Array | None
 
 
-def _polished(problem: Problem, solver: Solver) -> Array:
+def polished(problem: Problem, solver: Solver) -> Array:
     """The finer tolerance. For large states, each further digit costs a first-order solver too much to add unasked."""
     is_cheap = solver.is_second_order or problem.model.space.cost < policy.POLISH_BELOW_COST
     share = solver.polish if is_cheap else 1
@@ -42,7 +42,7 @@ def solve(problem: Problem, solver: Solver, start: Point, effort: Effort, histor
     """Step until both gaps, evaluated at the point that is returned, are within their tolerances."""
     model = problem.model
     counts = problem.counts
-    aimed = problem._replace(tolerance=jnp.where(effort.polish, _polished(problem, solver), problem.tolerance))
+    aimed = problem._replace(tolerance=jnp.where(effort.polish, polished(problem, solver), problem.tolerance))
 
     def going(progress: _Progress) -> Array:
         is_finite = jnp.isfinite(progress.state.evaluation.slope[0, 0])

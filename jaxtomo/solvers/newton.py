@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtomo import policy
-from jaxtomo.algebra.hermitian import cholesky, dagger, inner
+from jaxtomo.algebra.hermitian import cholesky, inner
 from jaxtomo.algebra.pytree import select
 from jaxtomo.core.model import Evaluation, Model, Point
-from jaxtomo.core.problem import Problem, interior_start, largest_barrier
-from jaxtomo.core.readout import curvature_blocks
+from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_tangent
+from jaxtomo.core.readout import Readout, curvature_blocks
 from jaxtomo.core.solver import Solver
 from jaxtomo.solvers import cone as cones
 from jaxtomo.solvers.newton_system import quadratic_model, step_cost
@@ -31,11 +31,12 @@ class State(NamedTuple):
     point: Point
     evaluation: Evaluation
     multiplier: Array  # of the constraint
-    cone: cones.Cone
+    iterate: cones.Stepped
     slack: Array  # the duals of the readout's parameters
     ratios: Array  # the duals that tend to counts / p
     exact: Array  # whether the next step takes the full Hessian, or its Gauss-Newton part
     damping: Array  # holds the readout back, as so many more shots at its present value would
+    tangent: Readout | None  # as from ``Readout.tangent``, kept from the evaluation for the next step
 
 
 class _Direction(NamedTuple):
@@ -91,20 +92,22 @@ class Newton(Solver):
         point = interior_start(problem, start, barrier)
         factor, _ = cholesky(point.states)
         assert model.span is not None
-        cone = cones.centred_cone(factor, cones.transformed(dagger(factor), model.span.basis, factor), barrier)
-        evaluation = model.evaluate(counts, point)
+        iterate = cones.first_iterate(factor, model.span.basis, barrier)
+        tangent = model.readout.tangent(point.readout)
+        evaluation = with_tangent(problem, tangent).model.evaluate(counts, point)
         ratios = counts / evaluation.probabilities
         zero = jnp.zeros_like(barrier)
-        return State(point, evaluation, zero, cone, barrier / point.readout, ratios, jnp.asarray(False), zero)
+        slack = barrier / point.readout
+        return State(point, evaluation, zero, iterate, slack, ratios, jnp.asarray(False), zero, tangent)
 
     def step(self, problem: Problem, state: State) -> State:
         model = problem.model
         counts = problem.counts
-        cone = state.cone
+        cone = cones.with_new_frame(state.iterate)
         readout = state.point.readout
         ceiling = model.readout.ceiling()
         headroom = None if ceiling is None else jnp.maximum(ceiling - readout, 1e-6 * ceiling)
-        solve = _linearise(problem, state, headroom)
+        solve = _linearise(problem, state, cone, headroom)
         pairs = model.space.count * model.space.dimension + readout.size
         barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
         floor = 0.3 * largest_barrier(problem, readout)
@@ -122,21 +125,29 @@ class Newton(Solver):
         primal = jnp.where(usable, primal, 0)
         dual = jnp.where(usable, dual, 0)
 
-        cone, _, _ = cones.advance(cone, direction.cone, primal, dual)
+        iterate = cones.stepped(cone, direction.cone, primal, dual)
         moved = model.readout.interior(readout + primal * direction.readout, jnp.zeros_like(barrier))
-        point = Point(model.space.normalised(cone.states), moved)
+        point = Point(model.space.normalised(iterate.cone.states), moved)
         change = (counts - state.ratios * direction.probabilities) / state.evaluation.probabilities - state.ratios
-        evaluation = model.evaluate(counts, point)
+        tangent = model.readout.tangent(point.readout)
+        evaluation = with_tangent(problem, tangent).model.evaluate(counts, point)
         return State(
             point=point,
             evaluation=evaluation,
             multiplier=state.multiplier + dual * (direction.multiplier - state.multiplier),
-            cone=cone,
+            iterate=iterate,
             slack=state.slack + dual * direction.slack,
             ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
             exact=primal > 0.7,
             damping=_damping(problem, state, evaluation, primal * direction.probabilities, barrier),
+            tangent=tangent,
         )
+
+    def gaps(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        return super().gaps(with_tangent(problem, state.tangent), state)
+
+    def is_certified(self, problem: Problem, state: State) -> Array:
+        return super().is_certified(with_tangent(problem, state.tangent), state)
 
 
 def _damping(problem: Problem, state: State, reached: Evaluation, planned: Array, barrier: Array) -> Array:
@@ -161,18 +172,18 @@ def _step_lengths(
 
 
 def _linearise(
-    problem: Problem, state: State, headroom: Array | None
+    problem: Problem, state: State, cone: cones.Cone, headroom: Array | None
 ) -> Callable[[Array, _Direction | None], _Direction]:
     """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
     model = problem.model
     evaluation = state.evaluation
-    cone = state.cone
     readout = state.point.readout
+    nearby = with_tangent(problem, state.tangent).model.readout
     span = model.span
     assert span is not None
     shape = cone.scale.shape[:2]
     weights = state.ratios / evaluation.probabilities
-    transition, push = jax.linearize(model.readout.transition, readout)
+    transition, push = jax.linearize(nearby.transition, readout)
     pull = jax.linear_transpose(push, readout)
     system = quadratic_model(model, evaluation, transition, weights, state.exact, readout.size)
     (coupling,) = jax.vmap(pull)(system.coupling)
@@ -180,7 +191,7 @@ def _linearise(
     stiffness = state.slack / readout if problem.damped is None else (state.slack + state.damping) / readout
     if headroom is not None:  # A log barrier at the ceiling, as strong as the one at zero.
         stiffness += state.slack * readout / headroom**2
-    respond = model.readout.response(readout, curvature_blocks(evaluation.populations, weights), stiffness)
+    respond = nearby.response(readout, curvature_blocks(evaluation.populations, weights), stiffness)
     # How the readout follows a change of each of the states' coordinates.
     readout_response = respond(coupling).reshape(len(coupling), readout.size)
 

@@ -54,17 +54,21 @@ class Joint:
     def __init__(self, model: Any, evaluation: Evaluation, transition: Array, weights: Array, exact: Array) -> None:
         self.rows = model.measurement.rows
         loadings = model.span.loadings.reshape(*model.span.loadings.shape[:2], -1)
-        self.jacobian = jnp.einsum("pki,kc->ipc", loadings, transition)
-        weighted = self.jacobian * (self.rows.T @ weights)
+        weights = self.rows.T @ weights
+        weighted = jnp.einsum("pki,kc->ipc", loadings, transition) * weights
         slope = self.rows.T @ evaluation.slope
-        self.gradient = jnp.einsum("ipc,pc->i", self.jacobian, slope)
-        self.curvature = jnp.einsum("ipc,jpc->ij", weighted, self.jacobian)
+        self.loadings = loadings
+        self.transition = transition
+        self.gradient = jnp.einsum("pki,pk->i", loadings, slope @ transition.T)
+        # Summing over the bins first leaves a small matrix for each run.
+        by_outcomes = jnp.einsum("pkc,lc->pkl", weights[:, None] * transition, transition)
+        self.curvature = jnp.einsum("pki,pkj->ij", loadings, by_outcomes @ loadings)
         self.coupling = jnp.einsum("ipc,pk->ikc", weighted, self.rows.T @ evaluation.populations)
         self.coupling -= jnp.einsum("pki,pc->ikc", loadings, jnp.where(exact, slope, 0))
 
     def probabilities(self, shift: Array) -> Array:
         """Their change for a change of the coordinates."""
-        return self.rows @ jnp.einsum("ipc,i->pc", self.jacobian, shift)
+        return self.rows @ (self.loadings @ shift) @ self.transition
 
     def factorised(self, scale: Array, coupling: Array, response: Array, respond: Response) -> Root:
         """Along the frame that ``scale`` (states, rank, rank) gives, with the barrier's curvature added."""

@@ -28,7 +28,6 @@ from jaxtomo.solvers.loop import Effort, solve
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.intervals.method import is_bootstrap
-from jaxtomo.uncertainty.large import engine_for
 from jaxtomo.uncertainty.quantities.base import Quantity
 
 DEFAULT = "default"
@@ -59,7 +58,7 @@ class Cell:
 
     def engine(self) -> Engine:
         with jax.enable_x64(True):
-            return engine_for(self.model, self.expected, **self.options.for_engine)
+            return Engine.of(self.model, self.expected, **self.options.for_engine).for_quantities(self.quantities)
 
     @cached_property
     def seconds_a_fit(self) -> float:

@@ -3,26 +3,31 @@
 Arguments and results are NumPy arrays with one row a job. Each method is one compiled kernel.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtomo import policy
 from jaxtomo.algebra.pytree import in_precision
-from jaxtomo.batching.chunks import Arrays, Kernel, cores, run_jobs, take
+from jaxtomo.batching.chunks import Arrays, run_jobs, take
+from jaxtomo.batching.programs import Kernel
 from jaxtomo.core.model import Model, Point
+from jaxtomo.core.padding import Padding
 from jaxtomo.core.problem import resolution
 from jaxtomo.core.readout import ENOUGH_SEPARATION
 from jaxtomo.core.solver import Solver
+from jaxtomo.device import current
 from jaxtomo.estimators.tolerance import Tolerance, tolerances
 from jaxtomo.schedule import Progress
-from jaxtomo.solvers.choice import Asked, choose_solver, fit_cost, second_solver, suits_lanes
+from jaxtomo.solvers.choice import Asked, choose_solver, fit_bytes, fit_cost, second_solver, suits_lanes
 from jaxtomo.solvers.loop import Effort
 from jaxtomo.solvers.maxima import CLEARLY_HIGHER
 from jaxtomo.uncertainty.kernels import (
+    OF_A_FIT,
     DrawJob,
     FitInputs,
     ProfileInputs,
@@ -35,6 +40,7 @@ from jaxtomo.uncertainty.kernels import (
     profile_kernel,
 )
 from jaxtomo.uncertainty.profile import Search
+from jaxtomo.uncertainty.quantities.base import Quantity
 
 # For each multiplication of ``fit_cost``, on two cores: with small matrices, and with the large ones of many qubits.
 _SECONDS_SMALL = 2e-9
@@ -42,25 +48,32 @@ _SECONDS_LARGE = 1.2e-10
 _SEARCH_COST = 30  # fits, as each start takes more steps than a replicate does from its parent
 
 
-@jax.jit
-def _separation(model: Model, counts: Array) -> Array:
-    return model.readout.separation(counts)
-
-
 def _tuned(model: Model, asked: Asked, chunk: int | None) -> dict[str, Any]:
     """The fields of an engine that follow from the model's size."""
     solver = choose_solver(model, asked)
+    padding = Padding.of(model)
     if chunk is None:
-        # On a CPU, what stays in a core's cache. Elsewhere, what fills the device.
-        work, most = policy.CPU_CHUNK if jax.default_backend() == "cpu" else policy.DEVICE_CHUNK
-        chunk = int(np.clip(2 ** np.floor(np.log2(work / fit_cost(model))), 1, most))
+        device = current()
+        # Fits of many ions differ in length, so a CPU takes each as a job of its own.
+        alone = model.measurement.many_ions and not device.batches_large
+        chunk = 1 if alone else device.batch(fit_cost(padding.model), fit_bytes(padding.model, solver))
     fallback = second_solver(model, solver) if asked == "auto" else None
-    return {"model": model, "solver": solver, "fallback": fallback, "chunk": chunk}
+    return {"model": model, "padding": padding, "solver": solver, "fallback": fallback, "chunk": chunk}
+
+
+def _point_shapes(model: Model, real_type: np.dtype) -> Point:
+    return jax.eval_shape(Model.start, model, jax.ShapeDtypeStruct(model.shape, real_type))
+
+
+def _put(fits: Arrays, rows: np.ndarray, others: Arrays) -> None:
+    for old, new in zip(jax.tree.leaves(fits), jax.tree.leaves(others), strict=True):
+        old[rows] = new
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
     model: Model
+    padding: Padding  # what the programs get
     solver: Solver
     fallback: Solver | None  # the solver for fits that the first one cannot certify
     tolerance: np.ndarray
@@ -70,6 +83,7 @@ class Engine:
     separation: float  # of the outcomes by the references, in standard deviations
     float32: bool  # whether replicates are fitted in single precision
     asked: tuple[Asked, int | None]  # the solver and the chunk as the user gave them
+    widens: bool = False  # whether a profile of an unmeasured operator is expected, whose program then serves all fits
 
     @classmethod
     def of(
@@ -98,7 +112,7 @@ class Engine:
             tolerance=accepted,
             seed=seed,
             progress=progress or (lambda *_: None),
-            separation=float(_separation(model, counts)) if model.readout.has_rivals else np.inf,
+            separation=float(model.readout.separation(counts)) if model.readout.has_rivals else np.inf,
             float32=bool(float32 and resolution(counts.astype(np.float32)) <= accepted.min()),
             asked=(solver, chunk),
         )
@@ -106,6 +120,13 @@ class Engine:
     def for_model(self, model: Model) -> "Engine":
         """For a part of the same experiment."""
         return replace(self, **_tuned(in_precision(model, np.float64), *self.asked))
+
+    def for_quantities(self, quantities: Sequence[Quantity]) -> "Engine":
+        """Prepared for their profiles, so that no fit before them compiles a program of its own."""
+        if self.model.span is None or not self.shares_a_program(self.solver):
+            return self
+        operators = (quantity.generic_placed(self.model.space.count) for quantity in quantities if quantity.has_profile)
+        return replace(self, widens=any(map(self.leaves_span, operators)))
 
     @property
     def cost(self) -> float:
@@ -127,8 +148,13 @@ class Engine:
         return self.tolerance.dtype
 
     @property
+    def is_small(self) -> bool:
+        """Whether work on a few data sets takes less time than optimising its program would."""
+        return math.prod(self.padding.model.shape) <= policy.BRIEF_UP_TO_ENTRIES
+
+    @property
     def lanes(self) -> bool:
-        return self.chunk >= 8 and suits_lanes(self.model, self.solver)
+        return self.chunk >= 8 and suits_lanes(self.padding.model, self.solver)
 
     @property
     def constrained_solver(self) -> Solver:
@@ -138,22 +164,25 @@ class Engine:
     def wave(self) -> int:
         """How many jobs to hold at once: enough to keep every worker busy, in bounded memory."""
         space = self.model.space
-        workers = max(cores(), jax.local_device_count())
+        workers = current().workers
         size = 64 * (space.count * space.dimension**2 + self.model.shape[0] * self.model.shape[1])
         return self.chunk * workers * max(2, policy.WAVE_BYTES // (size * self.chunk * workers))
 
     def run(self, kernel: Kernel, shared: Any, jobs: Any, **settings: Any) -> Arrays:
         shared, jobs = in_precision((shared, jobs), self.real_type)
         # On a CPU, large matrices gain nothing from a batch, and LAPACK must not be given one.
-        chunk = self.chunk if self.lanes or jax.default_backend() != "cpu" else 1
+        chunk = self.chunk if self.lanes or current().batches_large else 1
         return run_jobs(kernel, shared, jobs, chunk, self.lanes, **settings)
 
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
         seed = np.array(divmod(self.seed, 2**32), np.uint32)
-        jobs = DrawJob(identities.astype(np.uint32), self.model.sampling.exposure(counts), probabilities)
-        jobs = in_precision(jobs, self.real_type)
-        return run_jobs(draw_kernel, (self.model.sampling, seed), jobs, 2 * self.chunk, False)["counts"]
+        exposure = self.model.sampling.exposure(self.padding.added(counts))
+        jobs = DrawJob(identities.astype(np.uint32), exposure, self.padding.added(probabilities))
+        drawn = run_jobs(
+            draw_kernel, (self.model.sampling, seed), in_precision(jobs, self.real_type), self.chunk, False
+        )
+        return self.padding.removed(drawn["counts"])
 
     def fit(self, counts: np.ndarray, start: Point | None = None, *, warm: bool = True, polish: bool = False) -> Arrays:
         """Maximum-likelihood fits. Those that fail are regrouped and retried, in double precision."""
@@ -172,25 +201,50 @@ class Engine:
             again = self._fit(solver, counts[failed], point, resumed, polish, local=resumed)
             better = ~(fits["statistic"][failed] >= again["statistic"] + CLEARLY_HIGHER * again["converged"])
             better &= np.isfinite(again["statistic"])
-            for old, new in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
-                old[failed[better]] = new[better]
+            _put(fits, failed[better], take(again, better))
         return fits
 
     def _search(self, local: bool) -> bool | None:
         """The argument of ``highest_maximum``."""
         return not local if self.searches else None
 
+    def placeholders(self, count: int) -> Point:
+        """Points of the right shapes, for jobs that have none."""
+        shapes = _point_shapes(self.padding.model, self.real_type)
+        return jax.tree.map(lambda part: np.zeros((count, *part.shape), part.dtype), shapes)
+
+    def shares_a_program(self, solver: Solver) -> bool:
+        """Whether the profile's program serves free fits too. That saves a compilation, and costs a fit little."""
+        is_cheap = solver.is_second_order or self.model.measurement.many_ions
+        takes_constraint = self.model.space.family == "matrix" and solver.obstacle(self.model, True) is None
+        return is_cheap and takes_constraint and solver == self.constrained_solver
+
     def _fit(
         self, solver: Solver, counts: np.ndarray, start: Point | None, warm: bool, polish: bool, local: bool = False
     ) -> Arrays:
         given = start is not None
-        if start is None:
-            shapes = jax.eval_shape(self.model.start, counts[0])
-            start = jax.tree.map(lambda part: np.zeros((len(counts), *part.shape), part.dtype), shapes)
-        effort = Effort(np.int32(solver.max_iterations), given and warm, polish)  # type: ignore[arg-type]
-        shared = FitInputs(self.model, self.tolerance, effort, given, self._search(local))
-        fits = self.run(fit_kernel, shared, (counts, start), solver=solver)
-        return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
+        warm = warm and given
+        first = self.placeholders(len(counts)) if start is None else start
+        model = self.padding.model
+        if not self.shares_a_program(solver):
+            effort = Effort(np.int32(solver.max_iterations), warm, polish)  # type: ignore[arg-type]
+            shared = FitInputs(model, self.tolerance, effort, given, self._search(local))
+            fits = self._run_on_counts(fit_kernel, shared, counts, first, solver=solver)
+            return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
+        polish = polish and solver.is_second_order
+        zero = np.zeros(len(counts))
+        free = Search(np.zeros_like(first.states), first, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
+        inputs = ProfileInputs(model, self.tolerance, np.int32(1), self._search(local), given, warm, polish)
+        ends = self._run_on_counts(profile_kernel, inputs, counts, free, solver=solver, widen=self.widens)
+        fits = {name: ends[name] for name in OF_A_FIT} | {"fell_back": np.full(len(counts), solver != self.solver)}
+        short = np.flatnonzero(~fits["converged"])
+        if polish and len(short):  # The finer aim may be out of reach where the tolerance is not.
+            _put(fits, short, self._fit(solver, counts[short], take(start, short), warm, False, local))
+        return fits
+
+    def _run_on_counts(self, kernel: Kernel, shared: Any, counts: np.ndarray, jobs: Any, **settings: Any) -> Arrays:
+        found = self.run(kernel, shared, (self.padding.added(counts), jobs), **settings)
+        return found | {"probabilities": self.padding.removed(found["probabilities"])}
 
     def _fit_in_single_precision(self, counts: np.ndarray, start: Point | None) -> Arrays:
         single = replace(self, tolerance=self.tolerance.astype(np.float32))
@@ -212,7 +266,13 @@ class Engine:
 
     def assess(self, counts: np.ndarray, fits: Arrays) -> Arrays:
         """The gaps, the likelihood and the transition matrix at the points of ``fits``."""
-        found = run_jobs(assess_kernel, self.model, in_precision((counts, points(fits)), self.real_type), 1, False)
+        padding = self.padding
+        jobs = in_precision((padding.added(counts), points(fits)), self.real_type)
+        found = run_jobs(assess_kernel, padding.model, jobs, 1, False, self.is_small)
+        found["half_deviance"] = padding.removed(found["half_deviance"])
+        found["populations"] = found["populations"][:, : padding.runs]
+        if padding.model.shape[1] > self.model.shape[1]:
+            found["transition"] = found["transition"][..., padding.bins]
         return found | {name: fits[name] for name in ("state_gap", "readout_gap") if name in fits}
 
     def bounds(self, basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
@@ -221,11 +281,18 @@ class Engine:
 
     def profile(self, counts: np.ndarray, search: Search, max_steps: int, local: bool = False) -> Arrays:
         """The fields of ``profile.End``. With ``local``, the fits stay at the maximum that ``search.best`` leads to."""
-        shared = ProfileInputs(self.model, self.tolerance, np.int32(max_steps), self._search(local))
-        return self.run(profile_kernel, shared, (counts, search), solver=self.constrained_solver)
+        shared = ProfileInputs(self.padding.model, self.tolerance, np.int32(max_steps), self._search(local))
+        widen = self.widens or self.leaves_span(search.operator[0])
+        return self._run_on_counts(profile_kernel, shared, counts, search, solver=self.constrained_solver, widen=widen)
+
+    def leaves_span(self, operator: np.ndarray) -> bool:
+        """Whether a constraint on this operator, (states, d, d), needs a coordinate beyond the measured ones."""
+        return self.model.span is not None and not self.model.span.holds(operator)
 
     def linear(self, weights: np.ndarray, counts: np.ndarray, threshold: float) -> Arrays:
         """The unbiased ``estimate`` and both ``ends`` of the linear profile, always in double precision."""
         with jax.enable_x64(True):
-            jobs = (np.broadcast_to(weights, counts.shape), counts.astype(float))
-            return run_jobs(linear_kernel, np.float64(threshold), jobs, max(self.chunk // 8, 1), False)
+            jobs = tuple(map(self.padding.added, (np.broadcast_to(weights, counts.shape), counts.astype(float))))
+            brief = self.is_small and len(counts) == 1
+            chunk = 1 if brief else max(self.chunk // 8, 1)
+            return run_jobs(linear_kernel, np.float64(threshold), jobs, chunk, False, brief)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtomo.algebra.hermitian import nearest_states
 from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.batching.chunks import Arrays, concatenated, run_jobs, take
+from jaxtomo.device import current
 from jaxtomo.estimators.choice import Choice
 from jaxtomo.estimators.estimate import EstimatorInputs, estimate_kernel
 from jaxtomo.uncertainty.engine import Engine
@@ -57,7 +58,7 @@ class Batched:
         entry = self.choice.entry
         shared = in_precision(EstimatorInputs(engine.model, engine.tolerance, self.choice.values), engine.real_type)  # type: ignore[arg-type]
         jobs = in_precision((counts, points(fits)), engine.real_type)
-        in_chunks = entry.shared_solver or (entry.pure and jax.default_backend() != "cpu")
+        in_chunks = entry.shared_solver or (entry.pure and current().batches_large)
         step = len(counts) if in_chunks else _BETWEEN_REPORTS
         parts = []
         for start in range(0, len(counts), step):

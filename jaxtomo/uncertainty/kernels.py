@@ -14,12 +14,12 @@ from jaxtomo.core.problem import Problem
 from jaxtomo.core.sampling import Sampling
 from jaxtomo.core.solver import Solver
 from jaxtomo.solvers.bounds import interior
-from jaxtomo.solvers.loop import Effort
+from jaxtomo.solvers.loop import Effort, polished
 from jaxtomo.solvers.maxima import highest_maximum
 from jaxtomo.uncertainty import linear
 from jaxtomo.uncertainty.profile import Search, find_end
 
-_OF_A_FIT = ("states", "readout", "parameters", "probabilities", "statistic", "converged", "iterations")
+OF_A_FIT = ("states", "readout", "parameters", "probabilities", "statistic", "converged", "iterations")
 
 
 def points(fits: Arrays) -> Point:
@@ -57,7 +57,7 @@ def fit_kernel(shared: FitInputs, job: tuple[Array, Point], solver: Solver) -> d
     counts, start = job
     start = select(shared.has_start, start, shared.model.start(counts))
     fit = highest_maximum(Problem(shared.model, counts, shared.tolerance), solver, start, shared.effort, shared.search)
-    return {name: getattr(fit, name) for name in _OF_A_FIT} | _local_gaps(shared.model, fit)
+    return {name: getattr(fit, name) for name in OF_A_FIT} | _local_gaps(shared.model, fit)
 
 
 def _local_gaps(model: Model, fit: Fit) -> dict[str, Array]:
@@ -89,12 +89,18 @@ class ProfileInputs(NamedTuple):
     tolerance: Any
     max_steps: Any
     several_maxima: Any
+    has_start: Any = True  # If not, ``search.best`` is only a placeholder.
+    warm: Any = True
+    polish: Any = False
 
 
-def profile_kernel(shared: ProfileInputs, job: tuple[Array, Search], solver: Solver) -> dict[str, Any]:
+def profile_kernel(shared: ProfileInputs, job: tuple[Array, Search], solver: Solver, widen: bool) -> dict[str, Any]:
+    """With an operator of zeros and one step, this is a free fit. So one program can serve both."""
     counts, search = job
     problem = Problem(shared.model, counts, shared.tolerance)
-    end = find_end(problem, solver, search, shared.max_steps, shared.several_maxima)._asdict()
+    problem = problem._replace(tolerance=jnp.where(shared.polish, polished(problem, solver), problem.tolerance))
+    search = search._replace(best=select(shared.has_start, search.best, shared.model.start(counts)))
+    end = find_end(problem, solver, search, shared.max_steps, shared.several_maxima, shared.warm, widen)._asdict()
     return {**end.pop("point")._asdict(), **end}
 
 

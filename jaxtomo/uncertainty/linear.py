@@ -8,7 +8,9 @@ A product readout that is fitted enters to first order, through weights on the r
 interval too.
 """
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +18,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import from_real, hermitian_part, to_real
+from jaxtomo.batching.chunks import run_jobs, take
 from jaxtomo.core.model import Model, Point
 from jaxtomo.models.readouts.fixed import PerfectReadout
+
+_LARGEST_WRITTEN = 2**15  # entries of the map from states to probabilities
 
 
 @jax.jit
@@ -40,6 +45,19 @@ def _adjoint(model: Model, states: Array, weights: Array) -> Array:
     return to_real(model.measurement.adjoint(*pull_back(weights)))
 
 
+def _mixed(model: Model) -> tuple[Array, Array]:
+    """The fully mixed states and their probabilities. Every copy of a spin block counts, but for many ions."""
+    centre = model.space.centre(jnp.result_type(float))
+    if not model.measurement.many_ions:
+        centre = model.space.normalised(centre * model.space.copies())
+    return centre, _probabilities(model, centre)
+
+
+def _design_kernel(model: Model, coordinates: Array) -> dict[str, Array]:
+    """For a small model: all of ``_linear_part`` as a matrix (runs, bins, coordinates)."""
+    return {"mixed": _mixed(model)[1], "design": jax.jacfwd(partial(_linear_part, model))(coordinates)}
+
+
 def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.ndarray:
     """The c with Σ c · p = Σ_state Tr(operator[state] · ρ[state]), for an ``operator`` within the span.
 
@@ -47,28 +65,44 @@ def coefficients(model: Model, shots: np.ndarray, operator: np.ndarray) -> np.nd
     It is NaN where the equations are too ill conditioned to solve. For a product readout it weighs the
     underlying outcomes, and ``through_readout`` takes it to the bins.
     """
-    from scipy.sparse.linalg import LinearOperator, lsqr
-
     if not model.readout.is_fixed:
         model = replace(model, readout=PerfectReadout(np.zeros(0)))
-    centre = model.space.centre(jnp.result_type(float))
-    large = model.measurement.many_ions
-    if not large:  # Count every copy of a spin block, as dense matrices do.
-        centre = model.space.normalised(centre * model.space.copies())
-    mixed = np.asarray(_probabilities(model, centre))
-    spread = np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
+    target = np.stack([operator.real, operator.imag], -3).reshape(*operator.shape[:-2], -1)
+    is_small = math.prod(model.shape) * target.size <= _LARGEST_WRITTEN
+    weights, reached = (_by_matrix if is_small else _by_iteration)(model, shots, target)
+    solved = np.linalg.norm(reached - target.ravel()) <= 1e-5 * np.linalg.norm(target)
+    return weights if solved else np.full_like(weights, np.nan)
+
+
+def _spread(shots: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    return np.sqrt(shots[:, None] / np.where(mixed > 1e-14, mixed, np.inf))
+
+
+def _by_matrix(model: Model, shots: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the operator that they measure."""
+    found = take(run_jobs(_design_kernel, model, target[None], 1, False, brief=True), 0)
+    spread = _spread(shots, found["mixed"])
+    design = found["design"].reshape(spread.size, -1).T * spread.ravel()
+    weights = np.linalg.lstsq(design, target.ravel(), rcond=1e-12)[0]
+    return weights.reshape(spread.shape) * spread, design @ weights
+
+
+def _by_iteration(model: Model, shots: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    centre, mixed = jax.jit(_mixed)(model)
+    spread = _spread(shots, np.asarray(mixed))
 
     def from_weights(weights: np.ndarray) -> np.ndarray:
         return np.asarray(_adjoint(model, centre, weights.reshape(spread.shape) * spread)).ravel()
 
     def to_weights(vector: np.ndarray) -> np.ndarray:
-        return (np.asarray(_linear_part(model, vector.reshape(*operator.shape[:-2], -1))) * spread).ravel()
+        return (np.asarray(_linear_part(model, vector.reshape(target.shape))) * spread).ravel()
 
-    target = np.stack([operator.real, operator.imag], -3).ravel()
-    design = LinearOperator((len(target), spread.size), from_weights, to_weights, dtype=float)
-    weights = lsqr(design, target, atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=2000 if large else 20_000)[0]
-    solved = np.linalg.norm(from_weights(weights) - target) <= 1e-5 * np.linalg.norm(target)
-    return weights.reshape(spread.shape) * (spread if solved else np.nan)
+    design = LinearOperator((target.size, spread.size), from_weights, to_weights, dtype=float)
+    steps = 2000 if model.measurement.many_ions else 20_000
+    weights = lsqr(design, target.ravel(), atol=1e-13, btol=1e-13, conlim=1e12, iter_lim=steps)[0]
+    return weights.reshape(spread.shape) * spread, from_weights(weights)
 
 
 @jax.jit

@@ -48,6 +48,7 @@ class End(NamedTuple):
     slope: Array  # ∂L/∂value: positive where the data want a higher value
     point: Point
     probabilities: Array
+    statistic: Array
     converged: Array  # whether this fit is certified
     found: Array  # whether the search ended here
     iterations: Array  # of this fit
@@ -76,13 +77,20 @@ def end_accuracy(tolerance: Array, level: Array) -> Array:
 
 
 def find_end(
-    problem: Problem, solver: Solver, search: Search, max_steps: Array | int, several_maxima: Array | None = None
+    problem: Problem,
+    solver: Solver,
+    search: Search,
+    max_steps: Array | int,
+    several_maxima: Array | None = None,
+    warm: Array | bool = True,
+    widen: bool = True,
 ) -> End:
     """Newton's method on √ratio, kept in a bracket. With one step, it is the constrained fit at ``search.first``.
 
     With ``several_maxima``, each fit searches for the highest, and the end is that of the outermost peak.
+    ``warm`` is as in ``Effort``. ``widen`` can be false if the operator lies in the model's span.
     """
-    if problem.model.span is not None:
+    if widen and problem.model.span is not None:
         problem = problem._replace(model=replace(problem.model, span=problem.model.span.widened(search.operator)))
     estimate = inner(search.operator, search.best.states).sum()
     length = search.limit - estimate
@@ -95,7 +103,7 @@ def find_end(
         last, value, inside, outside, steps = bracket
         constrained = problem._replace(constraint=Constraint(search.operator, value))
         start = select(last.converged, last.point, search.best)
-        fit = highest_maximum(constrained, solver, start, Effort(solver.max_iterations, warm=True), several_maxima)
+        fit = highest_maximum(constrained, solver, start, Effort(solver.max_iterations, warm), several_maxima)
         ratio = jnp.maximum(2 * (search.statistic - fit.statistic), 0)
         root = jnp.sqrt(ratio)
         place = (value - estimate) / length
@@ -115,13 +123,23 @@ def find_end(
             scanning = scans & (inside == 0) & (steps + 1 < len(SCANNED))
             following = jnp.where(scanning, jnp.asarray(SCANNED, place.dtype).at[steps + 1].get(mode="clip"), following)
             found &= ~scanning
-        end = End(value, ratio, fit.multiplier, fit.point, fit.probabilities, fit.converged, found, fit.iterations)
+        end = End(
+            value,
+            ratio,
+            fit.multiplier,
+            fit.point,
+            fit.probabilities,
+            fit.statistic,
+            fit.converged,
+            found,
+            fit.iterations,
+        )
         next_value = jnp.where(following >= 1, search.limit, estimate + following * length)
         return _Bracket(end, next_value, inside, outside, steps + 1)
 
     zero = jnp.zeros_like(estimate)
     no = jnp.asarray(False)
-    nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), no, no, jnp.zeros((), jnp.int32))
+    nothing = End(zero, zero, zero, search.best, jnp.zeros_like(problem.counts), zero, no, no, jnp.zeros((), jnp.int32))
     first = _Bracket(
         nothing, jnp.where(scans, search.limit, search.first), zero, zero + jnp.inf, jnp.zeros((), jnp.int32)
     )

@@ -1,11 +1,16 @@
 """A measurement whose effects are written out as matrices."""
 
+from dataclasses import replace
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtomo import policy
 from jaxtomo.algebra.hermitian import from_real, to_real
 from jaxtomo.algebra.pytree import Leaf, pytree
 from jaxtomo.core.measurement import Measurement
+from jaxtomo.core.padding import padded_to, usual_size
 
 
 class ProbeMeasurement(Measurement):
@@ -41,3 +46,17 @@ class DenseMeasurement(ProbeMeasurement):
 
     def adjoint(self, weights: Array) -> Array:
         return from_real(self.owners.T @ jnp.einsum("pkx,pk->px", self.effects, self.rows.T @ weights))
+
+    def _with_more_runs(self) -> Self | None:
+        if self.effects.size > policy.PADDED_UP_TO_ENTRIES:
+            return None
+        runs, probes = map(usual_size, self.rows.shape)
+        known = padded_to(self.known, runs)
+        known[len(self.known) :] = 1 / known.shape[1]
+        return replace(
+            self,
+            effects=padded_to(self.effects, probes),
+            owners=padded_to(self.owners, probes),
+            rows=padded_to(self.rows, runs, probes),
+            known=known,
+        )

@@ -6,6 +6,7 @@ bright is not in the model: a third factor for it would not be identifiable.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.algebra.pytree import Leaf, pytree, static
+from jaxtomo.core.padding import usual_size
 from jaxtomo.core.readout import Readout, Response, curvature_blocks
 from jaxtomo.description.binning import Edges, Sample
 from jaxtomo.description.experiment import Experiment
@@ -21,7 +23,7 @@ from jaxtomo.description.outcomes import outcome_shape
 from jaxtomo.models.designs.base import BaseDesign
 from jaxtomo.models.readouts.brightness import light_errors, light_separation
 from jaxtomo.models.readouts.photon_kind import PhotonKind, check_light
-from jaxtomo.models.readouts.photons import bin_weights, binned, powers
+from jaxtomo.models.readouts.photons import bin_weights, binned, powers, with_more_bins
 
 # The most weights in one factor. A wider distribution is interpolated linearly between this many evenly spaced counts.
 _KNOTS = 64
@@ -34,15 +36,16 @@ class ConvolutionReadout(Readout):
     name: ClassVar[str] = "convolution"
     has_rivals: ClassVar[bool] = True
     brightening_limit: ClassVar[float] = 1.5
+    _takes_empty_runs: ClassVar[bool] = True
     spectra: tuple[Leaf, ...]  # for each factor, (knots, points): the generating functions of ``_hat_functions``
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
+    knots: tuple[Leaf, ...]  # for each factor, the counts at which it has a weight
     ions: tuple[int, ...] = static()
-    knots: tuple[tuple[int, ...], ...] = static()  # for each factor, the counts at which it has a weight
     light_separation: Leaf = np.inf
 
     def separation(self, counts: Array) -> Array:
-        return jnp.asarray(self.light_separation)
+        return self.light_separation
 
     @property
     def cost(self) -> float:
@@ -53,6 +56,10 @@ class ConvolutionReadout(Readout):
         """Two more starts: the guess from the references, and the mean of the fit and of flat distributions."""
         flat = self._normalised(jnp.ones_like(parameters))
         return jnp.stack([self.start(parameters), 0.5 * (parameters + flat)])
+
+    def _with_more_bins(self) -> tuple[Readout, np.ndarray, int]:
+        weights, places, bins = with_more_bins(self.weights)
+        return replace(self, weights=weights), places, bins
 
     def _factors(self, parameters: Array) -> list[Array]:
         return jnp.split(parameters, np.cumsum([len(places) for places in self.knots])[:-1], -1)
@@ -173,7 +180,7 @@ def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, floa
     return mean, np.average((values - mean) ** 2, weights=counts), values.max()
 
 
-def _hat_functions(knots: Sequence[int]) -> np.ndarray:
+def _hat_functions(knots: np.ndarray) -> np.ndarray:
     """(knots, counts): for each knot, a distribution that falls linearly to zero at the neighbouring knots."""
     hats = np.array([np.interp(np.arange(knots[-1] + 1), knots, row) for row in np.eye(len(knots))])
     return hats / hats.sum(1, keepdims=True)
@@ -230,12 +237,13 @@ def _readout(experiment: Experiment, design: BaseDesign, samples: Sequence[Sampl
             (dark_top, light.background, light.dark_variance),
             (ion_top, light.bright, light.ion_variance),
         ):
-            knots = np.linspace(0, math.ceil(top), min(math.ceil(top) + 1, _KNOTS)).round().astype(int)
-            spectra.append(_hat_functions(knots.tolist()) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
+            size = min(usual_size(math.ceil(top) + 1), _KNOTS)  # one of a few, so that other days share the program
+            knots = np.linspace(0, max(math.ceil(top), size - 1), size).round().astype(int)
+            spectra.append(_hat_functions(knots) @ np.exp(1j * np.outer(np.arange(knots[-1] + 1), angles)))
             guess.append(_first_guess(knots, mean, variance))
-            all_knots.append(tuple(knots.tolist()))
+            all_knots.append(knots)
     separation = np.float64(min(light.separation for light in lights))
-    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), ions, tuple(all_knots), separation)
+    return ConvolutionReadout(tuple(spectra), tuple(weights), np.concatenate(guess), tuple(all_knots), ions, separation)
 
 
 class ConvolutionKind(PhotonKind):

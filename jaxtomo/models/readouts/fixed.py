@@ -33,6 +33,7 @@ class FixedReadout(Readout):
     global_gap: ClassVar[bool] = True
     is_fixed: ClassVar[bool] = True
     has_unbiased_weights: ClassVar[bool] = True
+    _takes_empty_runs: ClassVar[bool] = True
     matrix: Leaf
 
     def transition(self, parameters: Array) -> Array:
@@ -84,6 +85,7 @@ class PostselectedReadout(FixedReadout):
     name: ClassVar[str] = "postselected"
     global_gap: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False
+    _takes_empty_runs: ClassVar[bool] = False
 
     def apply(self, parameters: Array, populations: Array) -> Array:
         detected = populations @ self.matrix

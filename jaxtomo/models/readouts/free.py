@@ -36,6 +36,7 @@ class FreeReadout(Readout):
     name: ClassVar[str] = "free"
     global_gap: ClassVar[bool] = True
     has_rivals: ClassVar[bool] = True
+    _takes_empty_runs: ClassVar[bool] = True
     unmixing: Leaf  # (outcomes, runs): the pseudo-inverse of the references' populations
 
     def transition(self, parameters: Array) -> Array:
@@ -71,7 +72,7 @@ class FreeReadout(Readout):
         return 0.5 * (parameters + flat)
 
     def separation(self, counts: Array) -> Array:
-        return table_separation(jnp.linalg.pinv(self.unmixing), counts, min(len(self.unmixing), counts.shape[1]))
+        return table_separation(self.unmixing, counts, min(len(self.unmixing), counts.shape[1]))
 
     def rivals(self, parameters: Array) -> Array:
         return jnp.concatenate([relabelled(parameters), blurred(parameters)])

@@ -8,7 +8,7 @@ The generating function E[z^count] of one ion that starts dark or bright is
 
 and that of a detector is a product of these. Its values at N points of the unit circle give the probabilities
 of the counts below N by a Fourier sum. The points are the roots of z^N = −1, which come in conjugate pairs,
-so half of them are enough. The work is done in short loops and real arithmetic, which the compiler vectorises.
+so half of them are enough. The exponential and its derivatives have closed forms.
 """
 
 import math
@@ -19,10 +19,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtomo.algebra import complex_functions
+from jaxtomo.core.padding import padded_to, usual_size
+
 _ROOM = 1.5  # the factor by which a fit may raise the largest mean count without loss of accuracy
 _ACCURACY = 1e-13  # of the probabilities
-_TERMS = 7  # of the Taylor series of the matrix exponential
-_SQUARINGS = 12  # The series is summed for M / 2^12, and its result is squared 12 times.
+
+_NEARLY_DEGENERATE = 0.25  # Below this |δ²|, series take the place of the eigenvalues.
+_SERIES_TERMS = 8
+_MOST_BINS_DOUBLED = 24
+
+_held = lax.optimization_barrier  # keeps XLA from computing an array again for each entry that uses it
 
 Pair = tuple[Array, Array]  # a real and an imaginary part
 
@@ -40,6 +47,24 @@ def count_limit(mean: float) -> int:
         limit += 1
 
 
+def _fourier_length(needed: int) -> int:
+    """One of a few sizes, so that a change of brightness seldom needs a new program."""
+    return max(2 ** (needed - 1).bit_length(), 64) if needed <= 256 else usual_size(needed)
+
+
+def with_more_bins(weights: tuple[np.ndarray, ...]) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+    """Each detector's weights with empty bins added, the places of the joint bins among all, and how many those are."""
+    bins = [table.shape[1] for table in weights]
+    sizes = [usual_size(count) for count in bins]
+    if len(bins) == 1 and bins[0] > 6:
+        sizes = [12 * -(-bins[0] // 12) if bins[0] <= _MOST_BINS_DOUBLED else 16 * -(-bins[0] // 16)]
+    if math.prod(sizes) > 2 * math.prod(bins):  # With many detectors, the padding would multiply up.
+        sizes = bins
+    places = np.ravel_multi_index(tuple(np.indices(bins).reshape(len(bins), -1)), sizes)
+    more = tuple(padded_to(table, len(table), size) for table, size in zip(weights, sizes, strict=True))
+    return more, places, math.prod(sizes)
+
+
 def bin_weights(edges: tuple[float, ...], largest_mean: float) -> np.ndarray:
     """The real matrix (N, bins) from a generating function G to the probabilities of the bins.
 
@@ -49,7 +74,7 @@ def bin_weights(edges: tuple[float, ...], largest_mean: float) -> np.ndarray:
     Probabilities are accurate to 1e-13 up to 1.5 times that mean. Far beyond it they are wrong, as counts
     of N and more wrap around: make new weights if a fit goes there.
     """
-    size = 2 * math.ceil(count_limit(_ROOM * largest_mean) / 2)
+    size = _fourier_length(count_limit(_ROOM * largest_mean))
     ends = np.clip(np.floor([-1, *edges, size]) + 1, 0, size).astype(np.int64)
     odd = np.arange(1, size, 2)[:, None]
     sums = np.expm1(-1j * np.pi * (odd * ends % (2 * size)) / size) / np.expm1(-1j * np.pi * odd / size)
@@ -67,21 +92,85 @@ def detector_transition(
     The four rates are scalars and set the float type; ``weights`` comes from `bin_weights`. Entries are kept
     above the rounding level. Derivatives pass through that floor, so they are right also where an entry is zero.
     """
-    dtype = jnp.result_type(background, bright, depump, repump, float)
-    background, bright, depump, repump, weights = (
-        jnp.asarray(value, dtype) for value in (background, bright, depump, repump, weights)
-    )
-    z_minus_one = np.expm1(1j * np.pi * np.arange(1, len(weights), 2) / len(weights))
-    real = z_minus_one.real.astype(dtype)
-    imag = z_minus_one.imag.astype(dtype)
-    g_dark, g_bright = _one_ion((bright * real, bright * imag), depump, repump)
-    modulus = jnp.exp(background * real)
-    g_background = (modulus * jnp.cos(background * imag), modulus * jnp.sin(background * imag))
-    dark_powers = powers(g_background, g_dark, ions)
-    one = (jnp.ones_like(modulus), jnp.zeros_like(modulus))
-    bright_powers = powers(one, g_bright, ions)
-    falling_dark_powers = (dark_powers[0][::-1], dark_powers[1][::-1])  # Row k has ions − k dark ions.
-    return binned(_times(falling_dark_powers, bright_powers), weights)
+    return _floored(_with_slopes((background, bright, depump, repump), ions, weights, 0)[0])
+
+
+def detector_tangent(rates: tuple[ArrayLike, ...], ions: int, weights: ArrayLike) -> tuple[Array, Array]:
+    """``detector_transition`` for its four ``rates``, and its derivatives by them, (4, ions + 1, bins)."""
+    found = _with_slopes(rates, ions, weights, len(rates))
+    return _floored(found[0]), found[1:]
+
+
+def _with_slopes(rates: tuple[ArrayLike, ...], ions: int, weights: ArrayLike, slopes: int) -> Array:
+    """The probabilities, followed by their derivatives by the first so many rates."""
+    dtype = jnp.result_type(*rates, float)
+    background, bright, depump, repump = (jnp.asarray(rate, dtype) for rate in rates)
+    weights = jnp.asarray(weights, dtype)
+    angles = np.pi * np.arange(1, len(weights), 2) / len(weights)
+    z_minus_one = np.expm1(1j * angles).astype(jnp.result_type(dtype, np.complex64))
+    g_background, g, derivatives = _one_ion(z_minus_one, background, bright, depump, repump)
+
+    # By the product rule, each row is (the generating function of all other ions) × (a factor for one ion).
+    factors = jnp.stack(_held([g * (1 / ions), g * (z_minus_one / ions), *derivatives][: 1 + slopes]), -1)
+    k = np.arange(ions + 1)
+    others = g_background[:, None] * _power(g[1], k[:-1]) * _power(g[0], k[-2::-1])
+    others = _held(others)
+    without_dark = jnp.pad(others, ((0, 0), (0, 1))) * (ions - k).astype(dtype)
+    without_bright = jnp.pad(others, ((0, 0), (1, 0))) * k.astype(dtype)
+    factors, without_dark, without_bright = _held((factors, without_dark, without_bright))
+    generating = factors[0, :, :, None] * without_dark[:, None] + factors[1, :, :, None] * without_bright[:, None]
+    parts = zip((generating.real, generating.imag), jnp.split(weights, 2), strict=True)
+    real, imaginary = (jnp.einsum("nsk,nc->skc", part, rows, precision="highest") for part, rows in parts)
+    return real + imaginary
+
+
+def _power(base: Array, exponents: np.ndarray) -> Array:
+    """(points, exponents), from repeated squares."""
+    result = jnp.ones((len(base), len(exponents)), base.dtype)
+    for bit in range(int(exponents.max()).bit_length()):
+        result = jnp.where(exponents >> bit & 1, result * base[:, None], result)
+        base = base * base
+    return result
+
+
+def _one_ion(
+    z_minus_one: np.ndarray, background: Array, bright: Array, depump: Array, repump: Array
+) -> tuple[Array, Array, list[Array]]:
+    """The background's generating function, (g_dark, g_bright), and their derivatives by the last three rates.
+
+    The matrix has the eigenvalues m ± δ, and its exponential is c + s · (matrix − m), with c = e^m cosh δ and
+    s = e^m sinh(δ) / δ. Both are entire functions of δ².
+    """
+    light = bright * z_minus_one
+    m = 0.5 * (light - depump - repump)
+    square = m * m + repump * light  # δ²
+    close = square.real**2 + square.imag**2 < _NEARLY_DEGENERATE**2
+    delta = complex_functions.root(jnp.where(close, 1, square))
+    delta = jnp.where(delta.real * m.real + delta.imag * m.imag < 0, -delta, delta)
+    large = m + delta
+    small = -repump * light * complex_functions.reciprocal(large)  # m − δ, without the cancellation
+    exponents = jnp.stack([background * z_minus_one, jnp.where(close, m, large), jnp.where(close, m, small)])
+    g_background, first, second = _held(complex_functions.exp(_held(exponents)))
+
+    near = jnp.where(close, square, 0)
+    orders = range(_SERIES_TERMS)
+    series = [[1 / math.factorial(2 * n + 1) for n in orders], [(n + 1) / math.factorial(2 * n + 3) for n in orders]]
+    sinh, sinh_slope = (first * complex_functions.polynomial(terms, near) for terms in series)
+    inverse = 0.5 * complex_functions.reciprocal(delta)
+    s = jnp.where(close, sinh, (first - second) * inverse)
+    c = jnp.where(close, sinh + 2 * near * sinh_slope, 0.5 * (first + second))
+    s_slope = jnp.where(close, sinh_slope, 2 * (c - s) * inverse * inverse)  # by δ²
+
+    s, c, s_slope, small = _held((s, c, s_slope, small))
+
+    starts_bright = np.array([[0], [1]], m.real.dtype)
+    offset = starts_bright * light - m  # (matrix − m) · (1, 1)
+    g = jnp.where(close, c - m * s, second - small * s) + starts_bright * light * s
+    g = _held(g)
+    by_square = 0.5 * s + s_slope * offset
+    by_trace = 0.5 * (g - s) + m * by_square
+    by_light = by_trace + repump * by_square + starts_bright * s
+    return g_background, g, [z_minus_one * by_light, -by_trace, light * by_square - by_trace]
 
 
 def _times(left: Pair, right: Pair) -> Pair:
@@ -95,43 +184,12 @@ def powers(first: Pair, base: Pair, highest: int) -> Pair:
 
 
 def binned(generating: Pair, weights: Array) -> Array:
-    """Bin probabilities from rows of generating functions, with ``weights`` from `bin_weights`.
+    """Bin probabilities from rows of generating functions, with ``weights`` from `bin_weights`."""
+    return _floored(jnp.matmul(jnp.concatenate(generating, 1), weights, precision="highest"))
 
-    Probabilities are raised smoothly to at least 4 eps. Derivatives are those of the values before that floor.
-    """
-    exact = jnp.matmul(jnp.concatenate(generating, 1), weights, precision="highest")
+
+def _floored(exact: Array) -> Array:
+    """Probabilities raised smoothly to at least 4 eps. Derivatives are those of the values before that floor."""
     floor = 4 * jnp.finfo(exact.dtype).eps
     floored = exact + lax.stop_gradient(jnp.sqrt(exact**2 + floor**2) - exact)
     return floored / floored.sum(1, keepdims=True)
-
-
-def _one_ion(light: Pair, depump: Array, repump: Array) -> tuple[Pair, Pair]:
-    """(g_dark, g_bright) = exp(M) · (1, 1), by scaling and squaring. ``light`` is bright · (z − 1).
-
-    Any function of the 2 × 2 matrix M is a + b M, and M² = trace · M − determinant.
-    """
-    scale = 0.5**_SQUARINGS
-    trace = (scale * (light[0] - depump - repump), scale * light[1])
-    minus_determinant = (scale**2 * repump * light[0], scale**2 * repump * light[1])
-
-    def step(value: tuple[Pair, Pair], plan: Array) -> tuple[tuple[Pair, Pair], None]:
-        # For E = exp(M) − 1: Horner's scheme, E ← M (1 + E) / n, and then the squarings, E ← E (2 + E).
-        # Both are a product (left_a + left_b M)(right_a + b M), so one loop does both. ``squaring`` is 0 or 1.
-        a, b = value
-        one_over_n, squaring = plan
-        left_a = (squaring * a[0], squaring * a[1])
-        left_b = (one_over_n + squaring * b[0], squaring * b[1])
-        right_a = (1 + squaring + a[0], a[1])
-        quadratic = _times(left_b, b)  # the coefficient of M²
-        a_terms = zip(_times(left_a, right_a), _times(quadratic, minus_determinant), strict=True)
-        b_terms = zip(_times(left_a, b), _times(left_b, right_a), _times(quadratic, trace), strict=True)
-        return (tuple(map(sum, a_terms)), tuple(map(sum, b_terms))), None  # type: ignore[return-value]
-
-    plans = [(1 / n, 0) for n in range(_TERMS, 0, -1)] + [(0, 1)] * _SQUARINGS
-    zero = (jnp.zeros_like(light[0]),) * 2
-    (a, b), _ = lax.scan(step, (zero, zero), jnp.asarray(plans, depump.dtype))
-    # M · (1, 1) = (0, scale · light), as the pumping rates in each row cancel.
-    b_light = _times(b, light)
-    g_dark = (1 + a[0], a[1])
-    g_bright = (1 + a[0] + scale * b_light[0], a[1] + scale * b_light[1])
-    return g_dark, g_bright

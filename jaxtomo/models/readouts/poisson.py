@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -17,7 +19,7 @@ from jaxtomo.description.outcomes import outcome_shape
 from jaxtomo.models.designs.base import BaseDesign
 from jaxtomo.models.readouts.brightness import bright_ions, light_errors, light_separation
 from jaxtomo.models.readouts.photon_kind import FIRST_FLIPS, PhotonKind, light_guess
-from jaxtomo.models.readouts.photons import bin_weights, detector_transition
+from jaxtomo.models.readouts.photons import bin_weights, detector_tangent, with_more_bins
 
 _MOST_FLIPS = 4
 _ERRORS_OF_ROOM = 8
@@ -32,6 +34,7 @@ class PoissonReadout(Readout):
     name: ClassVar[str] = "poisson"
     has_rivals: ClassVar[bool] = True
     brightening_limit: ClassVar[float] = 1.5
+    _takes_empty_runs: ClassVar[bool] = True
     weights: tuple[Leaf, ...]  # for each detector, from ``photons.bin_weights``
     guess: Leaf
     ions: tuple[int, ...] = static()
@@ -49,7 +52,7 @@ class PoissonReadout(Readout):
         return 300.0 * sum(map(len, self.weights))
 
     def separation(self, counts: Array) -> Array:
-        return jnp.asarray(self.light_separation)
+        return self.light_separation
 
     def rivals(self, parameters: Array) -> Array:
         """With the brightest or the darkest peak taken for its neighbour, on every detector."""
@@ -66,13 +69,12 @@ class PoissonReadout(Readout):
     def transition(self, parameters: Array) -> Array:
         return _transition(self, parameters)
 
-    def evaluated(self, parameters: Array) -> Array:
-        count = len(self.ions)
-        joint = jnp.ones((1, 1), parameters.dtype)
-        for index, (ions, weights) in enumerate(zip(self.ions, self.weights, strict=True)):
-            rates = parameters[index], parameters[count + index], parameters[-2], parameters[-1]
-            joint = jnp.kron(joint, detector_transition(*rates, ions, weights))
-        return joint
+    def tangent(self, parameters: Array) -> "_Tangent":
+        return _tangent(self, parameters)
+
+    def _with_more_bins(self) -> tuple[Readout, np.ndarray, int]:
+        weights, places, bins = with_more_bins(self.weights)
+        return replace(self, weights=weights), places, bins
 
     def start(self, counts: Array) -> Array:
         return jnp.asarray(self.guess, counts.dtype)
@@ -83,21 +85,49 @@ class PoissonReadout(Readout):
         return {"background": values[:count], "bright": values[count:-2], "depump": values[-2], "repump": values[-1]}
 
 
+@pytree
+class _Tangent(Readout):
+    """A readout to first order about one point."""
+
+    point: Leaf
+    value: Leaf  # Q there
+    slopes: Leaf  # (parameters, outcomes, bins)
+
+    def transition(self, parameters: Array) -> Array:
+        return self.value + jnp.tensordot(parameters - self.point, self.slopes, 1)
+
+
 @jax.jit
-def _with_jacobian(readout: PoissonReadout, parameters: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda moved: (readout.evaluated(moved),) * 2, has_aux=True)(parameters)
+def _tangent(readout: PoissonReadout, parameters: Array) -> _Tangent:
+    count = len(readout.ions)
+    places = [np.array([index, count + index, -2, -1]) for index in range(count)]
+    parts = [
+        detector_tangent(tuple(parameters[index] for index in place), ions, weights)
+        for place, ions, weights in zip(places, readout.ions, readout.weights, strict=True)
+    ]
+    if count == 1:
+        return _Tangent(parameters, *parts[0])
+
+    def joint(change: Array) -> Array:
+        moved = (
+            value + jnp.tensordot(change[at], slopes, 1) for at, (value, slopes) in zip(places, parts, strict=True)
+        )
+        return reduce(jnp.kron, moved)
+
+    value, push = jax.linearize(joint, jnp.zeros_like(parameters))
+    return _Tangent(parameters, value, jax.vmap(push)(jnp.eye(len(parameters), dtype=parameters.dtype)))
 
 
 @jax.custom_jvp
 def _transition(readout: PoissonReadout, parameters: Array) -> Array:
     """Every derivative in a solver's step goes through one Jacobian, which is then computed and compiled once."""
-    return _with_jacobian(readout, parameters)[1]
+    return _tangent(readout, parameters).value
 
 
 @_transition.defjvp
 def _transition_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    jacobian, transition = _with_jacobian(*primals)
-    return transition, jacobian @ tangents[1]
+    tangent = _tangent(*primals)
+    return tangent.value, jnp.tensordot(tangents[1], tangent.slopes, 1)
 
 
 class PoissonKind(PhotonKind):

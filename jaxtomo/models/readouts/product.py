@@ -109,7 +109,7 @@ class ProductReadout(FreeReadout):
 
     def separation(self, counts: Array) -> Array:
         """Of dark and bright, for the ion where it is least."""
-        tables = jnp.linalg.pinv(self.unmixing), self.marginals(counts)
+        tables = self.unmixing, self.marginals(counts)
         return jax.lax.map(lambda ion: table_separation(ion[0], ion[1], 2), tables).min()
 
     def rivals(self, parameters: Array) -> Array:

@@ -6,6 +6,7 @@ that is singular, so where the references barely exclude a singular Q, the likel
 """
 
 from itertools import permutations
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,25 +17,29 @@ _SWAPS = 8  # With more outcomes, this many pairs of rows are swapped.
 _BLURS = 3  # the number of matrices that ``blurred`` returns
 
 
-def table_separation(populations: Array, counts: Array, rank: int) -> Array:
+def table_separation(unmixing: Array, counts: Array, rank: int) -> Array:
     """By how many standard deviations the references' counts exclude a Q of less than this rank.
 
     That is a singular value of their table of standardised counts, less what noise alone would give.
 
     Args:
-        populations: (runs, outcomes), zero for runs on unknown states.
+        unmixing: the pseudo-inverse of the populations (runs, outcomes), which are zero for runs on unknown states.
         counts: (runs, bins).
     """
+    xp: Any = (
+        np if isinstance(unmixing, np.ndarray) and isinstance(counts, np.ndarray) else jnp
+    )  # NumPy compiles nothing.
+    populations = xp.linalg.pinv(unmixing, rtol=1e-12 if unmixing.dtype == np.float64 else None)
     counts = counts * (populations.sum(-1, keepdims=True) > 0.5)
     shots = counts.sum(-1, keepdims=True)
-    pooled = counts.sum(0) / jnp.maximum(shots.sum(), 1e-30)
-    directions, singular_values, _ = jnp.linalg.svd(jnp.sqrt(shots) * populations, full_matrices=False)
+    pooled = counts.sum(0) / xp.maximum(shots.sum(), 1e-30)
+    directions, singular_values, _ = xp.linalg.svd(xp.sqrt(shots) * populations, full_matrices=False)
     directions = directions * (singular_values > 1e-6 * singular_values[0])
-    standardised = counts / jnp.sqrt(jnp.maximum(shots * pooled, 1e-30))
-    weakest = jnp.linalg.svd(directions.T @ standardised, compute_uv=False)[rank - 1]
+    standardised = counts / xp.sqrt(xp.maximum(shots * pooled, 1e-30))
+    weakest = xp.linalg.svd(directions.T @ standardised, compute_uv=False)[rank - 1]
     # Under shot noise alone, weakest² would be about this number of degrees of freedom.
-    noise = jnp.maximum((pooled > 0).sum() - rank + 1, 0)
-    return jnp.sqrt(jnp.maximum(weakest**2 - noise, 0))
+    noise = xp.maximum((pooled > 0).sum() - rank + 1, 0)
+    return xp.sqrt(xp.maximum(weakest**2 - noise, 0))
 
 
 def relabelled(transition: Array) -> Array:

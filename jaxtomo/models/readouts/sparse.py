@@ -27,6 +27,7 @@ _MAX_BYTES = 4e9
 @pytree
 class SparseReadout(ProductReadout):
     holds_all_bins: ClassVar[bool] = False
+    _takes_empty_runs: ClassVar[bool] = False
     seen: Leaf  # (ions, runs, slots): each ion's bin
     filled: Leaf  # (runs, slots): 0 for padding
     bins: int = static()  # of one ion

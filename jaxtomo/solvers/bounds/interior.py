@@ -139,7 +139,8 @@ def _step(state: _State) -> _State:
     # Take the full step, or 90 to 99 % of the way to the boundary if that is shorter.
     fraction = 0.9 + 0.09 * predicted_step
     primal_step, dual_step = fraction / jnp.maximum(cones.steepest_fall(move), fraction)
-    cone, left, right = cones.advance(cone, move, primal_step[:, None, None], dual_step[:, None, None])
-    objective = _off_frame(cone, left @ state.objective @ right)
+    iterate = cones.stepped(cone, move, primal_step[:, None, None], dual_step[:, None, None])
+    cone = cones.with_new_frame(iterate)
+    objective = _off_frame(cone, iterate.left @ state.objective @ iterate.right)
     infeasible = jnp.where(dual_step < 1, state.infeasible * (1 - dual_step), 0)
     return _State(cone, objective, infeasible, state.iterations + 1)

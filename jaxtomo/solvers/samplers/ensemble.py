@@ -10,9 +10,11 @@ from jax import lax
 
 from jaxtomo import policy
 from jaxtomo.algebra.pytree import Leaf
-from jaxtomo.batching.chunks import batched, run_jobs
+from jaxtomo.batching.chunks import run_jobs
+from jaxtomo.batching.programs import batched
+from jaxtomo.device import current
 from jaxtomo.solvers.samplers import warmup
-from jaxtomo.solvers.samplers.kernels import Block, Chain, chain_kernel
+from jaxtomo.solvers.samplers.kernels import BLOCK, Block, Chain, chain_kernel
 from jaxtomo.solvers.samplers.posterior import Posterior
 from jaxtomo.solvers.samplers.warmup import Ensemble
 
@@ -52,6 +54,9 @@ def advance(
 
     if isinstance(ensemble.chains.position, np.ndarray):
         chunk = 32 if is_small(posterior) else 4
+        if current().batches_large:
+            kept = 8 * BLOCK * ensemble.chains.position[0].size  # the draws of a block
+            chunk = current().batch(BLOCK * posterior.cost, 8 * kept + 64 * posterior.counts.size)
         block: Block = run_jobs(chain_kernel, (tempered, tuning), ensemble.chains, chunk, lanes, sampler=sampler)
         return retuned(block) if warming_up else continued(block), block
     block = batched(chain_kernel, lanes, (tempered, tuning), ensemble.chains, sampler=sampler)

@@ -95,6 +95,10 @@ class Quantity:
         """One that a design measures only if it identifies the quantity in every state."""
         raise NotImplementedError
 
+    def generic_placed(self, count: int) -> np.ndarray:
+        """That one among zeros for the other states, (count, d, d)."""
+        return np.eye(count)[self.index, :, None, None] * self.basis.restricted(self.generic_operator)
+
     def placed(self, states: np.ndarray, measured: bool = False) -> np.ndarray:
         """Those operators, shaped like the states, with zeros for the other ones.
 

@@ -1,0 +1,149 @@
+"""Compiles a kernel for a batch of one size, once, with the options that suit its work."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtomo.batching.cache_entries import cache_folder, repair_entries
+from jaxtomo.batching.lanes import across_lanes
+from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.batching.traces import is_ours, traced_once
+from jaxtomo.device import Device, cores, current
+
+Kernel = Callable[..., dict[str, Any]]  # (shared, job, **settings)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that determines a program, but for the package's source."""
+
+    kernel: Kernel
+    settings: tuple
+    structure: Any  # of (shared, jobs)
+    shapes: tuple  # of its leaves
+    lanes: bool  # whether the batch is the last axis
+    brief: bool  # whether it runs so briefly that optimising it would take longer
+    x64: bool
+    device: Device
+
+    def flat(self, count: jax.Array, *leaves: jax.Array) -> dict[str, jax.Array]:
+        shared, jobs = jax.tree.unflatten(self.structure, leaves)
+        return batched(self.kernel, self.lanes, shared, jobs, count, **dict(self.settings))
+
+
+class Program:
+    """Threads that ask for the same executable wait for one compilation. Different programs compile side by side."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.shapes = (jax.ShapeDtypeStruct((), np.int32), *recipe.shapes)
+        self.lock = threading.Lock()
+        self.function: Callable | None = None
+        self.executables: dict[Any, Callable] = {}
+
+    def on(self, place: Any) -> Callable:
+        """For one of JAX's devices. It takes the number of jobs that count, and then the recipe's leaves."""
+        with self.lock:
+            if place not in self.executables:
+                self.function = self.function or self._traced()
+                sharding = jax.sharding.SingleDeviceSharding(place)
+                shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in self.shapes]
+                lowered = jax.jit(self.function, out_shardings=sharding).lower(*shapes)
+                self.executables[place] = _compiled(lowered, _options(self.recipe))
+            return self.executables[place]
+
+    def _traced(self) -> Callable:
+        recipe = self.recipe
+        if folder := cache_folder():
+            repair_entries()
+            if is_ours(recipe.kernel, recipe.structure, recipe.settings):
+                identity = vars(recipe) | {"kernel": (recipe.kernel.__module__, recipe.kernel.__name__)}
+                return traced_once(recipe.flat, self.shapes, identity, folder)
+        return recipe.flat
+
+
+_finding = threading.Lock()
+_known = lru_cache(maxsize=64)(Program)
+
+
+def program(recipe: Recipe) -> Program:
+    with _finding:
+        return _known(recipe)
+
+
+def batched(
+    kernel: Kernel, lanes: bool, shared: Any, jobs: Any, count: jax.Array | None = None, **settings: Any
+) -> dict[str, jax.Array]:
+    """One batch, as a pure function. Results after the first ``count`` mean nothing.
+
+    Batches run in several threads at once, so on a CPU LAPACK must get one matrix at a time.
+    """
+    return without_lapack_batches(partial(_mapped, partial(kernel, shared, **settings), lanes))(jobs, count)
+
+
+def _mapped(function: Callable, lanes: bool, jobs: Any, count: jax.Array | None) -> dict[str, jax.Array]:
+    size = len(jax.tree.leaves(jobs)[0])
+    group = current().group
+    if size == 1:
+        return jax.tree.map(lambda result: result[None], function(jax.tree.map(lambda leaf: leaf[0], jobs)))
+    if not lanes:
+        return jax.vmap(function)(jobs)
+    if group is None or size % group or size == group:
+        return across_lanes(function)(jobs)
+    together = jax.jit(across_lanes(function))
+    groups = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, group, *leaf.shape[1:])), jobs)
+
+    def group_at(index: jax.Array | int) -> Any:
+        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), groups)
+
+    def add_group(index: jax.Array, results: Any) -> Any:
+        found = together(group_at(index))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), results, found)
+
+    shapes = together.eval_shape(group_at(0))
+    empty = jax.tree.map(lambda part: jnp.zeros((size // group, *part.shape), part.dtype), shapes)
+    results = lax.fori_loop(0, -(-(size if count is None else count) // group), add_group, empty)
+    return jax.tree.map(lambda result: result.reshape(size, *result.shape[2:]), results)
+
+
+def _options(recipe: Recipe) -> dict[str, Any]:
+    """For XLA on a CPU. Its first level of optimisation compiles a third faster than its default, and runs as fast."""
+    if not recipe.device.is_cpu:
+        return {}
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if recipe.brief else min(2 * cores() - 1, 32)}
+    if not jax.config.values["jax_disable_most_optimizations"]:
+        options["xla_backend_optimization_level"] = 0 if recipe.brief else 1
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander"  # It would drop ``optimization_barrier`` too soon.
+    if recipe.lanes:  # For small matrices, XLA's own loops beat the library that it would call.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        options["xla_cpu_prefer_vector_width"] = _vector_bits()
+    return options
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Callable:
+    """XLA drops options between its versions, and names the one that it does not know."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+    return _compiled(lowered, known)
+
+
+@cache
+def _vector_bits() -> int:
+    """Asking for wider vectors than the processor has makes the fits half as slow again."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        return 512 if "avx512f" in next((line for line in lines if line.startswith("flags")), "") else 256
+    return 256

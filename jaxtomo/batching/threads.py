@@ -1,0 +1,34 @@
+"""Work in other threads, under the settings of JAX that belong to this one."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import jax
+
+from jaxtomo.device import chosen, using
+
+T = TypeVar("T")
+
+
+def with_these_settings(work: Callable[..., T]) -> Callable[..., T]:
+    x64 = jax.config.read("jax_enable_x64")
+    device = chosen()
+    default = jax.config.values["jax_default_device"]
+
+    def elsewhere(*arguments: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(default) if device is None else using(device):
+            return work(*arguments)
+
+    return elsewhere
+
+
+def rehearse(work: Callable[[], object]) -> None:
+    """Begin ``work`` in the background, only so that its programs are ready when the real work needs them."""
+
+    def quietly() -> None:
+        with suppress(Exception):  # The real work meets the same error, and reports it.
+            work()
+
+    threading.Thread(target=with_these_settings(quietly), name="jaxtomo rehearsal").start()
