@@ -1,9 +1,10 @@
 """Every choice that depends on the device, in one object. Tests run a GPU's choices on a CPU by ``using`` them."""
 
 import os
+import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -16,6 +17,9 @@ from jaxtomo.memory import host_memory
 
 # Cards whose double precision has at least half the rate of their single. On the others it has 1/32 or less.
 _FAST_IN_DOUBLE = re.compile(r"\b(P100|GP100|G?V100S?|A30|A100|A800|G?H100|G?H200|H800|G?B100|G?B200|MI\d+[AX]?)\b")
+
+
+_ALWAYS_ROOM = 2**27  # bytes
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def processor_features() -> str:
+    """The instructions that the CPU has, where the system lists them, and otherwise its name."""
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return f"{platform.node()} {platform.processor()}"
+
+
 # It belongs to a thread, and JAX traces a jitted function again where it differs.
 _chosen = jax.make_user_context(default_value=None)
 
@@ -123,6 +135,8 @@ def using(device: Device) -> Iterator[None]:
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work whose arrays cannot be held. ``what`` is the plural subject of the message."""
+    if needed < _ALWAYS_ROOM:  # Finding the device starts JAX.
+        return
     device = current()
     rooms = [(host_memory(), "this process may use", "")]
     if not device.is_cpu:

@@ -133,6 +133,6 @@ PADDED_UP_TO_ENTRIES = _rule(
     _BATCHES, 2**20, "Up to so many entries in all effects, the number of runs is rounded up, to share programs"
 )
 DEVICE_STUDY_BLOCKS = _rule(_BATCHES, 64, "On a GPU, so many of a study's blocks are computed together")
-WAVE_BYTES = _rule(_BATCHES, 2**25, "The memory for the replicates that are held at once")
+WAVE_BYTES = _rule(_BATCHES, 2**27, "The memory for the replicates that are held at once")
 STUDY_BLOCK_COST = _rule(_BATCHES, 1e9, "The cost of the block of experiments that a study saves at once")
 STUDY_BLOCK = _rule(_BATCHES, 256, "The most experiments with a bootstrap in such a block")

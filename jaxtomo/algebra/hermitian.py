@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.device import current
 
 _LARGEST_ELIMINATION = 20
@@ -30,7 +31,9 @@ def one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
 
-def eigenvalues(matrices: Array) -> Array:
+def eigenvalues(matrices: Leaf) -> Leaf:
+    if isinstance(matrices, np.ndarray):
+        return np.linalg.eigvalsh(matrices)
     return one_at_a_time(jnp.linalg.eigvalsh, matrices)
 
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 _SMALL_MEAN = 10  # The rejection method holds from this mean on.
 _INVERSION_STEPS = 48  # Below that mean, a larger count has a probability under 1e-17.
+_STEPS_AT_ONCE = 6
 _MOST_ROUNDS = 64  # A round accepts more than 2 in 3, so all of these fail with a probability under 1e-30.
 _LONGEST_CHAIN = 32  # More bins than this are drawn in two stages.
 
@@ -24,6 +25,13 @@ _MIXERS = {
     32: (0x9E3779B9, ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16),
     64: (0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31),
 }
+
+
+class _Inversion(NamedTuple):
+    k: jax.Array
+    left: jax.Array  # the uniform number less the probability of the counts below k
+    term: jax.Array  # the probability of k
+    count: jax.Array
 
 
 class _Rejection(NamedTuple):
@@ -79,6 +87,7 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Ar
     return jnp.concatenate([counts, last[None]]).T
 
 
+@jax.jit
 def mix_bits(words: jax.Array) -> jax.Array:
     """A bijective hash of unsigned integers."""
     _, rounds, last_shift = _MIXERS[8 * words.dtype.itemsize]
@@ -102,22 +111,28 @@ def uniform_from_bits(stream: jax.Array, salt: jax.Array, position: jax.Array | 
 def _binomial(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """Binomial(n, p) for p ≤ 1/2."""
     small = ~(n * p >= _SMALL_MEAN)
-    by_inversion = _invert(uniform_from_bits(stream, salt, 0), n, p)
+    by_inversion = _invert(uniform_from_bits(stream, salt, 0), n, p, skip=~small)
     by_rejection = _reject(stream, salt, n, p, skip=small)
     return jnp.where(small, by_inversion, by_rejection)
 
 
-def _invert(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+def _invert(u: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Array:
     """The smallest count whose cumulative probability reaches the uniform number ``u``."""
     odds = p / (1 - p)
-    term = jnp.exp(n * jnp.log1p(-p))
-    count = jnp.zeros_like(u)
-    for k in range(_INVERSION_STEPS):
-        u = u - term
-        term = term * ((n - k) * odds * (1 / (k + 1)))
+
+    def is_short(state: _Inversion) -> jax.Array:
         # Rounding can leave u above the whole sum: stop where the terms become negligible.
-        count = jnp.where((u > 0) & (term > jnp.finfo(u.dtype).eps / 16), k + 1, count)
-    return count
+        return (state.left > 0) & (state.term > jnp.finfo(u.dtype).eps / 16)
+
+    def advance(state: _Inversion) -> _Inversion:
+        for _ in range(_STEPS_AT_ONCE):
+            k, left, term, count = state
+            state = _Inversion(k + 1, left - term, term * ((n - k) * odds * (1 / (k + 1))), count)
+            state = state._replace(count=jnp.where(is_short(state), k + 1, count))
+        return state
+
+    first = _Inversion(jnp.zeros((), u.dtype), jnp.where(skip, 0, u), jnp.exp(n * jnp.log1p(-p)), jnp.zeros_like(u))
+    return jax.lax.while_loop(lambda state: (state.k < _INVERSION_STEPS) & is_short(state).any(), advance, first).count
 
 
 def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Array:
@@ -159,6 +174,7 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
     return jnp.where(count < 0, mode, count)
 
 
+@jax.jit
 def _stirling(x: jax.Array) -> jax.Array:
     """The error of Stirling's formula, ln Γ(x) − (x − 1/2) ln x + x − ln √(2π), for whole x ≥ 1."""
     r = 1 / x

@@ -41,3 +41,10 @@ def in_precision(tree: T, real_type: Any) -> T:
 def with_precision(array: Any, real_type: Any) -> jax.Array:
     """A JAX array of this float type, or of its complex counterpart. It may be traced."""
     return jnp.asarray(array, jnp.result_type(real_type, jnp.complex64) if jnp.iscomplexobj(array) else real_type)
+
+
+def cast(tree: T, real_type: Any) -> T:
+    """As ``in_precision``, for arrays that may be traced."""
+    return jax.tree.map(
+        lambda leaf: with_precision(leaf, real_type) if jnp.result_type(leaf).kind in "fc" else leaf, tree
+    )

@@ -20,6 +20,7 @@ import jax
 _DIGEST_BYTES = 32
 _FRAME_HEADER = struct.pack("<II", 0x184D2A50, _DIGEST_BYTES)
 _FRAME_BYTES = len(_FRAME_HEADER) + _DIGEST_BYTES
+STORED_APART = "jaxtomo_stored_"  # begins the names of programs that ``stored_programs.py`` keeps, so JAX need not
 
 
 def cache_folder() -> Path | None:
@@ -72,6 +73,8 @@ def repair_entries() -> None:
         return content
 
     def put_atomically(store: LRUCache, key: str, content: bytes) -> None:
+        if STORED_APART in key:
+            return
         content += _FRAME_HEADER + hashlib.sha256(content).digest()
         if store.eviction_enabled or cache_folder() is None:  # With a size limit, JAX writes under a lock.
             put(store, key, content)

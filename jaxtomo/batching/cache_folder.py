@@ -7,7 +7,8 @@ from pathlib import Path
 from jaxtomo.errors import InputError
 
 LARGEST_BYTES = 2**29
-_ENDINGS = ("-cache", ".traced", ".tmp")  # JAX's programs, our traces, and what a killed process was writing
+# JAX's programs, ours, those of earlier versions, and what a killed process was writing.
+_ENDINGS = ("-cache", ".program", ".traced", ".tmp")
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None, *, largest: int = LARGEST_BYTES) -> Path:

@@ -27,6 +27,22 @@ class Batch(NamedTuple):
     size: int  # with the padding
 
 
+class Gathered:
+    """``array[rows]`` as a leaf of the jobs. Each batch takes its part when its turn comes, while another one runs."""
+
+    def __init__(self, array: np.ndarray, rows: np.ndarray) -> None:
+        self.array = array
+        self.rows = rows
+        self.shape = (len(rows), *array.shape[1:])
+        self.dtype = array.dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.array[self.rows[index]]
+
+
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

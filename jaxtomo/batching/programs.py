@@ -1,10 +1,10 @@
 """Compiles a kernel for a batch of one size, once, with the options that suit its work."""
 
+import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtomo.batching.cache_entries import cache_folder, repair_entries
+from jaxtomo.batching import stored_programs
+from jaxtomo.batching.cache_entries import STORED_APART, cache_folder, repair_entries
 from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
-from jaxtomo.batching.traces import is_ours, traced_once
-from jaxtomo.device import Device, cores, current
+from jaxtomo.batching.source import is_ours
+from jaxtomo.device import Device, cores, current, processor_features
 
 Kernel = Callable[..., dict[str, Any]]  # (shared, job, **settings)
 
@@ -44,32 +45,47 @@ class Program:
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        self.shapes = (jax.ShapeDtypeStruct((), np.int32), *recipe.shapes)
         self.lock = threading.Lock()
-        self.function: Callable | None = None
         self.executables: dict[Any, Callable] = {}
 
     def on(self, place: Any) -> Callable:
         """For one of JAX's devices. It takes the number of jobs that count, and then the recipe's leaves."""
         with self.lock:
             if place not in self.executables:
-                self.function = self.function or self._traced()
-                sharding = jax.sharding.SingleDeviceSharding(place)
-                shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in self.shapes]
-                lowered = jax.jit(self.function, out_shardings=sharding).lower(*shapes)
-                self.executables[place] = _compiled(lowered, _options(self.recipe))
+                self.executables[place] = self._loaded_or_compiled(place)
             return self.executables[place]
 
-    def _traced(self) -> Callable:
+    def lowered(self, place: Any, name: str = "flat") -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(place)
+        shapes = (jax.ShapeDtypeStruct((), np.int32), *self.recipe.shapes)
+        placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
+        function = partial(self.recipe.flat)
+        function.__name__ = name  # type: ignore[attr-defined]
+        with _tracing:
+            return jax.jit(function, out_shardings=sharding, keep_unused=True).lower(*placed)
+
+    def _loaded_or_compiled(self, place: Any) -> Callable:
         recipe = self.recipe
-        if folder := cache_folder():
+        folder = cache_folder()
+        path = None
+        if folder and is_ours(recipe.kernel, recipe.structure, recipe.settings):
+            identity = vars(recipe) | {"kernel": (recipe.kernel.__module__, recipe.kernel.__name__)}
+            with _finding:
+                path = stored_programs.path_of(identity, place, folder)
+            if found := stored_programs.load(path, place):
+                return found
+        if folder:
             repair_entries()
-            if is_ours(recipe.kernel, recipe.structure, recipe.settings):
-                identity = vars(recipe) | {"kernel": (recipe.kernel.__module__, recipe.kernel.__name__)}
-                return traced_once(recipe.flat, self.shapes, identity, folder)
-        return recipe.flat
+        # An executable that came from JAX's cache loses its code when it is stored again. A new name is never there.
+        lowered = self.lowered(place) if path is None else self.lowered(place, STORED_APART + os.urandom(8).hex())
+        compiled = _compiled(lowered, _options(recipe))
+        if path is not None:
+            stored_programs.store(path, lowered, compiled, place)
+        return compiled
 
 
+# Python traces one program at a time anyway. In turns, the first can be compiled while the next is traced.
+_tracing = threading.RLock()
 _finding = threading.Lock()
 _known = lru_cache(maxsize=64)(Program)
 
@@ -99,7 +115,7 @@ def _mapped(function: Callable, lanes: bool, jobs: Any, count: jax.Array | None)
     if group is None or size % group or size == group:
         return across_lanes(function)(jobs)
     together = jax.jit(across_lanes(function))
-    groups = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, group, *leaf.shape[1:])), jobs)
+    groups = jax.tree.map(lambda leaf: jnp.reshape(leaf, (size // group, group, *leaf.shape[1:])), jobs)
 
     def group_at(index: jax.Array | int) -> Any:
         return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), groups)
@@ -118,15 +134,17 @@ def _options(recipe: Recipe) -> dict[str, Any]:
     """For XLA on a CPU. Its first level of optimisation compiles a third faster than its default, and runs as fast."""
     if not recipe.device.is_cpu:
         return {}
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if recipe.brief else min(2 * cores() - 1, 32)}
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if recipe.brief else min(2 * cores(), 32)}
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 0 if recipe.brief else 1
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_disable_hlo_passes"] = "cse_barrier_expander"  # It would drop ``optimization_barrier`` too soon.
-    if recipe.lanes:  # For small matrices, XLA's own loops beat the library that it would call.
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
-        options["xla_cpu_prefer_vector_width"] = _vector_bits()
+    # XLA's own loops beat the library that it would call, but for products of large matrices.
+    options["xla_cpu_experimental_ynn_fusion_type"] = "" if recipe.lanes else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if recipe.lanes:
+        # Asking for wider vectors than the processor has makes the fits half as slow again.
+        options["xla_cpu_prefer_vector_width"] = 512 if "avx512f" in processor_features() else 256
     return options
 
 
@@ -139,11 +157,3 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> Callable:
         if known == options:
             raise
     return _compiled(lowered, known)
-
-
-@cache
-def _vector_bits() -> int:
-    """Asking for wider vectors than the processor has makes the fits half as slow again."""
-    with suppress(OSError), open("/proc/cpuinfo") as lines:
-        return 512 if "avx512f" in next((line for line in lines if line.startswith("flags")), "") else 256
-    return 256

@@ -1,13 +1,13 @@
 """Work in other threads, under the settings of JAX that belong to this one."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import jax
 
-from jaxtomo.device import chosen, using
+from jaxtomo.device import chosen, cores, using
 
 T = TypeVar("T")
 
@@ -24,11 +24,14 @@ def with_these_settings(work: Callable[..., T]) -> Callable[..., T]:
     return elsewhere
 
 
-def rehearse(work: Callable[[], object]) -> None:
-    """Begin ``work`` in the background, only so that its programs are ready when the real work needs them."""
+def rehearse(work: Sequence[Callable[[], object]]) -> None:
+    """Do ``work`` in the background, only so that its programs are ready when the real work needs them."""
 
-    def quietly() -> None:
-        with suppress(Exception):  # The real work meets the same error, and reports it.
-            work()
+    def quietly(share: Sequence[Callable[[], object]]) -> None:
+        for part in share:
+            with suppress(Exception):  # The real work meets the same error, and reports it.
+                part()
 
-    threading.Thread(target=with_these_settings(quietly), name="jaxtomo rehearsal").start()
+    threads = min(max(cores() - 1, 1), len(work))
+    for first in range(threads):
+        threading.Thread(target=with_these_settings(quietly), args=[work[first::threads]], name="rehearsal").start()

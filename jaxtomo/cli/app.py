@@ -46,6 +46,15 @@ def application() -> typer.Typer:
     return app
 
 
+def _out_of_memory(error: Exception) -> int:
+    cause = f": {error}" if error.__cause__ and isinstance(error, MemoryError) else ""
+    tell(
+        f"error: out of memory{cause}. Use fewer bins, runs or replicates, or a machine with more. On a GPU, stop other "
+        "programs that use it, or set JAX_PLATFORMS=cpu."
+    )
+    return BAD_INPUT
+
+
 def execute(arguments: list[str]) -> int:
     """Run one command line and return its exit status."""
     try:
@@ -54,13 +63,14 @@ def execute(arguments: list[str]) -> int:
     except InputError as error:
         tell(f"error: {error}")
         return BAD_INPUT
-    except MemoryError:
-        tell("error: out of memory. Use a smaller --chunk, fewer replicates or fewer bins.")
-        return BAD_INPUT
+    except MemoryError as error:
+        return _out_of_memory(error)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except Exception as error:
+        if "RESOURCE_EXHAUSTED" in str(error):  # XLA's word for it
+            return _out_of_memory(error)
         # A usage error. Its class is Click's in some versions of Typer, and private in others.
         if not hasattr(error, "format_message"):
             raise

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxtomo.batching.traces import is_foreign
+from jaxtomo.batching.source import is_foreign
 from jaxtomo.core.model import Model
 
 

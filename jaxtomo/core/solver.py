@@ -37,6 +37,8 @@ class Solver:
     # twentieth of an error bar off.
     polish: ClassVar[float] = 0.01
 
+    _resumes: ClassVar[bool] = False  # whether it has ``_resumed``
+
     max_iterations: int = 10_000
 
     def __post_init__(self) -> None:
@@ -51,6 +53,10 @@ class Solver:
     @required
     def step(self, problem: Problem, state: Any) -> Any:
         """The next state."""
+        raise NotImplementedError
+
+    def _resumed(self, problem: Problem, state: Any) -> Any:
+        """A state that steps in single precision have reached, made consistent in double."""
         raise NotImplementedError
 
     def suited_to(self, model: Model) -> "Solver":

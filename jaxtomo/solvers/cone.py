@@ -126,13 +126,18 @@ def stepped(cone: Cone, direction: Move, primal_step: Array, dual_step: Array) -
     return Stepped(moved, left, right)
 
 
+def with_basis(cone: Cone, basis: Array) -> Stepped:
+    """The same iterate, with a frame that is still to be made from the operators ``basis``, (states, rank, d, d)."""
+    states, rank = basis.shape[:2]
+    scale = jnp.broadcast_to(jnp.eye(rank, dtype=cone.factor.real.dtype), (states, rank, rank))
+    return Stepped(cone._replace(frame=to_real(basis), scale=scale), dagger(cone.factor), cone.factor @ cone.inverse)
+
+
 def first_iterate(factor: Array, basis: Array, barrier: Array) -> Stepped:
-    """At ρ = L L† with Z = barrier · ρ⁻¹, for the operators ``basis``, (states, rank, d, d)."""
+    """At ρ = L L† with Z = barrier · ρ⁻¹."""
     root = jnp.sqrt(barrier)
     identity = jnp.broadcast_to(identity_like(factor), factor.shape)
-    scale = jnp.broadcast_to(jnp.eye(basis.shape[1], dtype=root.dtype), (*basis.shape[:2], basis.shape[1]))
-    cone = Cone(factor, identity * root, identity * (1 / root), to_real(basis), scale)
-    return Stepped(cone, dagger(factor), factor * (1 / root))
+    return with_basis(Cone(factor, identity * root, identity * (1 / root), basis, basis), basis)
 
 
 def with_new_frame(iterate: Stepped) -> Cone:

@@ -1,9 +1,9 @@
-"""Keeps a factor T of the states, ρ = T T†, on the constraint Tr(O ρ) = value."""
+"""Puts the states, or a factor T with ρ = T T†, on the constraint Tr(O ρ) = value."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtomo.algebra.hermitian import dagger, eigensystem, inner
+from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, inner
 from jaxtomo.core.problem import Problem
 from jaxtomo.solvers.scaling import total
 
@@ -42,3 +42,24 @@ def along_constraint(problem: Problem, factor: Array, force: Array) -> tuple[Arr
     normal = operator @ factor - value * (total(operator, operator) > 0) * factor
     multiplier = inner(force, normal).sum() / jnp.maximum(inner(normal, normal).sum(), 1e-30)
     return force - multiplier * normal, multiplier
+
+
+def towards_constraint(problem: Problem, states: Array) -> Array:
+    """S ρ S with S = 1 + s (O − value), for the s that meets the constraint. Where none does, the states as they are.
+
+    Near the end of the range, a start that misses the constraint would cost Newton's method a step for each digit.
+    """
+    if problem.constraint is None or problem.model.space.equalities > 1:
+        return states
+    operator, value = problem.constraint
+    excess = operator - value * (total(operator, operator) > 0) * identity_like(operator)
+    product = excess @ states
+    twice = product @ excess
+    first, second, third = (inner(excess, matrices).sum() for matrices in (states, product, twice))
+    discriminant = second**2 - first * third
+    is_solvable = discriminant > 1000 * jnp.finfo(first.dtype).eps * second**2
+    s = jnp.where(is_solvable, -first / (second + jnp.sqrt(jnp.abs(discriminant))), 0)
+    moved = problem.model.space.normalised(states + s * (product + dagger(product)) + s**2 * twice)
+    # Rounding may have cost the smallest eigenvalues their sign.
+    floor = 100 * jnp.finfo(first.dtype).eps
+    return moved + floor * states

@@ -23,7 +23,8 @@ from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, lapack
 from jaxtomo.algebra.pytree import select
 from jaxtomo.core.checks import checked_count
 from jaxtomo.core.model import Evaluation, Model, Point
-from jaxtomo.core.problem import Problem, interior_start, largest_barrier
+from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_tangent
+from jaxtomo.core.readout import Readout
 from jaxtomo.core.sampling import positive
 from jaxtomo.core.solver import Solver
 from jaxtomo.solvers import ceiling
@@ -48,12 +49,20 @@ class _Walk(NamedTuple):
     length: Array  # of the next trial, as a share of the quasi-Newton step
 
 
+class _Scaling(NamedTuple):
+    """Roughly the inverse of the loss's curvature."""
+
+    apply: Callable[[Array], Array]
+    squared_norm: Callable[[Array], Array]  # v · apply(v), at half the cost
+
+
 class State(NamedTuple):
     point: Point
     evaluation: Evaluation
     multiplier: Array
     walk: _Walk
     above: Array | None  # the projector on where the constraint's operator is above its value
+    tangent: Readout | None  # as from ``Readout.tangent``
 
 
 def _packed(problem: Problem) -> Problem:
@@ -96,10 +105,17 @@ def _barrier_weight(problem: Problem, readout: Array) -> Array:
     return 0.3 * largest_barrier(problem, readout)
 
 
-def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Evaluation, Array, Array, Array]:
+def _walks_on_tangent(problem: Problem, state: State) -> bool:
+    """Whether the trials of a step take the readout to first order. Weak references let it move too far for that."""
+    return state.tangent is not None and problem.damped is None
+
+
+def _forces(
+    problem: Problem, tangent: Readout | None, factor: Array, readout: Array
+) -> tuple[Point, Evaluation, Array, Array, Array]:
     """The point, the model there, the weak log barriers, and the gradients of L plus barriers in T* and the readout."""
     point = Point(factor @ dagger(factor), readout)
-    evaluation = problem.model.evaluate(problem.counts, point)
+    evaluation = with_tangent(problem, tangent).model.evaluate(problem.counts, point)
     weight = _barrier_weight(problem, readout)
     gram = dagger(factor) @ factor
     identity = identity_like(gram)
@@ -113,10 +129,12 @@ def _forces(problem: Problem, factor: Array, readout: Array) -> tuple[Point, Eva
     return point, evaluation, weight * logarithms, on_factor, on_readout
 
 
-def _loss(problem: Problem, above: Array | None, like: Point, place: Array) -> tuple[Array, Array]:
+def _loss(problem: Problem, state: State, place: Array) -> tuple[Array, Array]:
     """L(frequencies) − L, less the barriers, and its gradient."""
-    placed, pull_back = jax.vjp(lambda moved: _placed(problem, above, like, moved), place)
-    _, evaluation, barrier, on_factor, on_readout = _forces(problem, *placed)
+    placed, pull_back = jax.vjp(lambda moved: _placed(problem, state.above, state.point, moved), place)
+    _, evaluation, barrier, on_factor, on_readout = _forces(
+        problem, state.tangent if _walks_on_tangent(problem, state) else None, *placed
+    )
     loss = problem.model.sampling.half_deviance(problem.counts, evaluation.probabilities).sum() - barrier
     return loss, -pull_back((2 * on_factor.conj(), on_readout))[0]
 
@@ -142,8 +160,9 @@ def _observed(problem: Problem, above: Array | None, like: Point, walk: _Walk) -
     factor, readout = _placed(problem, above, like, walk.place)
     if problem.model.readout.needs_settling:
         readout = _settled(problem, factor @ dagger(factor), readout)
-    point, evaluation, _, on_factor, _ = _forces(problem, factor, readout)
-    state = State(point, evaluation, along_constraint(problem, factor, on_factor)[1], walk, above)
+    tangent = problem.model.readout.tangent(readout)
+    point, evaluation, _, on_factor, _ = _forces(problem, tangent, factor, readout)
+    state = State(point, evaluation, along_constraint(problem, factor, on_factor)[1], walk, above, tangent)
     return _converted(state, problem.model.space.unpack)
 
 
@@ -158,8 +177,7 @@ def _first_factor(problem: Problem, states: Array) -> Array:
     return columns[..., -width:] + columns[..., :-width] @ shares
 
 
-def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
-    """A map that is roughly the inverse of the loss's curvature."""
+def _scaling(problem: Problem, state: State) -> _Scaling:
     model = problem.model
     counts = problem.counts
     point = state.point
@@ -168,25 +186,33 @@ def _scaling(problem: Problem, state: State) -> Callable[[Array], Array]:
     gradient = evaluation.gradient.states
     if problem.constraint is not None:
         gradient = gradient - state.multiplier * problem.constraint.operator
-    on_states = factor_scaling(problem, point, evaluation, gradient, factor, jax.random.key(state.walk.turn))
+    nearby = with_tangent(problem, state.tangent)
+    on_states = factor_scaling(nearby, point, evaluation, gradient, factor, jax.random.key(state.walk.turn))
 
     barrier = _barrier_weight(problem, point.readout)
     _, per_root = jax.jvp(partial(ceiling.from_roots, model.readout), (roots,), (jnp.ones_like(roots),))  # dθ/dr
     slope = _unpack(problem, state.walk.slope, point)[1] / per_root
     centred = jnp.abs(slope) + barrier / point.readout + barrier / ceiling.headroom(model.readout, point.readout)
     centred = ceiling.stiffened(model.readout, point.readout, centred)
-    respond = model.readout.scaling(
+    respond = nearby.model.readout.scaling(
         point.readout, centred, evaluation.populations, model.information(counts, evaluation)
     )
 
+    def on_readout(on_roots: Array) -> Array:
+        return respond((on_roots / per_root)[None])[0] / per_root
+
     def apply(vector: Array) -> Array:
         on_factor, on_roots = _unpack(problem, vector, point)
-        return _pack(on_states(on_factor), respond((on_roots / per_root)[None])[0] / per_root)
+        return _pack(model.space.restricted(on_states.apply(on_factor)), on_readout(on_roots))
 
-    return apply
+    def squared_norm(vector: Array) -> Array:
+        on_factor, on_roots = _unpack(problem, vector, point)
+        return on_states.squared_norm(on_factor) + (on_roots * on_readout(on_roots)).sum()
+
+    return _Scaling(apply, squared_norm)
 
 
-def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
+def _direction(walk: _Walk, scaling: _Scaling) -> Array:
     """The L-BFGS direction in compact form, which reads the history a few times in all and not once a pair."""
     memory = len(walk.moves)
     age = (walk.turn - 1 - jnp.arange(memory)) % memory
@@ -194,16 +220,15 @@ def _direction(walk: _Walk, scaling: Callable[[Array], Array]) -> Array:
     upper = jnp.where(age[:, None] >= age, walk.products, 0) + jnp.diag(jnp.where(curvatures > 0, 0, 1))
     first = jnp.linalg.solve(upper, walk.moves @ walk.slope)
     newest = (walk.turn - 1) % memory
-    change = walk.changes[newest]
-    scaled, bent = jax.vmap(scaling)(jnp.stack([walk.slope - first @ walk.changes, change]))
-    scaled *= jnp.where(curvatures[newest] > 0, curvatures[newest] / (change @ bent), 1)
+    scaled = scaling.apply(walk.slope - first @ walk.changes)
+    scaled *= jnp.where(curvatures[newest] > 0, curvatures[newest] / scaling.squared_norm(walk.changes[newest]), 1)
     return -scaled - jnp.linalg.solve(upper.T, curvatures * first - walk.changes @ scaled) @ walk.moves
 
 
-def _trial(problem: Problem, state: State, scaling: Callable[[Array], Array], walk: _Walk) -> _Walk:
+def _trial(problem: Problem, state: State, scaling: _Scaling, walk: _Walk) -> _Walk:
     """One trial step. It is kept if it lowers the loss, and it sets the length of the next."""
     move = walk.length * _direction(walk, scaling)
-    loss, slope = _loss(problem, state.above, state.point, walk.place + move)
+    loss, slope = _loss(problem, state, walk.place + move)
     slope_before = move @ walk.slope
     slope_after = move @ slope
     # Near the end the loss is too flat to resolve, and its slope tells a good step from one too long.
@@ -217,8 +242,10 @@ def _trial(problem: Problem, state: State, scaling: Callable[[Array], Array], wa
     longer = jnp.where(store_pair | (slope_before == 0), jnp.minimum(4 * walk.length, 1), 3 * walk.length)
     parabola_minimum = jnp.nan_to_num(-0.5 * slope_before / (loss - walk.loss - slope_before))
     shorter = walk.length * jnp.clip(parabola_minimum, 0.1, 0.5)
-    moves = walk.moves.at[slot].set(jnp.where(store_pair, move, walk.moves[slot]))
-    change = jnp.where(store_pair, slope - walk.slope, walk.changes[slot])
+    # The barrier lets XLA write the new pair in place, where it would copy the whole history.
+    pair = select(store_pair, (move, slope - walk.slope), (walk.moves[slot], walk.changes[slot]))
+    stored_move, change = lax.optimization_barrier(pair)
+    moves = walk.moves.at[slot].set(stored_move)
     return _Walk(
         *select(accepted, (walk.place + move, loss, slope), (walk.place, walk.loss, walk.slope)),
         moves=moves,
@@ -285,5 +312,14 @@ class LBFGS(Solver):
         problem = _packed(problem)
         state = _converted(state, problem.model.space.pack)
         scaling = _scaling(problem, state)
-        walk, _ = lax.scan(lambda last, _: (_trial(problem, state, scaling, last), None), state.walk, length=_ROUNDS)
+        walk = state.walk
+        if _walks_on_tangent(problem, state):  # The loss is a new one, so the first trial only looks at it.
+            walk = walk._replace(loss=jnp.full_like(walk.loss, jnp.inf), slope=jnp.zeros_like(walk.slope))
+        walk, _ = lax.scan(lambda last, _: (_trial(problem, state, scaling, last), None), walk, length=_ROUNDS)
         return _observed(problem, state.above, state.point, walk)
+
+    def gaps(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        return super().gaps(with_tangent(problem, state.tangent), state)
+
+    def is_certified(self, problem: Problem, state: State) -> Array:
+        return super().is_certified(with_tangent(problem, state.tangent), state)

@@ -8,11 +8,15 @@ from jax import Array, lax
 
 from jaxtomo import policy
 from jaxtomo.algebra.hermitian import hermitian_part
+from jaxtomo.algebra.pytree import cast, select
 from jaxtomo.core.fit import Fit
 from jaxtomo.core.model import Point
 from jaxtomo.core.problem import Problem, resolution
 from jaxtomo.core.solver import Solver, SolverState
+from jaxtomo.device import current
 from jaxtomo.errors import InputError
+
+_MOST_ROUGH_STEPS = 20
 
 
 class Effort(NamedTuple):
@@ -38,6 +42,23 @@ def polished(problem: Problem, solver: Solver) -> Array:
     return jnp.minimum(jnp.maximum(share * problem.tolerance, smallest), problem.tolerance)
 
 
+def _begun_in_single_precision(problem: Problem, solver: Solver, first: Any, most: Array | int) -> tuple[Any, Array]:
+    """The state once single precision resolves no more, and the steps to there. If it fails, ``first`` and none."""
+    rough, state = cast((problem, first), jnp.float32)
+    rough = rough._replace(tolerance=jnp.maximum(rough.tolerance, resolution(rough.counts)))
+
+    def going(progress: _Progress) -> Array:
+        return ~progress.converged & (progress.iterations < jnp.minimum(most - 1, _MOST_ROUGH_STEPS))
+
+    def step(progress: _Progress) -> _Progress:
+        state = cast(solver.step(rough, progress.state), jnp.float32)
+        return _Progress(state, solver.is_certified(rough, state), progress.iterations + 1, None)
+
+    end = lax.while_loop(going, step, _Progress(state, jnp.asarray(False), jnp.zeros((), jnp.int32), None))
+    resumed = solver._resumed(problem, cast(end.state, jnp.float64))
+    return select(end.converged, resumed, first), jnp.where(end.converged, end.iterations, 0)
+
+
 def solve(problem: Problem, solver: Solver, start: Point, effort: Effort, history: int = 0) -> Fit:
     """Step until both gaps, evaluated at the point that is returned, are within their tolerances."""
     model = problem.model
@@ -58,11 +79,14 @@ def solve(problem: Problem, solver: Solver, start: Point, effort: Effort, histor
 
     with jax.default_matmul_precision("highest"):
         first = solver.init(aimed, start, jnp.asarray(effort.warm))
+        taken = jnp.zeros((), jnp.int32)
+        if current().steps_in_single and solver._resumes and counts.dtype == jnp.float64 and not history:
+            first, taken = _begun_in_single_precision(aimed, solver, first, effort.max_iterations)
         for name in SolverState._fields[:3]:
             if not hasattr(first, name):
                 raise InputError(f"the state from `solver.init` lacks `{name}`. Return a jaxtomo.core.SolverState.")
         empty = jnp.full(history, jnp.nan, counts.dtype) if history else None
-        end = lax.while_loop(going, step, _Progress(first, jnp.asarray(False), jnp.zeros((), jnp.int32), empty))
+        end = lax.while_loop(going, step, _Progress(first, jnp.asarray(False), taken, empty))
         state = end.state
         converged = end.converged
         if effort.polish is not False:

@@ -22,6 +22,7 @@ from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_
 from jaxtomo.core.readout import Readout, curvature_blocks
 from jaxtomo.core.solver import Solver
 from jaxtomo.solvers import cone as cones
+from jaxtomo.solvers.constraint import towards_constraint
 from jaxtomo.solvers.newton_system import quadratic_model, step_cost
 from jaxtomo.solvers.parametric import ParametricNewton
 from jaxtomo.solvers.povm import PovmNewton
@@ -67,6 +68,7 @@ class Newton(Solver):
     handles_constraints: ClassVar[bool] = True
     is_second_order: ClassVar[bool] = True
     polish: ClassVar[float] = 1e-3
+    _resumes: ClassVar[bool] = True
 
     max_iterations: int = 100
 
@@ -90,6 +92,7 @@ class Newton(Solver):
         # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
         barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
         point = interior_start(problem, start, barrier)
+        point = point._replace(states=towards_constraint(problem, point.states))
         factor, _ = cholesky(point.states)
         assert model.span is not None
         iterate = cones.first_iterate(factor, model.span.basis, barrier)
@@ -140,6 +143,19 @@ class Newton(Solver):
             ratios=jnp.maximum(state.ratios + primal * change, 0.1 * state.ratios),
             exact=primal > 0.7,
             damping=_damping(problem, state, evaluation, primal * direction.probabilities, barrier),
+            tangent=tangent,
+        )
+
+    def _resumed(self, problem: Problem, state: State) -> State:
+        model = problem.model
+        assert model.span is not None
+        readout = model.readout.interior(state.point.readout, jnp.zeros_like(state.damping))
+        point = Point(model.space.normalised(state.iterate.cone.states), readout)
+        tangent = model.readout.tangent(readout)
+        return state._replace(
+            point=point,
+            evaluation=with_tangent(problem, tangent).model.evaluate(problem.counts, point),
+            iterate=cones.with_basis(state.iterate.cone, model.span.basis),
             tangent=tangent,
         )
 

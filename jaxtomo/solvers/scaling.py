@@ -6,7 +6,7 @@ between spin blocks. It equals the variance of the gradient under shot noise, so
 noise vectors estimate it for all entries at once.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,26 @@ from jaxtomo.core.model import Evaluation, Point
 from jaxtomo.core.problem import Problem
 
 _NOISE_SAMPLES = 4
+# Found by trial on spin blocks and on Pauli bases.
+_FISHER_WEIGHT = 0.4
+_GAP_WEIGHT = 2.0
+
+
+class FactorScaling(NamedTuple):
+    left: Array
+    scale: Array  # for each entry in the two eigenbases
+    right: Array
+
+    def _in_eigenbases(self, gradient: Array) -> Array:
+        return dagger(self.left) @ gradient.astype(self.left.dtype) @ self.right
+
+    def apply(self, gradient: Array) -> Array:
+        return (self.left @ (self.scale * self._in_eigenbases(gradient)) @ dagger(self.right)).astype(gradient.dtype)
+
+    def squared_norm(self, gradient: Array) -> Array:
+        """The inner product of a gradient with its scaled self."""
+        turned = self._in_eigenbases(gradient)
+        return inner(turned, self.scale * turned).sum()
 
 
 def total(left: Array, right: Array) -> Array:
@@ -26,8 +46,8 @@ def total(left: Array, right: Array) -> Array:
 
 def factor_scaling(
     problem: Problem, point: Point, evaluation: Evaluation, gradient: Array, factor: Array, key: Array
-) -> Callable[[Array], Array]:
-    """The function that applies the preconditioner to a gradient in T.
+) -> FactorScaling:
+    """The preconditioner for a gradient in T.
 
     ``gradient`` is that of the Lagrangian with respect to the states, and ``factor`` is T, with any norm.
     """
@@ -58,13 +78,10 @@ def factor_scaling(
     # Far from the maximum a flat direction must not get a huge step, so the optimality gap sets a least curvature.
     tolerance = problem.tolerance[0]
     gap = jnp.maximum(gradient_diagonal.reshape(len(gradient_diagonal), -1).max(1), 0).reshape(norm.shape)
-    floor = tolerance + 0.3 * gap
+    floor = tolerance + _GAP_WEIGHT * gap
     variances = (jnp.abs(dagger(left) @ noise) ** 2).mean(0)
-    curvature = 2 * jnp.abs(gradient_diagonal)[..., None] + 1.5 * variances + floor
+    curvature = 2 * jnp.abs(gradient_diagonal)[..., None] + _FISHER_WEIGHT * variances + floor
     scale = norm / curvature
 
-    def precondition(factor_gradient: Array) -> Array:
-        in_eigenbases = dagger(left) @ factor_gradient @ right
-        return model.space.restricted(left @ (scale * in_eigenbases) @ dagger(right))
-
-    return precondition
+    # It only has to be roughly right, and single precision takes half the time.
+    return FactorScaling(left.astype(jnp.complex64), scale.astype(jnp.float32), right.astype(jnp.complex64))

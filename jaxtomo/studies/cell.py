@@ -17,7 +17,7 @@ from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.parameters import undetermined_warnings
 from jaxtomo.analysis.subjects.subject import Subject
 from jaxtomo.batching.fingerprint import fingerprint
-from jaxtomo.batching.traces import is_foreign, source_digest
+from jaxtomo.batching.source import is_foreign, source_digest
 from jaxtomo.core.fit import Fit
 from jaxtomo.core.model import Model
 from jaxtomo.core.problem import Problem

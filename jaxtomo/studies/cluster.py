@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtomo.batching.chunks import Arrays
-from jaxtomo.batching.traces import source_digest
+from jaxtomo.batching.source import source_digest
 from jaxtomo.errors import InputError
 from jaxtomo.studies.pieces import Piece, compute
 

@@ -5,7 +5,7 @@ number depends on the order of the work, on who does it, or on an interruption.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxtomo import policy
-from jaxtomo.batching.chunks import Arrays
+from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.studies.cell import Cell, Task
 from jaxtomo.uncertainty.bootstrap import Fitted, Stream, identities
 from jaxtomo.uncertainty.engine import Engine
@@ -38,6 +38,10 @@ class Piece:
     def key(self) -> str:
         content = (self.cell.digest, self.task.estimator.fingerprint, self.task.methods, self.numbers, self.ends)
         return hashlib.sha256(repr(content).encode()).hexdigest()[:40]
+
+    def follows(self, other: "Piece") -> bool:
+        is_alike = self.cell is other.cell and self.task is other.task and self.ends == other.ends
+        return is_alike and self.numbers.start == other.numbers.stop
 
     @property
     def effort(self) -> int:
@@ -95,6 +99,21 @@ def compute(piece: Piece) -> Arrays:
                 elif not piece.ends:
                     found[f"accepted/{place}/{method}"] = inference.accepts(quantity, cell.truths[place])
         return found if piece.ends else found | _estimates(cell, inference) | _model_check(piece.task, inference)
+
+
+def computed_together(pieces: Sequence[Piece], most: int) -> Generator[tuple[Piece, Arrays], None, None]:
+    """Each piece with its arrays. Up to ``most`` that follow each other are done at once, to fill a GPU's batches."""
+    runs: list[list[Piece]] = []
+    for piece in pieces:
+        if runs and len(runs[-1]) < most and piece.follows(runs[-1][-1]):
+            runs[-1].append(piece)
+        else:
+            runs.append([piece])
+    for run in runs:
+        first = run[0].numbers.start
+        arrays = compute(replace(run[0], numbers=range(first, run[-1].numbers.stop)))
+        for piece in run:
+            yield piece, take(arrays, slice(piece.numbers.start - first, piece.numbers.stop - first))
 
 
 def _estimates(cell: Cell, inference: Inference) -> Arrays:

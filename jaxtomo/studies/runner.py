@@ -13,12 +13,13 @@ from jaxtomo.core.parts import Parts
 from jaxtomo.core.readout import Readout
 from jaxtomo.core.sampling import Sampling
 from jaxtomo.core.space import StateSpace
+from jaxtomo.device import current
 from jaxtomo.estimators.choice import Function
 from jaxtomo.schedule import Progress, announce
 from jaxtomo.solvers.choice import Asked
 from jaxtomo.studies.cluster import on_cluster
 from jaxtomo.studies.folder import Folder, opened
-from jaxtomo.studies.pieces import Piece, compute, pieces_of
+from jaxtomo.studies.pieces import Piece, computed_together, pieces_of
 from jaxtomo.studies.plan import Plan, StudySource, read_plan
 from jaxtomo.studies.result import StudyResult
 from jaxtomo.studies.summary import Row, rows_of
@@ -70,7 +71,7 @@ def _run(plan: Plan, folder: Folder | None, scheduler: Any, progress: Progress) 
     done = sum(efforts[key] for key in found)
     total = sum(efforts.values())
     progress("study", done, total)
-    local = ((piece, compute(piece)) for piece in missing)
+    local = computed_together(missing, current().study_blocks)
     with closing(on_cluster(missing, scheduler) if scheduler is not None and missing else local) as finished:
         for piece, arrays in finished:
             if folder is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.core.parametric import as_vector
+from jaxtomo.uncertainty import fused
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.quantities.base import Quantity
@@ -47,25 +48,41 @@ def identities(stream: int, numbers: np.ndarray, replicates: np.ndarray) -> np.n
     return np.stack(np.broadcast_arrays(numbers, replicates * 8 + stream), -1)
 
 
+def waves(
+    engine: Engine, parents: int, replicates: range, size: int, label: str | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """All replicates of all parents, so many at a time, each as its parent and its place in the range."""
+    total = parents * len(replicates)
+    for done in range(0, total, size):
+        if label:
+            engine.progress(label, done, total)
+        yield np.divmod(np.arange(done, min(done + size, total)), len(replicates))
+    if label:
+        engine.progress(label, total, total)
+
+
+def _source(engine: Engine, parents: Fitted, stream: Stream) -> Arrays:
+    """The parents' fits, with the probabilities from which this stream draws."""
+    if stream != Stream.NONPARAMETRIC:
+        return parents.fits
+    return parents.fits | {"probabilities": engine.model.sampling.frequencies(parents.counts)}
+
+
+def fitted(engine: Engine, parents: Fitted, rows: np.ndarray, indices: np.ndarray, stream: Stream) -> Fitted:
+    """The replicates with these indices, of the parents in these rows."""
+    numbers = parents.numbers[rows]
+    probabilities = _source(engine, parents, stream)["probabilities"][rows]
+    counts = engine.draw(identities(stream, numbers, indices), parents.counts[rows], probabilities)
+    fits = engine.fit(counts, take(points(parents.fits), rows))
+    return Fitted(counts, fits, (numbers * 1_000_003 + indices) % 2**32)
+
+
 def fitted_replicates(
     engine: Engine, parents: Fitted, replicates: range, stream: Stream, label: str | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Fitted]]:
     """Fitted replicates of every parent, in waves of bounded size, each with its parent and its place in the range."""
-    probabilities = parents.fits["probabilities"]
-    total = len(parents) * len(replicates)
-    if stream == Stream.NONPARAMETRIC:
-        probabilities = engine.model.sampling.frequencies(parents.counts)
-    for done in range(0, total, engine.wave):
-        if label:
-            engine.progress(label, done, total)
-        rows, columns = np.divmod(np.arange(done, min(done + engine.wave, total)), len(replicates))
-        numbers = parents.numbers[rows]
-        indices = replicates.start + columns
-        counts = engine.draw(identities(stream, numbers, indices), parents.counts[rows], probabilities[rows])
-        fits = engine.fit(counts, take(points(parents.fits), rows))
-        yield rows, columns, Fitted(counts, fits, (numbers * 1_000_003 + indices) % 2**32)
-    if label:
-        engine.progress(label, total, total)
+    for rows, columns in waves(engine, len(parents), replicates, engine.wave, label):
+        yield rows, columns, fitted(engine, parents, rows, replicates.start + columns, stream)
 
 
 def all_bounds(
@@ -116,10 +133,27 @@ def replicate(
     bounds = np.empty((len(parents), count, len(quantities), 2))
     statistic = np.empty((len(parents), count))
     kept = np.empty((len(parents), count, parameter_vectors(parents.fits).shape[1])) if keep_parameters else None
-    for rows, columns, data in fitted_replicates(engine, parents, range(count), stream, label):
+
+    def in_stages(rows: np.ndarray, columns: np.ndarray) -> None:
+        data = fitted(engine, parents, rows, columns, stream)
         converged = data.fits["converged"]
         bounds[rows, columns] = all_bounds(engine, quantities, data, estimator)
         statistic[rows, columns] = np.where(converged, data.fits["statistic"], np.nan)
         if kept is not None:
             kept[rows, columns] = np.where(converged[:, None], parameter_vectors(data.fits), np.nan)
+
+    figures = fused.figures_of(engine, quantities) if estimator is None and kept is None else None
+    size = engine.wave if figures is None else fused.wave(engine)
+    for rows, columns in waves(engine, len(parents), range(count), size, label):
+        if figures is None:
+            in_stages(rows, columns)
+            continue
+        names = identities(stream, parents.numbers[rows], columns)
+        source = _source(engine, parents, stream)
+        found = fused.run(fused.replicate_kernel, engine, figures, parents.counts, source, rows, names)
+        bounds[rows, columns] = found["bounds"]
+        statistic[rows, columns] = found["statistic"]
+        failed = np.flatnonzero(np.isnan(found["statistic"]) | np.isnan(found["bounds"]).any((1, 2)))
+        for start in range(0, len(failed), engine.wave):
+            in_stages(*take((rows, columns), failed[start : start + engine.wave]))
     return Replicates(bounds, statistic, kept)

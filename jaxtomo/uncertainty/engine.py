@@ -153,6 +153,10 @@ class Engine:
         return math.prod(self.padding.model.shape) <= policy.BRIEF_UP_TO_ENTRIES
 
     @property
+    def key_data(self) -> np.ndarray:
+        return np.array(divmod(self.seed, 2**32), np.uint32)
+
+    @property
     def lanes(self) -> bool:
         return self.chunk >= 8 and suits_lanes(self.padding.model, self.solver)
 
@@ -164,9 +168,9 @@ class Engine:
     def wave(self) -> int:
         """How many jobs to hold at once: enough to keep every worker busy, in bounded memory."""
         space = self.model.space
-        workers = current().workers
-        size = 64 * (space.count * space.dimension**2 + self.model.shape[0] * self.model.shape[1])
-        return self.chunk * workers * max(2, policy.WAVE_BYTES // (size * self.chunk * workers))
+        size = 64 * (space.count * space.dimension**2 + math.prod(self.model.shape))
+        at_once = self.chunk * current().workers
+        return at_once * max(2, policy.WAVE_BYTES // (size * at_once))
 
     def run(self, kernel: Kernel, shared: Any, jobs: Any, **settings: Any) -> Arrays:
         shared, jobs = in_precision((shared, jobs), self.real_type)
@@ -176,11 +180,10 @@ class Engine:
 
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
-        seed = np.array(divmod(self.seed, 2**32), np.uint32)
         exposure = self.model.sampling.exposure(self.padding.added(counts))
         jobs = DrawJob(identities.astype(np.uint32), exposure, self.padding.added(probabilities))
         drawn = run_jobs(
-            draw_kernel, (self.model.sampling, seed), in_precision(jobs, self.real_type), self.chunk, False
+            draw_kernel, (self.model.sampling, self.key_data), in_precision(jobs, self.real_type), self.chunk, False
         )
         return self.padding.removed(drawn["counts"])
 
@@ -269,6 +272,13 @@ class Engine:
         padding = self.padding
         jobs = in_precision((padding.added(counts), points(fits)), self.real_type)
         found = run_jobs(assess_kernel, padding.model, jobs, 1, False, self.is_small)
+        if "gradient" in found:
+            pairs = zip(jobs[1].states, found.pop("gradient"), strict=True)
+            gap = self.model.space.gap
+            found["state_gap"] = np.array(
+                [gap(states, slope) if np.isfinite(slope).all() else np.nan for states, slope in pairs]
+            )
+        found["state_gap"] = np.maximum(found["state_gap"], 0)
         found["half_deviance"] = padding.removed(found["half_deviance"])
         found["populations"] = found["populations"][:, : padding.runs]
         if padding.model.shape[1] > self.model.shape[1]:

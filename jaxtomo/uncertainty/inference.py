@@ -11,6 +11,7 @@ import numpy as np
 from jaxtomo import policy
 from jaxtomo.batching.chunks import Arrays
 from jaxtomo.core.model import Model
+from jaxtomo.device import current
 from jaxtomo.models.one_state import OneState
 from jaxtomo.solvers.choice import fit_cost
 from jaxtomo.uncertainty.bootstrap import (
@@ -19,10 +20,11 @@ from jaxtomo.uncertainty.bootstrap import (
     Replicates,
     Stream,
     all_bounds,
+    fitted_replicates,
     replicate,
 )
 from jaxtomo.uncertainty.engine import Engine
-from jaxtomo.uncertainty.free_readout import FreeComparison
+from jaxtomo.uncertainty.free_readout import MOST_REPLICATES, FreeComparison
 from jaxtomo.uncertainty.intervals.method import interval_method
 from jaxtomo.uncertainty.large import for_replicates, is_large
 from jaxtomo.uncertainty.model_check import p_values
@@ -96,9 +98,17 @@ class Inference:
 
     @cached_property
     def parametric(self) -> Replicates:
+        comparison = self.comparison
+        if comparison is None:
+            return self._replicated(Stream.PARAMETRIC, self.estimator)
+        if current().fuses:  # No replicate comes back from such a program, so the first few are fitted apart.
+            first = range(min(self.replicates, MOST_REPLICATES))
+            for _, _, drawn in fitted_replicates(for_replicates(self.engine), self.data, first, Stream.PARAMETRIC):
+                comparison.watch(drawn.counts, drawn.fits)
+            return self._replicated(Stream.PARAMETRIC, self.estimator)
+
         def watched(counts: np.ndarray, fits: Arrays) -> np.ndarray:
-            if self.comparison is not None:
-                self.comparison.watch(counts, fits)
+            comparison.watch(counts, fits)
             return fits["states"] if self.estimator is None else self.estimator(counts, fits)
 
         return self._replicated(Stream.PARAMETRIC, watched)

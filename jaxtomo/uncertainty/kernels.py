@@ -69,12 +69,18 @@ def assess_kernel(model: Model, job: tuple[Array, Point]) -> dict[str, Array]:
     counts, point = job
     with jax.default_matmul_precision("highest"):
         evaluation = model.evaluate(counts, point)
-        return {
+        gradient = evaluation.gradient.states
+        # For density matrices NumPy takes the eigenvalues, so that a small analysis never waits for JAX's LAPACK.
+        on_states = (
+            {"gradient": gradient}
+            if model.space.has_every_state
+            else {"state_gap": model.space.gap(point.states, gradient)}
+        )
+        return on_states | {
             "transition": model.readout.transition(point.readout),
             "populations": evaluation.populations,
             "log_likelihood": model.sampling.log_likelihood(counts, evaluation.probabilities),
             "half_deviance": model.sampling.half_deviance(counts, evaluation.probabilities),
-            "state_gap": jnp.maximum(model.space.gap(point.states, evaluation.gradient.states), 0),
             "readout_gap": model.readout_gap(counts, point, evaluation),
         }
 

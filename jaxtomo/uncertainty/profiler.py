@@ -5,19 +5,20 @@ than the ``confidence`` quantile of the ratios of replicates drawn from the fit 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from jaxtomo.batching.chunks import Arrays, take
 from jaxtomo.core.model import Point
-from jaxtomo.uncertainty import hull
-from jaxtomo.uncertainty.bootstrap import Fitted, Stream, fitted_replicates
+from jaxtomo.uncertainty import fused, hull
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, fitted, identities, waves
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.profile import MAX_STEPS, Search, first_guess, reachable
 from jaxtomo.uncertainty.quantities.base import Quantity
+from jaxtomo.uncertainty.quantities.figure import Figure
 
 SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
 _ROUNDS = 10
@@ -47,6 +48,9 @@ class Profiler:
     slow_fits: bool = False
     drawn: int = field(default=0, init=False)
     failed: int = field(default=0, init=False)
+    # For each batch of data: its fits to the engine's tolerance, and the fits at its χ² ends, where calibration begins.
+    _refits: dict[Fitted, Fitted] = field(default_factory=dict, init=False)
+    _first_ends: dict[Fitted, Arrays] = field(default_factory=dict, init=False)
 
     @property
     def task(self) -> str:
@@ -64,8 +68,11 @@ class Profiler:
     def _refitted(self, data: Fitted) -> Fitted:
         if not self.slow_fits:
             return data
-        fits = self.engine.fit(data.counts, points(data.fits))
-        return Fitted(data.counts, fits | {"converged": fits["converged"] & data.fits["converged"]}, data.numbers)
+        if data not in self._refits:
+            fits = self.engine.fit(data.counts, points(data.fits))
+            fits["converged"] &= data.fits["converged"]
+            self._refits[data] = Fitted(data.counts, fits, data.numbers)
+        return self._refits[data]
 
     def _limits(self, data: Fitted) -> np.ndarray:
         eps = float(np.finfo(self.engine.real_type).eps)
@@ -88,13 +95,13 @@ class Profiler:
         return self.engine.profile(data.counts, search, steps, local=near is not None)
 
     def _at(self, data: Fitted, values: np.ndarray, near: Point | None = None) -> Arrays:
-        """The fits constrained to ``values``. A one-sided test counts the ratio on its own side only.
+        """The fits constrained to ``values``.
 
         With ``near``, they start there and look for no other maximum.
         """
         values = np.clip(values, *self._limits(data).T)
         ends = self._search(data, values, values, np.ones(len(data)), 1, near)
-        counted = {"both": True, "lower": ends["slope"] > 0, "upper": ends["slope"] < 0}[self.side]
+        counted = self._counted(ends["slope"])
         ends["ratio"] = np.where(ends["converged"] & data.fits["converged"], ends["ratio"] * counted, np.nan)
         return ends
 
@@ -106,16 +113,40 @@ class Profiler:
         """The ratios (n, replicates) at each null's own value. One that failed counts as infinite, which widens."""
         ratios = np.empty((len(data), len(replicates)))
         parents = Fitted(data.counts, nulls, data.numbers)
-        for rows, columns, drawn in fitted_replicates(self.engine, parents, replicates, Stream.CALIBRATION):
-            # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
-            near = take(points(nulls), rows) if self.engine.searches else None
-            ratios[rows, columns] = self._at(drawn, nulls["value"][rows], near)["ratio"]
+        engine = self.engine
+        can_fuse = engine.shares_a_program(engine.solver) and not engine.searches
+        figures = fused.figures_of(engine, [self.quantity]) if can_fuse else None
+        for rows, columns in waves(engine, len(data), replicates, fused.wave(engine) if figures else engine.wave):
+            indices = replicates.start + columns
+            found = self._fused_ratios(parents, rows, indices, figures[0]) if figures else np.full(len(rows), np.nan)
+            left = np.flatnonzero(np.isnan(found))
+            for part in (left[start : start + engine.wave] for start in range(0, len(left), engine.wave)):
+                found[part] = self._staged_ratios(parents, rows[part], indices[part])
+            ratios[rows, columns] = found
             self.drawn += len(rows)
             # The number of rounds is not known beforehand, so the end is always kept a little ahead.
             self.engine.progress(self.task, self.drawn, max(self._expected_replicates, self.drawn + self.replicates))
         self.failed += int(np.isnan(ratios).sum())
         # A ratio is only known to the tolerance of its two fits, and ties count as acceptance.
         return np.where(np.isnan(ratios), np.inf, ratios + min(2 * float(self.engine.tolerance.max()), 0.1))
+
+    def _staged_ratios(self, nulls: Fitted, rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        drawn = fitted(self.engine, nulls, rows, indices, Stream.CALIBRATION)
+        # A higher constrained maximum, away from the null, is rare. Missing it can only raise the threshold.
+        near = take(points(nulls.fits), rows) if self.engine.searches else None
+        return self._at(drawn, nulls.fits["value"][rows], near)["ratio"]
+
+    def _fused_ratios(self, nulls: Fitted, rows: np.ndarray, indices: np.ndarray, figure: Figure) -> np.ndarray:
+        engine = self.engine
+        names = identities(Stream.CALIBRATION, nulls.numbers[rows], indices)
+        widen = engine.widens or engine.leaves_span(self.quantity.generic_placed(engine.model.space.count))
+        figures = (replace(figure, constraints=None),)
+        found = fused.run(fused.ratio_kernel, engine, figures, nulls.counts, nulls.fits, rows, names, widen=widen)
+        return found["ratio"] * self._counted(found["slope"])
+
+    def _counted(self, slopes: np.ndarray) -> np.ndarray | bool:
+        """A one-sided test counts the ratio on its own side only."""
+        return True if self.side == "both" else slopes > 0 if self.side == "lower" else slopes < 0
 
     @property
     def _exceeding(self) -> int:
@@ -183,8 +214,11 @@ class Profiler:
             if calibrated and self.engine.searches:
                 values, ratios = hull.outermost(lambda i, at: self._test(data[rows[i]], at), estimates[rows], limit)
             else:
-                first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
-                values, levels = self._ends(data[rows], first, limit, calibrated)
+                if data not in self._first_ends:
+                    first = np.asarray(first_guess(estimates[rows], limit, data.counts[rows].sum((1, 2))))
+                    level = np.full(len(rows), normal_level(self.confidence, self.side))
+                    self._first_ends[data] = self._search(data[rows], first, limit, level, MAX_STEPS)
+                values, levels = self._ends(data[rows], self._first_ends[data], limit, calibrated)
                 ratios = levels**2
             ends[rows, sides] = np.where(values == limit, ends[rows, sides], values)
             thresholds[rows, sides] = ratios
@@ -192,15 +226,13 @@ class Profiler:
             self.engine.progress(self.task, 1, 1)
         return np.where(data.fits["converged"][:, None], ends, np.nan), thresholds
 
-    def _ends(
-        self, data: Fitted, first: np.ndarray, limit: np.ndarray, calibrated: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _ends(self, data: Fitted, found: Arrays, limit: np.ndarray, calibrated: bool) -> tuple[np.ndarray, np.ndarray]:
         """Alternate between the end for a threshold and the threshold at that end, until they agree.
 
         The same random numbers serve every round, so the mismatch is a function of the level alone,
-        and a secant step within a bracket finds its root.
+        and a secant step within a bracket finds its root. ``found`` has the ends for the χ² threshold.
         """
-        values = first.astype(limit.dtype)
+        values = np.empty_like(limit)
         levels = np.full(len(data), normal_level(self.confidence, self.side))
         # For the highest level that was accepted and the lowest that was not: the level, and its mismatch.
         bracket = np.full((len(data), 2, 2), np.nan)
@@ -208,7 +240,8 @@ class Profiler:
         settled = np.full(len(data), not calibrated)
         share = max(_SETTLED, self.slow_fits / math.sqrt(self.replicates))
         for rounds in range(_ROUNDS + 1):
-            found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
+            if rounds:
+                found = self._search(data[moving], values[moving], limit[moving], levels[moving], MAX_STEPS)
             values[moving] = np.where(found["found"], found["value"], np.nan)
             going = found["found"] & ~settled[moving] & (rounds < _ROUNDS)
             moving = moving[going]

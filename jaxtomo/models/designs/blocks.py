@@ -16,6 +16,7 @@ from jaxtomo.core.measurement import Measurement
 from jaxtomo.core.span import Span
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import detector_groups
+from jaxtomo.device import check_memory
 from jaxtomo.errors import InputError
 from jaxtomo.models.designs.base import BaseDesign, require_unknown
 from jaxtomo.models.designs.bases import Basis, loadings_of, stack_bases
@@ -86,6 +87,8 @@ def check_size(experiment: Experiment) -> None:
             f"spin blocks, and the limits are {MAX_BYTES / 1e9:g} GB and {MAX_IONS} ions. Use fewer ions or runs, "
             "or put each state in a file of its own."
         )
+    what = f"{experiment.source}: {states} state(s) of {ions} ions and {runs:,} runs"
+    check_memory(needed, what, "Use fewer ions or runs, or ask for more memory.")
 
 
 def harmonics_of(settings: Sequence[Setting]) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtomo.core.space import StateSpace
 from jaxtomo.core.span import Span
 from jaxtomo.description.experiment import Experiment
 from jaxtomo.description.outcomes import underlying_povm
+from jaxtomo.device import check_memory
 from jaxtomo.errors import InputError
 from jaxtomo.models.designs.base import BaseDesign, require_unknown
 from jaxtomo.models.designs.bases import Basis, MatrixBasis, RestrictedBasis, loadings_of, stack_bases, stack_faint
@@ -38,6 +39,8 @@ class Design(BaseDesign):
                 f"{experiment.source}: {probes.sum()} runs with {len(povm)} outcomes in dimension {povm.shape[-1]} "
                 f"need {8e-9 * size:.0f} GB as dense matrices. Use fewer qubits or settings."
             )
+        what = f"{experiment.source}: {probes.sum()} runs in dimension {povm.shape[-1]}"
+        check_memory(8 * size, what, "Use fewer qubits or settings, or ask for more memory.")
         effects = []
         known = np.zeros((len(runs), len(povm)))
         densities = {name: state.density() for name, state in experiment.known.items()}

@@ -1,7 +1,5 @@
 """Experiments in Pauli bases with one detector per qubit, described by Pauli strings in place of dense effects."""
 
-import math
-import os
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -10,6 +8,7 @@ import numpy as np
 from jaxtomo import policy
 from jaxtomo.algebra.operators import FIT_BYTES, PAULIS
 from jaxtomo.description.experiment import Experiment
+from jaxtomo.device import check_memory
 from jaxtomo.errors import InputError
 from jaxtomo.models.designs.base import BaseDesign, require_unknown
 from jaxtomo.models.designs.bases import Basis
@@ -20,11 +19,6 @@ from jaxtomo.notation import Pulse
 
 _MOST_QUBITS = 10
 _MOST_OUTCOMES = 2**26
-
-
-def _memory() -> float:
-    """The machine's physical memory in bytes, or infinity if the system does not report it."""
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 @cache
@@ -70,13 +64,12 @@ class QubitDesign(BaseDesign):
         runs = experiment.runs
         transition = experiment.readout.transition
         size = 300.0 * (len(runs) << qubits) + FIT_BYTES * 4.0**qubits
-        memory = _memory()
-        if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES or size > memory:
-            here = f", and this machine has {memory / 1e9:.3g} GB" if size > memory else ""
+        what = f"{experiment.source}: {len(runs)} runs with a detector on each of {qubits} qubits"
+        if qubits > _MOST_QUBITS or len(runs) << qubits > _MOST_OUTCOMES:
             raise InputError(
-                f"{experiment.source}: {len(runs)} runs with a detector on each of {qubits} qubits need about "
-                f"{size / 1e9:.3g} GB{here}. Use at most {_MOST_QUBITS} qubits, or fewer runs."
+                f"{what} need about {size / 1e9:.3g} GB. Use at most {_MOST_QUBITS} qubits, or fewer runs."
             )
+        check_memory(size, what, "Use fewer qubits or runs, or ask for more memory.")
         if transition is not None and np.linalg.matrix_rank(transition) < len(transition):
             return None
         unknown = require_unknown(experiment)

@@ -6,7 +6,7 @@ do not depend on the run, so all runs together take one matrix product.
 
 from dataclasses import replace
 from functools import cache
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +38,39 @@ def _places(ions: int) -> tuple[np.ndarray, np.ndarray]:
     return to_packed, to_diagonals
 
 
+class _Entries(NamedTuple):
+    """The (M, block, n) with n below the length of the block's M-th diagonal. They are a fifth of all, or fewer.
+
+    Entry n stands both for the n-th element of that diagonal and for the multipole of rank L = M + n.
+    """
+
+    order: np.ndarray
+    block: np.ndarray
+    n: np.ndarray
+    of_element: np.ndarray  # (M, block, i): the entry, or any one where there is none
+    of_rank: np.ndarray  # (L, M, block): the same
+
+
+@cache
+def _entries(ions: int) -> _Entries:
+    side = ions + 1
+    sizes = np.array(block_sizes(ions))
+    order, block, n = np.nonzero(np.arange(side)[:, None, None] + np.arange(side) < sizes[:, None])
+    of_element = np.zeros((side, len(sizes), side), np.int32)
+    of_rank = np.zeros((side, side, len(sizes)), np.int32)
+    of_element[order, block, n] = of_rank[order + n, order, block] = np.arange(len(n))
+    return _Entries(order, block, n, of_element, of_rank)
+
+
+def _along_diagonals(weights: Array, values: Array, ions: int) -> Array:
+    """For each entry, its row of ``weights`` times that of ``values`` (states, 2, M, blocks, N + 1)."""
+    entries = _entries(ions)
+    rows = (entries.order * values.shape[3] + entries.block).astype(np.int32)
+    # Without the barriers XLA would compute each number again for every gather that reads it.
+    table = lax.optimization_barrier(values.reshape(len(values), 2, -1, ions + 1))
+    return lax.optimization_barrier((weights * _take(table, rows, 2)).sum(-1))
+
+
 def _take(values: Array, places: np.ndarray | Array, axis: int) -> Array:
     """``jnp.take`` without bounds checks."""
     return values.at[(slice(None),) * axis + (places,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -52,7 +85,8 @@ class MultipoleMeasurement(Measurement):
     slots: Leaf  # (runs,): the row of each run, counted through all states
     owners: Leaf  # (runs, states): 1 for the state that a run measures, and all 0 for a known one
     known: Leaf  # (runs, N + 1), zero for probes
-    tensors: Leaf  # (M, blocks, L, i): the diagonals of the spherical tensors
+    to_multipoles: Leaf  # (entries, i): the diagonal of each entry's spherical tensor
+    to_elements: Leaf  # (entries, L): each entry's element of the spherical tensors
     outcomes: Leaf  # (L, blocks, k)
     ions: int = static()
     packed: bool = static(default=False)  # whether states come as ``blocks.pack`` makes them
@@ -73,12 +107,17 @@ class MultipoleMeasurement(Measurement):
         for b, size in enumerate(block_sizes(ions)):
             tensors[:size, b, :size, :size] = spherical_tensors(size)
         tensors[1:] *= np.sqrt(2)
-        return cls(rows, members, slots, owners, known, tensors, outcome_table(ions), ions)
+        order, block, n, _, _ = _entries(ions)
+        to_multipoles = tensors[order, block, order + n]
+        to_elements = tensors[order, block, :, n]
+        return cls(rows, members, slots, owners, known, to_multipoles, to_elements, outcome_table(ions), ions)
 
     @property
     def cost(self) -> float:
         """The product with the harmonics counts a quarter, as one large matrix product runs faster per operation."""
-        return self.harmonics.size * (self.ions + 1) / 4 + 4.0 * len(self.harmonics) * self.tensors.size
+        return self.harmonics.size * (self.ions + 1) / 4 + 4.0 * len(self.harmonics) * self.outcomes.size * (
+            self.ions + 1
+        )
 
     @property
     def probes(self) -> Leaf:  # type: ignore[override]
@@ -92,8 +131,8 @@ class MultipoleMeasurement(Measurement):
         side = self.ions + 1
         diagonals = _take(jnp.asarray(states).reshape(len(states), -1), _places(self.ions)[0], 1)
         parts = jnp.stack([diagonals.real, diagonals.imag], 1)
-        moments = jnp.einsum("mbli,scmbi->lscmb", self.tensors, parts)
-        table = jnp.einsum("lscmb,lbk->slcmk", moments, self.outcomes).reshape(len(states), -1, side)
+        moments = _take(_along_diagonals(self.to_multipoles, parts, self.ions), _entries(self.ions).of_rank, 2)
+        table = jnp.einsum("sclmb,lbk->slcmk", moments, self.outcomes).reshape(len(states), -1, side)
         rank, order, sine = multipole_indices(self.ions)
         populations = self.harmonics @ _take(table, (2 * rank + sine) * side + order, 1)
         return self.known + _take(populations.reshape(-1, side), self.slots, 0) * self.owners.sum(1, keepdims=True)
@@ -105,9 +144,9 @@ class MultipoleMeasurement(Measurement):
         places = np.full((side, 2, side), -1)
         places[rank, sine, order] = np.arange(side**2)
         table = _take(summed, np.maximum(places, 0), 2) * (places >= 0)
-        moments = jnp.einsum("sklcm,lbk->mbscl", table, self.outcomes)
-        parts = jnp.einsum("mbscl,mbli->scmbi", moments, self.tensors).reshape(len(summed), 2, -1)
-        real, imaginary = _take(parts, _places(self.ions)[1], 2).swapaxes(0, 1)
+        moments = jnp.einsum("sklcm,lbk->scmbl", table, self.outcomes)
+        parts = _along_diagonals(self.to_elements, moments, self.ions)
+        real, imaginary = _take(parts, _entries(self.ions).of_element.ravel()[_places(self.ions)[1]], 2).swapaxes(0, 1)
         mask = layout(self.ions).mask
         below = np.tri(side, k=-1)
         on_real = (mask * (1 + np.eye(side))).astype(real.dtype)

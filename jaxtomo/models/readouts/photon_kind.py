@@ -69,11 +69,11 @@ def _why_not_photons(experiment: Experiment) -> str | None:
 
 def _values_are_outcomes(experiment: Experiment) -> bool:
     """Whether no value exceeds the number of ions on a detector, although photon counts of the same means would."""
-    from scipy.special import pdtrc
-
     ions = max(outcome_shape(experiment)) - 1
     if largest_value(experiment) > ions:
         return False
+    from scipy.special import pdtrc
+
     data = [run.data for run in experiment.runs if run.data is not None and run.shots]
     expected = sum(shots.total * pdtrc(ions, shots.counts @ shots.values / shots.total).sum() for shots in data)
     return experiment.is_scenario or expected > _MISSED_SHOTS

@@ -94,7 +94,8 @@ class _Tangent(Readout):
     slopes: Leaf  # (parameters, outcomes, bins)
 
     def transition(self, parameters: Array) -> Array:
-        return self.value + jnp.tensordot(parameters - self.point, self.slopes, 1)
+        """A far tail falls faster than a line can follow, and is kept above zero."""
+        return jnp.maximum(self.value + jnp.tensordot(parameters - self.point, self.slopes, 1), 1e-3 * self.value)
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtomo.algebra.pytree import Leaf, pytree, static
 from jaxtomo.description.binning import Edges
 from jaxtomo.description.experiment import Experiment, Shots
+from jaxtomo.device import check_memory
 from jaxtomo.errors import InputError
 from jaxtomo.limits import MAX_BINS
 from jaxtomo.models.readouts.product import ProductReadout
@@ -99,6 +100,8 @@ def sparse_counts(
             f"{experiment.source}: {len(binned)} runs with up to {slots} different outcomes need about "
             f"{size / 1e9:.3g} GB. Use fewer bins an ion."
         )
+    what = f"{experiment.source}: {len(binned)} runs with up to {slots} different outcomes"
+    check_memory(size, what, "Use fewer bins an ion, or ask for more memory.")
     seen = np.zeros((ions, len(binned), slots), np.int32)
     counts = np.zeros((len(binned), slots + 1))
     for run, shots in enumerate(binned):

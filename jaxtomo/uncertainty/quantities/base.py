@@ -13,6 +13,7 @@ from jaxtomo.models.designs.resolution import negligible_share
 from jaxtomo.notation import Observable
 from jaxtomo.results.records import GhzFigures
 from jaxtomo.solvers.bounds import blockwise
+from jaxtomo.uncertainty.quantities.figure import Figure
 
 # (basis, states (n, d, d), operators (n, d, d) of norm at most one) to bounds (n, 2)
 BoundSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -59,6 +60,11 @@ class Quantity:
     def bounded(self) -> bool:
         """Whether the data say anything about it: a value, or at least bounds that can be computed."""
         return self.identifiable or self.basis.affords_bounds(self._programs)
+
+    @property
+    def needs_batched_bounds(self) -> bool:
+        """Whether each replicate of a bootstrap takes semidefinite programs for it."""
+        return self.bounded and not self.identifiable and not self.by_blocks
 
     @property
     def _programs(self) -> int:
@@ -108,6 +114,20 @@ class Quantity:
         placed = np.zeros(states.shape, complex)
         placed[:, self.index] = operators - self.basis.unmeasured_operator(operators) if measured else operators
         return placed
+
+    def figure(self, count: int) -> Figure | None:
+        """Its form on the device, among so many states. None for one that only NumPy evaluates."""
+        return None
+
+    def _figure(self, count: int, operator: np.ndarray, coherence: np.ndarray) -> Figure:
+        return Figure(
+            chosen=np.eye(count)[self.index],
+            operator=self.basis.restricted(operator).astype(complex),
+            coherence=coherence.astype(complex),
+            limits=np.array(self.range),
+            constraints=self.constraints if self.needs_batched_bounds else None,
+            shift=np.float64(self.has_faint / self.shots),
+        )
 
     def needs_two_degrees(self, states: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """For which fits, whose linear intervals have these widths, the χ² threshold has two degrees of freedom."""
@@ -171,6 +191,9 @@ class Quantity:
 class _Valued(Quantity):
     of: Quantity
 
+    def figure(self, count: int) -> Figure | None:
+        return self.of.figure(count)
+
     def bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
         return self.of.values(states)[:, None].repeat(2, 1)
 
@@ -206,6 +229,9 @@ class Linear(Quantity):
     @property
     def generic_operator(self) -> np.ndarray:
         return self.matrix
+
+    def figure(self, count: int) -> Figure | None:
+        return self._figure(count, self.matrix, np.zeros_like(self.matrix))
 
     @property
     def definition(self) -> list[Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxtomo.results.records import GhzFigures
 from jaxtomo.uncertainty.quantities.base import BoundSolver, Quantity
+from jaxtomo.uncertainty.quantities.figure import Figure
 
 _PHASES = 12
 
@@ -57,6 +58,13 @@ class GhzFidelity(Quantity):
     @property
     def generic_operator(self) -> np.ndarray:
         return self.at_phase(np.array(1.0))
+
+    def figure(self, count: int) -> Figure | None:
+        if not self.coherence_is_measured:
+            return None
+        coherence = np.zeros(self.basis.shape[1:])
+        coherence[self.corners[::-1]] = 1
+        return self._figure(count, self.at_phase(np.zeros(()), 0), coherence)
 
     def needs_two_degrees(self, states: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """A coherence that is lost in the noise chooses its own phase."""
