@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtomo.batching.programs import Kernel, Recipe, program
+from jaxtomo.batching.programs import Kernel, Recipe, Work, program
 from jaxtomo.batching.threads import with_these_settings
 from jaxtomo.device import Device, current
 
@@ -78,14 +78,14 @@ def batches(rows: range, chunk: int, lanes: bool, device: Device) -> list[Batch]
 
 
 def run_jobs(
-    kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, brief: bool = False, **settings: Any
+    kernel: Kernel, shared: Any, jobs: Any, chunk: int, lanes: bool, work: Work = "large", **settings: Any
 ) -> Arrays:
     """``kernel(shared, job, **settings)`` for each job along the first axis of the pytree ``jobs``.
 
     Args:
         chunk: the most jobs in a batch. It is halved whenever the device runs out of memory.
         lanes: puts the batch last, which pays for small matrices.
-        brief: whether the program runs so briefly that optimising it would take longer.
+        work: decides how the program is optimised.
         settings: these are compiled in.
     """
     device = current()
@@ -98,7 +98,7 @@ def run_jobs(
         shapes = [*map(np.shape, common), *((size, *leaf.shape[1:]) for leaf in varying)]
         types = (jax.dtypes.canonicalize_dtype(np.result_type(leaf)) for leaf in common + varying)
         described = tuple(map(jax.ShapeDtypeStruct, shapes, types))
-        return Recipe(kernel, tuple(settings.items()), structure, described, lanes, brief, x64, device)
+        return Recipe(kernel, tuple(settings.items()), structure, described, lanes, work, x64, device)
 
     single = recipe(1)
     placed: dict[Any, list[jax.Array]] = {}

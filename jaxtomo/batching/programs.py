@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jaxtomo.batching.lapack import without_lapack_batches
 from jaxtomo.batching.source import is_ours
 from jaxtomo.device import Device, cores, current, processor_features
 
+# A brief program runs for less time than optimising it would take. A small one is best left to one core, as other
+# batches run beside it, and a large one may spread each operation over all.
+Work = Literal["brief", "small", "large"]
 Kernel = Callable[..., dict[str, Any]]  # (shared, job, **settings)
 
 
@@ -31,7 +34,7 @@ class Recipe:
     structure: Any  # of (shared, jobs)
     shapes: tuple  # of its leaves
     lanes: bool  # whether the batch is the last axis
-    brief: bool  # whether it runs so briefly that optimising it would take longer
+    work: Work
     x64: bool
     device: Device
 
@@ -134,18 +137,21 @@ def _options(recipe: Recipe) -> dict[str, Any]:
     """For XLA on a CPU. Its first level of optimisation compiles a third faster than its default, and runs as fast."""
     if not recipe.device.is_cpu:
         return {}
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if recipe.brief else min(2 * cores(), 32)}
+    is_brief = recipe.work == "brief"
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if is_brief else min(2 * cores(), 32)}
+    skipped = []
     if not jax.config.values["jax_disable_most_optimizations"]:
-        options["xla_backend_optimization_level"] = 0 if recipe.brief else 1
+        options["xla_backend_optimization_level"] = 0 if is_brief else 1
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander"  # It would drop ``optimization_barrier`` too soon.
-    # XLA's own loops beat the library that it would call, but for products of large matrices.
-    options["xla_cpu_experimental_ynn_fusion_type"] = "" if recipe.lanes else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if recipe.lanes:
+        skipped.append("cse_barrier_expander")  # It would drop ``optimization_barrier`` too soon.
+    if recipe.lanes or recipe.work != "large":
+        options["xla_cpu_multi_thread_eigen"] = False
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""  # At these sizes XLA's own loops beat that library.
         # Asking for wider vectors than the processor has makes the fits half as slow again.
         options["xla_cpu_prefer_vector_width"] = 512 if "avx512f" in processor_features() else 256
-    return options
+        skipped.append("cpu-parallel-task-assigner")
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> Callable:

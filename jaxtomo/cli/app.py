@@ -49,8 +49,8 @@ def application() -> typer.Typer:
 def _out_of_memory(error: Exception) -> int:
     cause = f": {error}" if error.__cause__ and isinstance(error, MemoryError) else ""
     tell(
-        f"error: out of memory{cause}. Use fewer bins, runs or replicates, or a machine with more. On a GPU, stop other "
-        "programs that use it, or set JAX_PLATFORMS=cpu."
+        f"error: out of memory{cause}. Use fewer bins, runs or replicates, or a machine with more. On a GPU, stop "
+        "other programs that use it, or set JAX_PLATFORMS=cpu."
     )
     return BAD_INPUT
 

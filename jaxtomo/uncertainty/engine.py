@@ -14,7 +14,7 @@ import numpy as np
 from jaxtomo import policy
 from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.batching.chunks import Arrays, run_jobs, take
-from jaxtomo.batching.programs import Kernel
+from jaxtomo.batching.programs import Kernel, Work
 from jaxtomo.core.model import Model, Point
 from jaxtomo.core.padding import Padding
 from jaxtomo.core.problem import resolution
@@ -153,6 +153,10 @@ class Engine:
         return math.prod(self.padding.model.shape) <= policy.BRIEF_UP_TO_ENTRIES
 
     @property
+    def work(self) -> Work:
+        return "small" if self.is_small and self.model.space.cost <= policy.ONE_CORE_UP_TO_COST else "large"
+
+    @property
     def key_data(self) -> np.ndarray:
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
@@ -176,14 +180,19 @@ class Engine:
         shared, jobs = in_precision((shared, jobs), self.real_type)
         # On a CPU, large matrices gain nothing from a batch, and LAPACK must not be given one.
         chunk = self.chunk if self.lanes or current().batches_large else 1
-        return run_jobs(kernel, shared, jobs, chunk, self.lanes, **settings)
+        return run_jobs(kernel, shared, jobs, chunk, self.lanes, self.work, **settings)
 
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
         exposure = self.model.sampling.exposure(self.padding.added(counts))
         jobs = DrawJob(identities.astype(np.uint32), exposure, self.padding.added(probabilities))
         drawn = run_jobs(
-            draw_kernel, (self.model.sampling, self.key_data), in_precision(jobs, self.real_type), self.chunk, False
+            draw_kernel,
+            (self.model.sampling, self.key_data),
+            in_precision(jobs, self.real_type),
+            self.chunk,
+            False,
+            self.work,
         )
         return self.padding.removed(drawn["counts"])
 
@@ -271,7 +280,7 @@ class Engine:
         """The gaps, the likelihood and the transition matrix at the points of ``fits``."""
         padding = self.padding
         jobs = in_precision((padding.added(counts), points(fits)), self.real_type)
-        found = run_jobs(assess_kernel, padding.model, jobs, 1, False, self.is_small)
+        found = run_jobs(assess_kernel, padding.model, jobs, 1, False, "brief" if self.is_small else "large")
         if "gradient" in found:
             pairs = zip(jobs[1].states, found.pop("gradient"), strict=True)
             gap = self.model.space.gap
@@ -305,4 +314,4 @@ class Engine:
             jobs = tuple(map(self.padding.added, (np.broadcast_to(weights, counts.shape), counts.astype(float))))
             brief = self.is_small and len(counts) == 1
             chunk = 1 if brief else max(self.chunk // 8, 1)
-            return run_jobs(linear_kernel, np.float64(threshold), jobs, chunk, False, brief)
+            return run_jobs(linear_kernel, np.float64(threshold), jobs, chunk, False, "brief" if brief else self.work)

@@ -101,4 +101,4 @@ def run(
     draw = DrawJob(None, engine.model.sampling.exposure(padding.added(counts)), padding.added(parents["probabilities"]))
     jobs = jax.tree.map(lambda leaf: Gathered(leaf, rows), Job(draw, points(parents), parents.get("value")))
     jobs = jobs._replace(draw=jobs.draw._replace(identity=identities.astype(np.uint32)))
-    return run_jobs(kernel, shared, jobs, engine.chunk, engine.lanes, solver=engine.solver, **settings)
+    return run_jobs(kernel, shared, jobs, engine.chunk, engine.lanes, engine.work, solver=engine.solver, **settings)

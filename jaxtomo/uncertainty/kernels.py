@@ -1,5 +1,6 @@
 """The work on one data set that the engine batches. Each kernel takes what all jobs share, and one job."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -68,6 +69,7 @@ def _local_gaps(model: Model, fit: Fit) -> dict[str, Array]:
 def assess_kernel(model: Model, job: tuple[Array, Point]) -> dict[str, Array]:
     counts, point = job
     with jax.default_matmul_precision("highest"):
+        model = replace(model, readout=model.readout.tangent(point.readout) or model.readout)
         evaluation = model.evaluate(counts, point)
         gradient = evaluation.gradient.states
         # For density matrices NumPy takes the eigenvalues, so that a small analysis never waits for JAX's LAPACK.

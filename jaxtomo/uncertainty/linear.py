@@ -80,7 +80,7 @@ def _spread(shots: np.ndarray, mixed: np.ndarray) -> np.ndarray:
 
 def _by_matrix(model: Model, shots: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weights, and the operator that they measure."""
-    found = take(run_jobs(_design_kernel, model, target[None], 1, False, brief=True), 0)
+    found = take(run_jobs(_design_kernel, model, target[None], 1, False, "brief"), 0)
     spread = _spread(shots, found["mixed"])
     design = found["design"].reshape(spread.size, -1).T * spread.ravel()
     weights = np.linalg.lstsq(design, target.ravel(), rcond=1e-12)[0]

@@ -1,4 +1,4 @@
-"""A quantity in the form in which a compiled program evaluates and bounds it, so that no state need leave the device."""
+"""A quantity as a compiled program evaluates and bounds it, so that no state need leave the device."""
 
 import jax.numpy as jnp
 from jax import Array
