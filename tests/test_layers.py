@@ -6,8 +6,8 @@ from pathlib import Path
 import jaxtomo
 
 ORDER = """
-errors limits policy registry forks schedule algebra batching notation core description models io results solvers
-estimators uncertainty pure analysis gram_tomography report studies stored cli
+errors limits policy registry forks schedule memory device algebra batching notation core description models io
+results solvers estimators uncertainty pure analysis gram_tomography report studies stored benchmark cli
 """.split()  # noqa: SIM905
 NUMERICAL = ("solvers", "estimators", "uncertainty", "pure")
 ROOT = Path(jaxtomo.__file__).parent

@@ -7,7 +7,6 @@ from examples import random_state
 
 import jaxtomo as jt
 from jaxtomo import policy
-from jaxtomo.models.designs import pauli
 from jaxtomo.models.designs.bases import unmeasured_part
 from jaxtomo.models.designs.dense import Design
 from jaxtomo.models.designs.local import LocalDesign
@@ -78,8 +77,8 @@ def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
 
 
 def test_a_problem_beyond_the_machines_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(pauli, "_memory", lambda: 1e9)
-    with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this machine has 1 GB.*fewer runs"):
+    monkeypatch.setattr("jaxtomo.device.host_memory", lambda: 1e9)
+    with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this process may use 1 GB.*fewer runs"):
         jt.prepare(parity_scan(10))
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
+from jaxtomo.algebra import complex_functions
 from jaxtomo.description.binning import bin_counts
 from jaxtomo.errors import InputError
-from jaxtomo.models.readouts.photons import bin_weights, detector_transition
+from jaxtomo.models.readouts.photons import bin_weights, detector_tangent, detector_transition
 from jaxtomo.models.simulation.photon_shots import binned_transition, draw_photons
 
 EDGES = (0, 8, 16.5, 27, 33)
@@ -138,3 +139,20 @@ def test_no_shots_give_no_photons():
 def test_impossible_crosstalk_is_refused(ions, crosstalk):
     with pytest.raises(InputError, match="crosstalk"):
         binned_transition(ions, ((3,),) * len(ions), 1, 10, crosstalk=crosstalk)
+
+
+# The last rates make the matrix's two eigenvalues nearly equal at the first point of the Fourier sum.
+@pytest.mark.parametrize("rates", [*RATES, (1, 20, 0.25, 0.25)])
+def test_the_closed_derivatives_match_differences_of_the_master_equation(rates):
+    transition, slopes = detector_tangent(tuple(map(float, rates)), 2, WEIGHTS)
+    steps = 1e-5 * np.eye(4)
+    expected = [(master_equation(rates + step) - master_equation(rates - step)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(transition, master_equation(rates), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(slopes, expected, rtol=0, atol=1e-8)
+
+
+def test_the_complex_functions_match_numpy():
+    z = np.random.default_rng(0).normal(size=(2000, 2)) @ [3, 30j]
+    np.testing.assert_allclose(complex_functions.exp(z), np.exp(z), rtol=3e-14)
+    np.testing.assert_allclose(complex_functions.root(z) ** 2, z, rtol=1e-14)
+    np.testing.assert_allclose(complex_functions.reciprocal(z), 1 / z, rtol=1e-14)

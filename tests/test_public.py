@@ -61,6 +61,7 @@ simulate(scenario, key, experiments=1, *, sweep=None, truth=None, space=None, re
 simulate_gram(dimension, states, measurements, shots=None, *, ranks=None, white_noise=0.0, readout=None, seed=0)
 study(study, out=None, *, estimators=None, scheduler=None, seed=None, progress=None, space=None, readout=None,
     sampling=None, solver=None)
+use_cache(folder=None, *, largest=536870912)
 vmap(function, in_axes=0)
 """
 FUNCTIONS = {entry.split("(")[0]: " ".join(entry.split()) for entry in re.split(r"\n(?=\w)", SIGNATURES.strip())}

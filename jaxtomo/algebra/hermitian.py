@@ -3,6 +3,7 @@
 Small matrices take plain array arithmetic, which vectorises across replicates. Large ones take LAPACK.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.device import current
 
 _LARGEST_ELIMINATION = 20
+_LARGEST_WRITTEN_OUT = 8
 
 
 def one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
@@ -85,12 +87,39 @@ def lapack_cholesky(matrices: Array) -> tuple[Array, Array]:
     return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+def _written_out_cholesky(matrices: Array) -> tuple[Array, Array]:
+    """Entry by entry and with no loop, which a GPU runs as a few kernels where a loop takes three for each row."""
+    size = matrices.shape[-1]
+    zero = jnp.zeros_like(matrices[..., 0, 0])
+    lower = [[zero] * size for _ in range(size)]
+    inverse = [[zero] * size for _ in range(size)]
+    reciprocals: list[Array] = []
+    for row in range(size):
+        for column in range(row + 1):
+            rest = matrices[..., column, row].conj() - sum(
+                lower[row][k] * lower[column][k].conj() for k in range(column)
+            )
+            if column == row:
+                reciprocals.append(lax.rsqrt(rest.real))
+            lower[row][column] = (rest if column < row else rest.real.astype(rest.dtype)) * reciprocals[column]
+        inverse[row][row] = reciprocals[row].astype(zero.dtype)
+        for column in range(row):
+            inverse[row][column] = -reciprocals[row] * sum(
+                lower[row][k] * inverse[k][column] for k in range(column, row)
+            )
+    first, second = (jnp.stack([*itertools.chain(*rows)], -1).reshape(matrices.shape) for rows in (lower, inverse))
+    return first, second
+
+
 @jax.jit
 def cholesky(matrices: Array) -> tuple[Array, Array]:
     """The lower-triangular L with L L† = A, and its inverse. They hold NaN unless A is positive definite."""
     size = matrices.shape[-1]
     if size > _LARGEST_ELIMINATION:
         return one_at_a_time(lapack_cholesky, matrices)
+
+    if current().unrolls and size <= _LARGEST_WRITTEN_OUT:
+        return _written_out_cholesky(matrices)
 
     rows, columns = np.indices((size, size))
 
@@ -102,7 +131,7 @@ def cholesky(matrices: Array) -> tuple[Array, Array]:
         below = jnp.where(columns == index, 0, block) - row[..., :, None].conj() * row[..., None, :]
         return jnp.where(rows > index, below, jnp.where(rows == index, row[..., None, :], block))
 
-    block = lax.fori_loop(0, size, eliminate, matrices)
+    block = lax.fori_loop(0, size, eliminate, matrices, unroll=current().unrolls)
     lower = jnp.where(rows > columns, dagger(block), jnp.where(rows == columns, (1 / diagonal(block))[..., None], 0))
     return lower, jnp.where(rows >= columns, block, 0)
 
@@ -143,7 +172,7 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
         step = size * jnp.abs(value) / (jnp.abs(slope) + jnp.sqrt(spread))
         return root + 0.98 * step, None  # Stopping short keeps rounding away from a multiple root.
 
-    root, _ = lax.scan(climb, jnp.full_like(mean, -1.0), length=2 if size <= 4 else 3)
+    root, _ = lax.scan(climb, jnp.full_like(mean, -1.0), length=2 if size <= 4 else 3, unroll=current().unrolls)
     return mean + norm * root
 
 

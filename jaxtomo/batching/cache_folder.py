@@ -1,14 +1,16 @@
 """Turns on the disk cache of compiled programs, and bounds its size."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
 from jaxtomo.errors import InputError
 
 LARGEST_BYTES = 2**29
-# JAX's programs, ours, those of earlier versions, and what a killed process was writing.
-_ENDINGS = ("-cache", ".program", ".traced", ".tmp")
+# The names of our programs, of those of earlier versions, and of what a killed process was writing.
+OURS = r"[0-9a-f]{64}\.(program|traced)|\.jaxtomo-[0-9a-f]+\.tmp"
+_ALL = r".*(-cache|\.program|\.traced|\.tmp)"  # with JAX's own
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None, *, largest: int = LARGEST_BYTES) -> Path:
@@ -19,6 +21,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, largest: int = LA
     Args:
         folder: by default the one that the command uses.
         largest: in bytes. This call deletes the programs that were used longest ago, until the rest are within it.
+            In a folder of your own, only jaxtomo's count and are deleted.
     """
     import tempfile
 
@@ -26,13 +29,14 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, largest: int = LA
 
     if not isinstance(largest, int) or largest < 0:
         raise InputError(f"`largest` is {largest!r}. Give a whole number of bytes.")
-    path = Path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_path("jaxtomo") / "jax")
+    default = user_cache_path("jaxtomo") / "jax"
+    path = Path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or default)
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
         raise InputError(f"{path}: cannot keep programs there ({error.strerror}). Name a writable folder.") from None
-    prune(path, largest)
+    prune(path, largest, _ALL if path == default else OURS)
     turn_on(str(path))
     return path
 
@@ -53,10 +57,10 @@ def turn_on(folder: str) -> None:
     repair_entries()
 
 
-def prune(folder: Path, largest: int) -> None:
+def prune(folder: Path, largest: int, names: str = _ALL) -> None:
     """Delete the entries that were used longest ago, until the rest take at most ``largest`` bytes."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.iterdir() if path.name.endswith(_ENDINGS)]
+        entries = [(path.stat(), path) for path in folder.iterdir() if re.fullmatch(names, path.name)]
         total = 0
         for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
             total += status.st_size

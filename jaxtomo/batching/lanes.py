@@ -295,5 +295,6 @@ class _Replay:
 
         first = carried(inputs[constants:split])
         items = [value.array for value in inputs[split:]]
-        carry, stacked = lax.scan(step, first, items, length=params["length"], reverse=params["reverse"])
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(step, first, items, **options)
         return list(map(Value, carry, marks[constants:split])) + _batched(*stacked)

@@ -9,10 +9,14 @@ from jaxtomo.cli.interrupt import exit_on_interrupt
 __all__ = ["main"]
 
 
-def main() -> NoReturn:
+def prepare_process() -> None:
     # Importing and tracing make millions of objects that stay, which the collector would go through again and again.
     gc.set_threshold(500_000, 20, 100)
     exit_on_interrupt()
+
+
+def main() -> NoReturn:
+    prepare_process()
     from jaxtomo.cli.app import execute
 
     for stream in (sys.stdout, sys.stderr):

@@ -2,8 +2,9 @@
 
 import os
 from contextlib import suppress
+from pathlib import Path
 
-from jaxtomo.batching.cache_folder import turn_on, use_cache
+from jaxtomo.batching.cache_folder import LARGEST_BYTES, OURS, prune, turn_on, use_cache
 from jaxtomo.errors import InputError
 
 
@@ -20,5 +21,6 @@ def configure_jax() -> None:
     if folder is None:
         with suppress(InputError):
             use_cache()
-    elif folder:  # The user's own folder may serve other programs too, so nothing is deleted from it.
+    elif folder:  # The user's own folder may serve other programs too, or be a URL.
+        prune(Path(folder), LARGEST_BYTES, OURS)
         turn_on(folder)

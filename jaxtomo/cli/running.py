@@ -15,6 +15,7 @@ from jaxtomo.report.text import printable
 from jaxtomo.schedule import Progress
 
 if TYPE_CHECKING:
+    from jaxtomo.benchmark.comparison import Comparison
     from jaxtomo.cli.checking.findings import Findings
     from jaxtomo.results.result import Result
     from jaxtomo.studies.result import StudyResult
@@ -51,7 +52,7 @@ def working(out: Path | None = None, task: str = "compiling and fitting") -> Ite
         yield progress
 
 
-def show(result: "Result | StudyResult | Findings", json: bool) -> None:
+def show(result: "Result | StudyResult | Findings | Comparison", json: bool) -> None:
     for warning in result.warnings:
         tell(f"warning: {warning}")
     print(result.to_json() if json else result, flush=True)

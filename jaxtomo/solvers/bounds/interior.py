@@ -22,6 +22,7 @@ from jaxtomo.algebra.hermitian import (
     lowest_eigenvalue_bound,
     to_real,
 )
+from jaxtomo.device import current
 from jaxtomo.solvers import cone as cones
 
 MAX_ITERATIONS = 100
@@ -99,7 +100,7 @@ def _near_centre(factor: Array, operators: Array) -> cones.Cone:
         return _Centring(cone, ascent, state.iterations + 1)
 
     # The operators are as ill conditioned as the state, so one pass does not make them orthonormal.
-    operators, _ = lax.scan(orthonormalise, operators, length=2)
+    operators, _ = lax.scan(orthonormalise, operators, length=2, unroll=current().unrolls)
     cone, ascent = cone_and_ascent(factor, operators)
     first = _Centring(cone, ascent, jnp.zeros((), jnp.int32))
     return lax.while_loop(far_from_centre, step, first).cone

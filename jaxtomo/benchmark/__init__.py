@@ -1,0 +1,1 @@
+"""What a device does beside the CPU, on simulated data."""
