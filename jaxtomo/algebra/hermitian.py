@@ -52,7 +52,10 @@ def hermitian_part(matrices: Array) -> Array:
 
 
 def identity_like(matrices: Array) -> Array:
-    return jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    size = matrices.shape[-1]
+    if size <= _LARGEST_ELIMINATION:  # A constant takes no tracing and no kernel.
+        return np.eye(size, dtype=matrices.dtype)  # type: ignore[return-value]
+    return jnp.eye(size, dtype=matrices.dtype)
 
 
 def diagonal(matrices: Array) -> Array:
@@ -149,15 +152,18 @@ def lowest_eigenvalue_bound(matrices: Array) -> Array:
     are real, so the iteration climbs to the lowest one and never passes it.
     """
     size = matrices.shape[-1]
-    if size > (9 if jnp.finfo(matrices.dtype).bits == 64 else 4):
+    is_double = jnp.finfo(matrices.dtype).bits == 64
+    if size > (9 if is_double else 4):
         return eigenvalues(matrices)[..., 0]
     mean = trace(matrices) / size
     centred = matrices - mean[..., None, None] * identity_like(matrices)
     norm = jnp.sqrt(inner(centred, centred)) + jnp.finfo(matrices.dtype).eps
-    powers = [centred * (1 / norm)[..., None, None]]
+    # In double precision the powers cannot overflow, and need not wait for the norm.
+    unit = jnp.ones_like(norm) if is_double else norm
+    powers = [centred if is_double else centred * (1 / norm)[..., None, None]]
     while 2 * len(powers) < size:
         powers.append(powers[-1] @ powers[0])
-    sums = [inner(powers[k // 2 - 1], powers[(k + 1) // 2 - 1]) for k in range(2, size + 1)]
+    sums = [inner(powers[k // 2 - 1], powers[(k + 1) // 2 - 1]) * (unit / norm) ** k for k in range(2, size + 1)]
     coefficients: list[Any] = [jnp.ones_like(mean), jnp.zeros_like(mean)]
     for k in range(2, size + 1):  # Newton's identities
         coefficients.append(-sum(coefficients[k - j] * sums[j - 2] for j in range(2, k + 1)) / k)

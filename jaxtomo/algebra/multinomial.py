@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxtomo.algebra.complex_functions import polynomial
+
 _SMALL_MEAN = 10  # The rejection method holds from this mean on.
 _INVERSION_STEPS = 48  # Below that mean, a larger count has a probability under 1e-17.
 _STEPS_AT_ONCE = 6
@@ -25,6 +27,9 @@ _MIXERS = {
     32: (0x9E3779B9, ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16),
     64: (0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31),
 }
+
+
+_held = jax.lax.optimization_barrier  # keeps XLA from computing an array again for each use
 
 
 class _Inversion(NamedTuple):
@@ -131,7 +136,7 @@ def _invert(u: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Ar
             state = state._replace(count=jnp.where(is_short(state), k + 1, count))
         return state
 
-    first = _Inversion(jnp.zeros((), u.dtype), jnp.where(skip, 0, u), jnp.exp(n * jnp.log1p(-p)), jnp.zeros_like(u))
+    first = _Inversion(jnp.zeros((), u.dtype), jnp.where(skip, 0, u), jnp.exp(n * _log1p(-p)), jnp.zeros_like(u))
     return jax.lax.while_loop(lambda state: (state.k < _INVERSION_STEPS) & is_short(state).any(), advance, first).count
 
 
@@ -146,22 +151,23 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
     centre = n * p - mode + 0.5
     below = mode + 1
     above = n - mode + 1
-    slope = jnp.log(p * above / (q * below))
-    offset = _stirling(below) + _stirling(above)
+    slope = _log1p((p * above - q * below) / (q * below))
+    sides = _held(jnp.stack([below, above]))
+    offset = _stirling(sides).sum(0)
 
     def propose(state: _Rejection) -> _Rejection:
         attempt, count = state
         u = uniform_from_bits(stream, salt, 2 * attempt + 1) - 0.5
         v = uniform_from_bits(stream, salt, 2 * attempt + 2)
+        u, v = _held((u, v))
         rim = 0.5 - jnp.abs(u)
-        d = jnp.floor((2 * a / rim + b) * u + centre)
+        d = _held(jnp.floor((2 * a / rim + b) * u + centre))
+        # Both sides of the mode in one array, so that each function is compiled once.
+        moves = _held(jnp.stack([d, -d]))
+        logarithms, errors = _held((_log1p(_held(moves / sides)), _stirling(sides + moves)))
         # ln(P(mode + d) / P(mode)), arranged so that its terms are of the size of d and not of n.
-        log_ratio = (
-            d * slope
-            - (below + d - 0.5) * jnp.log1p(d / below)
-            - (above - d - 0.5) * jnp.log1p(-d / above)
-            + (offset - _stirling(below + d) - _stirling(above - d))
-        )
+        terms = (sides + moves - 0.5) * logarithms + errors
+        log_ratio = d * slope - terms[0] - terms[1] + offset
         in_range = (d > -below) & (d < above)
         accept = in_range & (v * alpha <= (a / rim**2 + b) * jnp.exp(log_ratio))
         return _Rejection(attempt + 1, jnp.where((count < 0) & accept, mode + d, count))
@@ -184,3 +190,20 @@ def _stirling(x: jax.Array) -> jax.Array:
         exact = math.lgamma(k) - (k - 0.5) * math.log(k) + k - math.log(2 * math.pi) / 2
         error = jnp.where(x == k, exact, error)
     return error
+
+
+@jax.jit
+def _log1p(x: jax.Array) -> jax.Array:
+    """ln(1 + x) for x > −1, in arithmetic that vectorises. On a CPU, XLA calls a library for each number."""
+    info = np.finfo(x.dtype)
+    word = np.dtype(f"int{info.bits}")
+    whole = 1 + x
+    # 1 + x = 2^exponent · mantissa, with the mantissa between √½ and √2.
+    bits = jax.lax.bitcast_convert_type(whole, word)
+    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(word)) >> info.nmant
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    excess = jnp.where(exponent == 0, x, mantissa - 1)  # A small x has digits that 1 + x has lost.
+    s = excess / (2 + excess)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * polynomial(
+        [2 / (2 * n + 1) for n in range(11)], s * s
+    )

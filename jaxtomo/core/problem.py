@@ -33,12 +33,15 @@ def resolution(counts: Leaf) -> Leaf:
     return 8 * jnp.finfo(counts.dtype).eps * counts.sum((-2, -1))
 
 
-def interior_start(problem: Problem, start: Point, barrier: Array | float) -> Point:
-    """``start`` moved off the boundary, by about what a log barrier of this weight would move it."""
+def interior_start(problem: Problem, start: Point, barrier: Array | float, mixing: Array | float = 0.3) -> Point:
+    """``start`` moved off the boundary, by about what a log barrier of this weight would move it.
+
+    The states get a share ``mixing`` / √shots of their centre.
+    """
     model = problem.model
     counts = problem.counts
     shots = jnp.maximum(counts.sum(), 1)
-    mixing = 0.3 / jnp.sqrt(shots)
+    mixing = mixing / jnp.sqrt(shots)
     states = (1 - mixing) * start.states + mixing * model.space.centre(counts.dtype)
     outcomes = model.measurement.known.shape[-1]
     readout = model.readout.interior(start.readout, jnp.minimum(barrier * outcomes / shots, 0.03))

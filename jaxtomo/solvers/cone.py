@@ -86,7 +86,11 @@ def centred_cone(factor: Array, operators: Array, barrier: Array) -> Cone:
 def aim(cone: Cone, barrier: Array, predicted: Move | None = None) -> Array:
     """The centring term barrier · C^(−†) of the Newton equations, with Mehrotra's correction for a predicted move."""
     pull = barrier[..., None, None] * cone.inverse
-    return pull if predicted is None else pull - predicted.primal @ (cone.dual @ predicted.dual)
+    return pull if predicted is None else pull - second_order(cone, predicted)
+
+
+def second_order(cone: Cone, predicted: Move) -> Array:
+    return predicted.primal @ (cone.dual @ predicted.dual)
 
 
 def components(cone: Cone, matrices: Array) -> Array:

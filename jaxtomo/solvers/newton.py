@@ -8,10 +8,11 @@ The ratios counts / p are dual variables too, so a probability that fell too low
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtomo import policy
@@ -21,6 +22,7 @@ from jaxtomo.core.model import Evaluation, Model, Point
 from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_tangent
 from jaxtomo.core.readout import Readout, curvature_blocks
 from jaxtomo.core.solver import Solver
+from jaxtomo.device import current
 from jaxtomo.solvers import cone as cones
 from jaxtomo.solvers.constraint import towards_constraint
 from jaxtomo.solvers.newton_system import quadratic_model, step_cost
@@ -38,6 +40,13 @@ class State(NamedTuple):
     exact: Array  # whether the next step takes the full Hessian, or its Gauss-Newton part
     damping: Array  # holds the readout back, as so many more shots at its present value would
     tangent: Readout | None  # as from ``Readout.tangent``, kept from the evaluation for the next step
+
+
+class _Aim(NamedTuple):
+    barrier: Array
+    on_cone: Array  # the second-order terms of a predicted step
+    on_readout: Array
+    fraction: Array  # of the way to the boundary
 
 
 class _Direction(NamedTuple):
@@ -91,7 +100,12 @@ class Newton(Solver):
         counts = problem.counts
         # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
         barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
-        point = interior_start(problem, start, barrier)
+        # A constrained fit starts from a fit of the same data, which is closer still.
+        is_close = warm & (
+            problem.constraint is not None and problem.damped is None and problem.constraint.operator.any()
+        )
+        barrier = jnp.where(is_close, 1, barrier)
+        point = interior_start(problem, start, barrier, jnp.where(is_close, 0.1, 0.3).astype(counts.dtype))
         point = point._replace(states=towards_constraint(problem, point.states))
         factor, _ = cholesky(point.states)
         assert model.span is not None
@@ -115,12 +129,22 @@ class Newton(Solver):
         barrier = (cone.complementarity.sum() + (readout * state.slack).sum()) / pairs
         floor = 0.3 * largest_barrier(problem, readout)
 
-        predicted = solve(jnp.zeros_like(barrier), None)
-        reach = jnp.minimum(*_step_lengths(state, predicted, 1.0, headroom))
-        target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
-        # At the floor only centring is left, which the correction for a step to zero would spoil.
-        direction = solve(target, select(barrier > 3 * floor, predicted, jax.tree.map(jnp.zeros_like, predicted)))
-        primal, dual = _step_lengths(state, direction, 0.9 + 0.09 * reach, headroom)
+        def attempt(aim: _Aim) -> tuple[_Aim, tuple[_Direction, Array, Array]]:
+            """A direction, and from how far it reaches, the aim of a better one."""
+            direction = solve(aim)
+            primal, dual = _step_lengths(state, direction, aim.fraction, headroom)
+            reach = jnp.minimum(primal, dual)
+            target = jnp.maximum(barrier * jnp.maximum((1 - reach) * jnp.sqrt(1 - reach), 0.03), floor)
+            # At the floor only centring is left, which the correction for a step to zero would spoil.
+            corrections = (cones.second_order(cone, direction.cone), direction.readout * direction.slack)
+            corrections = select(barrier > 3 * floor, corrections, (first.on_cone, first.on_readout))
+            return _Aim(target, *corrections, 0.9 + 0.09 * reach), (direction, primal, dual)
+
+        # Mehrotra's predictor and corrector are two turns of a loop, so that a CPU compiles them once.
+        first = _Aim(
+            jnp.zeros_like(barrier), jnp.zeros_like(cone.dual), jnp.zeros_like(readout), jnp.ones_like(barrier)
+        )
+        direction, primal, dual = _second(attempt, first)
 
         # A Hessian that is not positive gives NaN. Then stay, and take the Gauss-Newton one next.
         usable = jnp.isfinite(primal + dual)
@@ -166,6 +190,15 @@ class Newton(Solver):
         return super().is_certified(with_tangent(problem, state.tangent), state)
 
 
+def _second(attempt: Callable[[_Aim], tuple[_Aim, Any]], first: _Aim) -> Any:
+    """What ``attempt`` finds with the aim that it took from the first."""
+    attempt = jax.jit(attempt)
+    if current().unrolls:
+        return attempt(attempt(first)[0])[1]
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first)[1])
+    return jax.lax.fori_loop(0, 2, lambda _, last: attempt(last[0]), (first, nothing))[1]
+
+
 def _damping(problem: Problem, state: State, reached: Evaluation, planned: Array, barrier: Array) -> Array:
     """A straight step leaves a curved ridge, and the next overshoots further. So damp while steps miss their aim."""
     if problem.damped is None:
@@ -175,9 +208,7 @@ def _damping(problem: Problem, state: State, reached: Evaluation, planned: Array
     return jnp.where(chi_squared > 1 + barrier, 2 * state.damping + 2, 0.7 * state.damping)
 
 
-def _step_lengths(
-    state: State, direction: _Direction, fraction: Array | float, headroom: Array | None
-) -> tuple[Array, Array]:
+def _step_lengths(state: State, direction: _Direction, fraction: Array, headroom: Array | None) -> tuple[Array, Array]:
     """The primal and the dual step, each at most one and ``fraction`` of the way to the boundary."""
     falls = cones.steepest_fall(direction.cone).max(-1)
     primal = jnp.maximum(falls[0], (-direction.readout / state.point.readout).max(initial=0))
@@ -189,8 +220,8 @@ def _step_lengths(
 
 def _linearise(
     problem: Problem, state: State, cone: cones.Cone, headroom: Array | None
-) -> Callable[[Array, _Direction | None], _Direction]:
-    """Factorise the Newton system. The result maps a barrier and a predicted direction to a direction."""
+) -> Callable[[_Aim], _Direction]:
+    """Factorise the Newton system. The result maps an aim to a direction."""
     model = problem.model
     evaluation = state.evaluation
     readout = state.point.readout
@@ -213,7 +244,7 @@ def _linearise(
 
     # The system is solved along the cone's frame, where the barrier's curvature is the identity. First come the
     # coordinates that may not move: the trace, or for a channel the whole partial trace.
-    free = jnp.broadcast_to(jnp.arange(shape[1]) >= model.space.equalities, shape)
+    free = np.broadcast_to(np.arange(shape[1]) >= model.space.equalities, shape)
     scale = cone.scale * free[:, None, :]
     root = system.factorised(scale, coupling, readout_response, respond)
 
@@ -226,11 +257,12 @@ def _linearise(
         missing = value - inner(operator, state.point.states).sum()
         softness = jnp.where((normal == 0).all(), 1, normal @ normal)
 
-    def solve(barrier: Array, predicted: _Direction | None) -> _Direction:
-        aim = cones.aim(cone, barrier, None if predicted is None else predicted.cone)
-        centring = (barrier - (0 if predicted is None else predicted.readout * predicted.slack)) / readout
+    def solve(aim: _Aim) -> _Direction:
+        barrier = aim.barrier
+        pull = cones.aim(cone, barrier) - aim.on_cone
+        centring = (barrier - aim.on_readout) / readout
         force = evaluation.gradient.readout + centring - (0 if headroom is None else barrier / headroom)
-        wanted = cones.components(cone, aim)
+        wanted = cones.components(cone, pull)
         half = root.apply((wanted * free).ravel() + along_frame(system.gradient - readout_response @ force.ravel()))
         multiplier = jnp.zeros_like(barrier)
         if problem.constraint is not None:
@@ -240,7 +272,7 @@ def _linearise(
         shift = jnp.einsum("sik,sk->si", scale, along).ravel()
         change = respond(force[None])[0] - (shift @ readout_response).reshape(readout.shape)
         return _Direction(
-            cone=cones.move(cone, aim, cones.combine(cone, wanted - along)),
+            cone=cones.move(cone, pull, cones.combine(cone, wanted - along)),
             readout=change,
             slack=centring - state.slack * (1 + change / readout),
             probabilities=system.probabilities(shift) + evaluation.populations @ push(change),

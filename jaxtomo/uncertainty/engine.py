@@ -191,7 +191,7 @@ class Engine:
             (self.model.sampling, self.key_data),
             in_precision(jobs, self.real_type),
             self.chunk,
-            False,
+            self.lanes,
             self.work,
         )
         return self.padding.removed(drawn["counts"])

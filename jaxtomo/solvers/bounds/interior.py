@@ -132,13 +132,13 @@ def _step(state: _State) -> _State:
     predicted_step = 1 / jnp.maximum(cones.steepest_fall(predicted).max(0), 1)
 
     # Corrector: the longer that step, the smaller the barrier. After a short one, damp the second-order correction.
-    centring = jnp.maximum((1 - predicted_step) ** 2, 0.01)
-    barrier = jnp.maximum(gap * centring, 0.5 * accuracy(gap.dtype)) / size
+    centring = jnp.maximum((1 - predicted_step) ** 2, 0.03)
+    barrier = jnp.maximum(gap * centring, 1.5 * accuracy(gap.dtype)) / size
     damping = jnp.where(predicted_step > 0.2, 1, predicted_step)[:, None, None]
     move = direction(barrier, predicted._replace(primal=damping * predicted.primal))
 
-    # Take the full step, or 90 to 99 % of the way to the boundary if that is shorter.
-    fraction = 0.9 + 0.09 * predicted_step
+    # Take the full step, or 98.5 to 99.85 % of the way to the boundary if that is shorter.
+    fraction = 0.985 + 0.0135 * predicted_step
     primal_step, dual_step = fraction / jnp.maximum(cones.steepest_fall(move), fraction)
     iterate = cones.stepped(cone, move, primal_step[:, None, None], dual_step[:, None, None])
     cone = cones.with_new_frame(iterate)
