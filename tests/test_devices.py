@@ -139,7 +139,7 @@ def doubling(shared, job):
 
 @pytest.fixture
 def room(monkeypatch):
-    """Makes batches above ``room[0]`` fail as XLA does when memory runs out. It then lists the sizes that were tried."""
+    """Batches above ``room[0]`` fail as in XLA when memory runs out. After it come the sizes that were tried."""
     sizes, run = [0], chunks._run_batch
 
     def limited(executable, common, varying, batch):
@@ -193,5 +193,5 @@ def test_the_limit_of_a_control_group_counts(group, files, tmp_path):
 def test_a_refusal_heeds_a_small_gpu():
     with device._chosen(Device.gpu("Tesla T4", 10**9)):
         device.check_memory(9e8, "these runs", "Use fewer.")
-        with pytest.raises(jt.InputError, match="need about 2 GB, and the Tesla T4 offers 1 GB.*JAX_PLATFORMS=cpu"):
+        with pytest.raises(jt.InputError, match=r"need about 2 GB, and the Tesla T4 offers 1 GB.*JAX_PLATFORMS=cpu"):
             device.check_memory(2e9, "these runs", "Use fewer.")
