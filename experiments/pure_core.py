@@ -4,7 +4,7 @@
 
 bootstrap  a replicate of the two-ion example in `analyze` and in `jt.bootstrap`
 pauli      the same for two qubits in Pauli bases
-states     `analyze` for ten and twenty unknown states, beside one of them
+states     `analyze` for ten and twenty unknown states, beside one of them. With --states FILE, for that file
 
 With --baseline, another Python that has another version of jaxtomo times its `analyze` in turn with this one.
 Each time is the least of a few, after a first call that compiles.
@@ -15,11 +15,13 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+import tomli_w
 from common import loaded, two_ions, write_raw_data
 from interval_coverage import pauli
 
@@ -76,6 +78,16 @@ def with_states(count):
     return jt.experiment(qubits=2, readout={"edges": [0, 1, 2, 3]}, observables={"f": "|00> + |11>"}, runs=runs)
 
 
+def states_of(path, folder):
+    """The file must hold its data itself."""
+    document = tomllib.loads(path.read_text())
+    first, *others = jt.load(path).unknown
+    alone = Path(folder, "alone.toml")
+    alone.write_text(tomli_w.dumps(document | {"run": [run for run in document["run"] if run["state"] not in others]}))
+    one, every = seconds(partial(jt.analyze, alone), partial(jt.analyze, path), turns=3)
+    print(f"{first} takes {one:.2f} s, and all {1 + len(others)} states {every / one:.1f} times that")
+
+
 def states():
     one, ten, twenty = seconds(*(partial(jt.analyze, with_states(count)) for count in (1, 10, 20)), turns=1)
     print(f"one state {one:.2f} s; ten take {ten / one:.1f} times that, and twenty {twenty / ten:.2f} times ten")
@@ -85,6 +97,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["bootstrap", "pauli", "states"])
     parser.add_argument("--baseline", metavar="PYTHON")
+    parser.add_argument("--states", type=Path, metavar="FILE")
     parser.add_argument("--analyze", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.analyze:
@@ -97,5 +110,8 @@ if __name__ == "__main__":
         if part in arguments.parts:
             with tempfile.TemporaryDirectory() as folder:
                 bootstrap(scenario, folder, arguments.baseline)
-    if "states" in arguments.parts:
+    if "states" in arguments.parts and arguments.states:
+        with tempfile.TemporaryDirectory() as folder:
+            states_of(arguments.states, folder)
+    elif "states" in arguments.parts:
         states()

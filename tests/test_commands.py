@@ -103,3 +103,8 @@ def test_process(answer):
 def test_gram(answer):
     np.savetxt("table.csv", jt.simulate_gram(2, 8, 10).table[..., 0], delimiter=",")
     assert answer("gram", "table.csv", "--replicates", 0)["dimension"] == 2
+
+
+def test_benchmark(answer):
+    (job,) = answer("benchmark", "--job", "large-fit", "--qubits", 2)["jobs"]
+    assert (job["title"], job["failed"][0], job["problems"][0]) == ("2 qubits in Pauli bases", 0, None)

@@ -117,7 +117,9 @@ def test_batches_hold_each_job_once_and_are_mostly_full(count):
         assert [row for batch in found for row in batch.rows] == list(range(count))
         assert all(0 < len(batch.rows) <= batch.size for batch in found)
     slots = sum(batch.size for batch in chunks.batches(range(count), 32768, True, H100))
-    assert slots <= max(count / 0.6, 8)
+    assert slots <= (8 if count <= 8 else count / 0.6 + 2048)
+    large = sum(batch.size for batch in chunks.batches(range(count), 512, False, H100))
+    assert large <= (1 if count == 1 else count / 0.6 + 8)
 
 
 def test_every_gpu_gets_a_share(monkeypatch):

@@ -98,7 +98,7 @@ def parity_scan(ions):
 def test_a_ghz_state_of_any_phase_is_evaluated_on_the_device(kernels):
     experiment = parity_scan(2)
     assert_same_analysis(*both(lambda: jt.analyze(experiment, **FEW)), 1e-6)
-    assert kernels["replicate_kernel"] and kernels["ratio_kernel"]
+    assert kernels["replicate_kernel"] and not kernels["draw_kernel"]
 
 
 @pytest.mark.parametrize("kind", ["pauli", "blocks"])

@@ -78,7 +78,7 @@ def test_a_narrow_factor_reaches_the_maximum_over_all_states(monkeypatch):
 
 def test_a_problem_beyond_the_machines_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr("jaxtomo.device.host_memory", lambda: 1e9)
-    with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this process may use 1 GB.*fewer runs"):
+    with pytest.raises(jt.InputError, match=r"need about 2\.1 GB, and this process may use 1 GB.*fewer qubits or runs"):
         jt.prepare(parity_scan(10))
 
 

@@ -141,7 +141,7 @@ def test_the_separation_of_two_outcomes_is_pearsons_statistic():
 
     table = np.array([[60.0, 30, 10], [20, 50, 130]])
     with_a_probe = np.vstack([table, [7, 7, 7]])
-    found = table_separation(np.array([[1.0, 0], [0, 1], [0, 0]]), with_a_probe, 2)
+    found = table_separation(np.array([[1.0, 0, 0], [0, 1, 0]]), with_a_probe, 2)
     assert found**2 == pytest.approx(chi2_contingency(table).statistic - 2)
 
 

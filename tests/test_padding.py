@@ -1,5 +1,7 @@
 """Experiments of one design, and of similar ones, share their programs, and the padding changes no answer."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -64,3 +66,8 @@ def test_a_padded_fit_is_the_fit_of_the_model_itself(kind):
     np.testing.assert_allclose(fits["probabilities"][0], plain.probabilities, atol=1e-5)
     drawn = engine.draw(np.zeros((1, 2), int), prepared.counts[None], fits["probabilities"])
     np.testing.assert_array_equal(drawn[0].sum(1), prepared.counts.sum(1))
+    if kind == "collective":
+        unpadded = replace(engine, padding=Padding(engine.model, len(prepared.counts), slice(None)))
+        np.testing.assert_array_equal(
+            drawn, unpadded.draw(np.zeros((1, 2), int), prepared.counts[None], fits["probabilities"])
+        )

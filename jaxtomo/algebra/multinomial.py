@@ -58,20 +58,22 @@ def multinomial(key: jax.Array, shots: ArrayLike, probabilities: ArrayLike) -> j
     probabilities = jnp.maximum(probabilities, 0.0)
     runs, bins = probabilities.shape
     shots = jnp.broadcast_to(jnp.asarray(shots, probabilities.dtype), runs)
+    # Runs with no shots at the end change no other run's draw, so that an experiment can be padded with them.
+    used = jnp.where(shots > 0, jnp.arange(1, runs + 1), 0).max()
     if bins <= _LONGEST_CHAIN:
-        return _chain(key, shots, probabilities)
+        return _chain(key, shots, probabilities, used)
     # Share the shots among groups of bins, then within all groups at once, to keep the chains short.
     size = math.isqrt(bins)
     groups = -(-bins // size)
     padded = jnp.pad(probabilities, ((0, 0), (groups * size - bins, 0))).reshape(runs, groups, size)
     key_among, key_within = jax.random.split(key)
-    totals = _chain(key_among, shots, padded.sum(-1))
-    counts = _chain(key_within, totals.ravel(), padded.reshape(runs * groups, size))
+    totals = _chain(key_among, shots, padded.sum(-1), used)
+    counts = _chain(key_within, totals.ravel(), padded.reshape(runs * groups, size), used * groups)
     return counts.reshape(runs, groups * size)[:, -bins:]
 
 
-def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Array:
-    """Draw one bin after another, each as a binomial of the shots that remain."""
+def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array, used: jax.Array) -> jax.Array:
+    """Draw one bin after another, each as a binomial of the shots that remain. Only ``used`` runs have any."""
     runs, bins = probabilities.shape
     word = jnp.dtype(f"uint{8 * shots.dtype.itemsize}")
     seed = jax.random.bits(key, (2,), word)
@@ -79,7 +81,7 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array) -> jax.Ar
     later = jax.lax.cumsum(probabilities.T[1:], reverse=True)
     # Draw the less likely of "this bin" and "a later bin": a small p has full relative precision, and 1 − p has not.
     rarer = jnp.minimum(here, later) / jnp.where(later > 0, here + later, 1)
-    streams = jnp.arange((bins - 1) * runs, dtype=word).reshape(bins - 1, runs)
+    streams = jnp.arange(bins - 1, dtype=word)[:, None] * used.astype(word) + jnp.arange(runs, dtype=word)
 
     def draw_bin(remaining: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, flipped, stream = inputs

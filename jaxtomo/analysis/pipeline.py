@@ -42,7 +42,7 @@ def analysed(subject: Subject, options: Options, choice: Choice, by_size: bool, 
     engine = engine.for_quantities(quantities)
     planner = subject.planner(engine, quantities, options, barred)
     schedule.plan(planned_seconds(planner, options.interval, options.restarts))
-    rehearse_beside_the_fit(planner, prepared.counts)
+    rehearse_beside_the_fit(planner, prepared.counts, options)
     fitting = Fitting.of(engine, prepared.counts, options, warnings)
     schedule(FITTING, 1, 1)
     fit = fitting.fit

@@ -1,40 +1,86 @@
 """Compiles or loads the programs that an analysis will need, side by side with that of its first fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import jax
 import numpy as np
 
+from jaxtomo.analysis.options import Options
 from jaxtomo.batching.source import is_foreign
 from jaxtomo.batching.threads import rehearse
+from jaxtomo.core.model import Model
 from jaxtomo.device import current
+from jaxtomo.uncertainty import fused
 from jaxtomo.uncertainty.bootstrap import Fitted
 from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.intervals.linear import linear_profile
+from jaxtomo.uncertainty.profiler import SIDES
+from jaxtomo.uncertainty.quantities.base import Quantity
+
+Work = Iterator[Callable[[], object]]
 
 
-def rehearse_beside_the_fit(planner: Inference, counts: np.ndarray) -> None:
+def rehearse_beside_the_fit(planner: Inference, counts: np.ndarray, options: Options) -> None:
     """Each program runs once on placeholders. A user's code may not be safe in threads, so it is left alone."""
     engine = planner.engine
     if is_foreign(jax.tree.structure(engine.model)) or not engine.is_small:
         return
-    counts = counts[None]
     space = engine.model.space
-    points = engine.placeholders(1)._asdict()
     mixed = np.tile(np.eye(space.dimension, dtype=complex) / space.dimension, (1, space.count, 1, 1))
-    work: list[Callable[[], object]] = []
-    if planner.replicates and not current().fuses:
-        work.append(lambda: engine.draw(np.zeros((1, 2), int), counts, engine.model.sampling.frequencies(counts)))
-    work.append(lambda: engine.assess(counts, points))
-    for quantity in planner.quantities:
-        if engine.model.readout.is_fixed and planner.obstacle("linear", quantity) is None:
-            placeholder = replace(planner, data=Fitted(counts, {"states": mixed}, np.zeros(1, int)))
-            work.append(partial(linear_profile, placeholder, quantity))
-            break
-    for quantity in planner.quantities:
-        if planner.replicates and engine.lanes and quantity.needs_batched_bounds and not current().fuses:
-            work.append(partial(quantity.bounds, mixed, engine.bounds))
-            break
-    rehearse(work)
+    fits = engine.placeholders(1)._asdict() | {"probabilities": engine.model.sampling.frequencies(counts[None])}
+    stand_in = replace(planner, data=Fitted(counts[None], fits | {"states": mixed}, np.zeros(1, int)))
+    is_fused = engine.lanes and options.estimator == "ml" and fused.figures_of(engine, planner.quantities) is not None
+    replicates = _fused(stand_in, options.interval) if is_fused else _in_stages(stand_in)
+    rehearse([*(replicates if planner.replicates else ()), *_of_the_data(stand_in)])
+
+
+def _of_the_data(inference: Inference) -> Work:
+    engine = inference.engine
+    yield partial(engine.assess, inference.data.counts, inference.data.fits)
+    for quantity in inference.quantities if engine.model.readout.is_fixed else ():
+        if inference.obstacle("linear", quantity) is None:
+            yield partial(linear_profile, inference, quantity)
+            return
+
+
+def _in_stages(inference: Inference) -> Work:
+    engine = inference.engine
+    data = inference.data
+    if engine.lanes or not current().batch_sizes:
+        yield partial(engine.draw, np.zeros((1, 2), int), data.counts, data.fits["probabilities"])
+    for quantity in inference.quantities if engine.lanes else ():
+        if quantity.needs_batched_bounds:
+            yield partial(quantity.bounds, data.fits["states"], engine.bounds)
+            return
+
+
+def _fused(inference: Inference, interval: str | None) -> Work:
+    """The size of a GPU's batch follows the number of jobs, so these run as many as the real work."""
+    engine = inference.engine
+    counts = inference.data.counts
+
+    def parent() -> Fitted:
+        start = jax.jit(Model.start)(engine.model, counts[0])
+        fits = inference.data.fits | jax.tree.map(lambda part: np.asarray(part)[None], start._asdict())
+        return Fitted(counts, fits, inference.data.numbers)
+
+    def bootstrap() -> None:
+        rows = np.zeros(min(inference.replicates, engine.chunk), int)
+        figures = fused.figures_of(engine, [quantity.without_bounds() for quantity in inference.quantities]) or ()
+        fused.run(fused.replicate_kernel, engine, figures, counts, parent().fits, rows, np.stack([rows, rows], 1))
+
+    def calibration(quantity: Quantity) -> None:
+        profiler = inference.profilers[quantity]
+        rows = np.zeros(min(len(SIDES[inference.side]) * profiler.replicates, engine.chunk), int)
+        null = parent()
+        null.fits["value"] = quantity.values(null.fits["states"])
+        if figure := profiler.figure:
+            profiler.fused_ratios(null, rows, rows, figure)
+
+    yield bootstrap
+    for quantity in () if inference.alone else inference.quantities:
+        if (interval or inference.default_method(quantity)) == "calibrated":
+            yield partial(calibration, quantity)
+            return

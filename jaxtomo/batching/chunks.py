@@ -70,6 +70,9 @@ def batches(rows: range, chunk: int, lanes: bool, device: Device) -> list[Batch]
     while rows:
         wanted = min(len(rows), share)
         size = max((size for size in sizes if wanted >= _LEAST_FILLED * size), default=sizes[0])
+        if lanes and len(sizes) > 1 and size < wanted <= sizes[-2]:
+            # So few small fits leave most of a GPU idle, so padding costs less than another call.
+            size = min(size for size in sizes if size >= wanted)
         if len(rows) == 1 and not lanes:  # One large fit takes the whole device.
             size = 1
         found.append(Batch(rows[:size], size))

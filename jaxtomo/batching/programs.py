@@ -144,7 +144,8 @@ def _options(recipe: Recipe) -> dict[str, Any]:
         options["xla_backend_optimization_level"] = 0 if is_brief else 1
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-        skipped.append("cse_barrier_expander")  # It would drop ``optimization_barrier`` too soon.
+        # The first would drop ``optimization_barrier`` before it has any effect. The second aborts on one that is kept.
+        skipped += ["cse_barrier_expander", "small-while-loop-hoisting"]
     if recipe.lanes or recipe.work != "large":
         options["xla_cpu_multi_thread_eigen"] = False
         options["xla_cpu_experimental_ynn_fusion_type"] = ""  # At these sizes XLA's own loops beat that library.

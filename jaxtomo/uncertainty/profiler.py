@@ -114,11 +114,10 @@ class Profiler:
         ratios = np.empty((len(data), len(replicates)))
         parents = Fitted(data.counts, nulls, data.numbers)
         engine = self.engine
-        can_fuse = engine.shares_a_program(engine.solver) and not engine.searches
-        figures = fused.figures_of(engine, [self.quantity]) if can_fuse else None
-        for rows, columns in waves(engine, len(data), replicates, fused.wave(engine) if figures else engine.wave):
+        figure = self.figure
+        for rows, columns in waves(engine, len(data), replicates, fused.wave(engine) if figure else engine.wave):
             indices = replicates.start + columns
-            found = self._fused_ratios(parents, rows, indices, figures[0]) if figures else np.full(len(rows), np.nan)
+            found = self.fused_ratios(parents, rows, indices, figure) if figure else np.full(len(rows), np.nan)
             left = np.flatnonzero(np.isnan(found))
             for part in (left[start : start + engine.wave] for start in range(0, len(left), engine.wave)):
                 found[part] = self._staged_ratios(parents, rows[part], indices[part])
@@ -136,12 +135,18 @@ class Profiler:
         near = take(points(nulls.fits), rows) if self.engine.searches else None
         return self._at(drawn, nulls.fits["value"][rows], near)["ratio"]
 
-    def _fused_ratios(self, nulls: Fitted, rows: np.ndarray, indices: np.ndarray, figure: Figure) -> np.ndarray:
+    @property
+    def figure(self) -> Figure | None:
+        """The quantity on the device, where a calibration's replicate is one program."""
+        can_fuse = self.engine.shares_a_program(self.engine.solver) and not self.engine.searches
+        figures = fused.figures_of(self.engine, [self.quantity]) if can_fuse else None
+        return replace(figures[0], constraints=None) if figures else None
+
+    def fused_ratios(self, nulls: Fitted, rows: np.ndarray, indices: np.ndarray, figure: Figure) -> np.ndarray:
         engine = self.engine
         names = identities(Stream.CALIBRATION, nulls.numbers[rows], indices)
         widen = engine.widens or engine.leaves_span(self.quantity.generic_placed(engine.model.space.count))
-        figures = (replace(figure, constraints=None),)
-        found = fused.run(fused.ratio_kernel, engine, figures, nulls.counts, nulls.fits, rows, names, widen=widen)
+        found = fused.run(fused.ratio_kernel, engine, (figure,), nulls.counts, nulls.fits, rows, names, widen=widen)
         return found["ratio"] * self._counted(found["slope"])
 
     def _counted(self, slopes: np.ndarray) -> np.ndarray | bool:
