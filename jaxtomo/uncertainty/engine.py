@@ -123,7 +123,7 @@ class Engine:
 
     def for_quantities(self, quantities: Sequence[Quantity]) -> "Engine":
         """Prepared for their profiles, so that no fit before them compiles a program of its own."""
-        if self.model.span is None or not self.shares_a_program(self.solver):
+        if self.model.span is None or self.model.space.family != "matrix":
             return self
         operators = (quantity.generic_placed(self.model.space.count) for quantity in quantities if quantity.has_profile)
         return replace(self, widens=any(map(self.leaves_span, operators)))
@@ -227,7 +227,8 @@ class Engine:
 
     def shares_a_program(self, solver: Solver) -> bool:
         """Whether the profile's program serves free fits too. That saves a compilation, and costs a fit little."""
-        is_cheap = solver.is_second_order or self.model.measurement.many_ions
+        # A search must weigh fits that have not reached their finer aim, which only the free fit's program does.
+        is_cheap = (solver.is_second_order and not self.searches) or self.model.measurement.many_ions
         takes_constraint = self.model.space.family == "matrix" and solver.obstacle(self.model, True) is None
         return is_cheap and takes_constraint and solver == self.constrained_solver
 
@@ -243,7 +244,7 @@ class Engine:
             shared = FitInputs(model, self.tolerance, effort, given, self._search(local))
             fits = self._run_on_counts(fit_kernel, shared, counts, first, solver=solver)
             return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
-        polish = polish and solver.is_second_order
+        polish = polish and solver.is_second_order and not self.searches
         zero = np.zeros(len(counts))
         free = Search(np.zeros_like(first.states), first, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
         inputs = ProfileInputs(model, self.tolerance, np.int32(1), self._search(local), given, warm, polish)
