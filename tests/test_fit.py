@@ -1,6 +1,7 @@
 """The joint fit: its certificate, checked by the referee, and its answers, checked by closed forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from examples import (
@@ -16,7 +17,9 @@ from examples import (
 )
 
 import jaxtomo as jt
+from jaxtomo.core.problem import Constraint, Problem
 from jaxtomo.models.simulation.scenario import true_states
+from jaxtomo.solvers.constraint import towards_constraint
 
 SOLVERS = ["newton", "rhor", "gradient"]
 
@@ -170,3 +173,13 @@ def test_wrong_arguments_are_named():
     ]:
         with pytest.raises(jt.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("value", [0.9, 0.999, 1 - 1e-7])
+def test_a_constrained_start_meets_its_constraint(value):
+    model, counts = jt.prepare(paper_scenario())
+    state = 0.99 * BELL + 0.01 * random_state(np.random.default_rng(0), 4)
+    problem = Problem(model, counts, np.full(2, 0.01), Constraint(jnp.asarray(BELL[None], complex), value))
+    (moved,) = towards_constraint(problem, jnp.asarray(state[None]))
+    assert 1 - np.trace(BELL @ moved).real == pytest.approx(1 - value, rel=1e-5)
+    assert np.linalg.eigvalsh(moved)[0] > 0

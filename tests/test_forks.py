@@ -71,7 +71,7 @@ def found(tmp_path_factory):
 
 def test_every_function_that_computes_refuses_a_late_fork(found):
     allowed = {name for name, message in found["late fork"].items() if message is None}
-    assert allowed == {"convert_channel", "experiment", "load", "load_result", "simulate_gram"}
+    assert allowed == {"convert_channel", "experiment", "load", "load_result", "simulate_gram", "use_cache"}
     assert not found["reading starts JAX"]
     assert 'get_context("spawn") or "forkserver"' in found["late fork"]["analyze"]
     assert not any(found["parent after"].values())

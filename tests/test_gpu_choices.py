@@ -54,7 +54,8 @@ def test_the_main_job_is_two_fused_programs_with_the_same_answers(side, kernels)
     assert_same_analysis(ours, theirs, 1e-6)
     np.testing.assert_allclose(ours.arrays["statistic"], theirs.arrays["statistic"], atol=1e-6)
     assert kernels["replicate_kernel"] and kernels["ratio_kernel"]
-    assert not kernels["draw_kernel"] and not kernels["bounds_kernel"]
+    assert not kernels["draw_kernel"]
+    assert kernels["bounds_kernel"] <= 2  # for the data, and its rehearsal
 
 
 def test_replicates_that_fail_in_the_fused_program_are_repeated_in_stages(monkeypatch, kernels):

@@ -13,6 +13,7 @@ from jaxtomo.algebra import hermitian
 from jaxtomo.batching import lanes
 from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
+from jaxtomo.device import Device, using
 from jaxtomo.models.simulation.scenario import prepare_scenario
 from jaxtomo.solvers.loop import Effort
 from jaxtomo.uncertainty import kernels
@@ -122,3 +123,34 @@ def test_large_stacks_can_be_decomposed_from_several_threads():
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda _: jax.block_until_ready(both(states)), range(40)))
     np.testing.assert_allclose(results[-1], [np.linalg.eigvalsh(states), np.linalg.eigvalsh(states) ** 2], atol=1e-14)
+
+
+@pytest.mark.parametrize("choices", [Device.cpu(), Device.gpu("H100", 10**9, "cpu")], ids=["cpu", "gpu"])
+@pytest.mark.parametrize("pattern", ["ab,cb->ca", "bad,dcb->ac", "abd,cad->dbc", "a,b->ba", "ae,ebc->cab"])
+def test_long_sums_and_products_with_a_shared_factor(pattern, choices):
+    sizes = {"a": 13, "b": 12, "c": 3, "d": 16, "e": 100}
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=(4, *map(sizes.get, axes))) for axes in pattern.split("->")[0].split(","))
+
+    def products(pair):
+        return [jnp.einsum(pattern, *factors) for factors in (pair, (left[0], pair[1]), (pair[0], right[0]))]
+
+    with using(choices):
+        found = jax.jit(across_lanes(products))((left, right))
+    for lane in range(4):
+        pairs = (left[lane], right[lane]), (left[0], right[lane]), (left[lane], right[0])
+        for ours, pair in zip(found, pairs, strict=True):
+            np.testing.assert_allclose(ours[lane], np.einsum(pattern, *pair), atol=1e-11)
+
+
+def test_a_lane_that_has_stopped_does_not_keep_an_inner_loop_running():
+    def function(limit):
+        def step(carry):
+            turn, total = carry
+            # Past its last turn, a lane's inner loop would never end.
+            inner = jax.lax.while_loop(lambda count: count != limit - turn, lambda count: count + 1, jnp.int64(1))
+            return turn + 1, total + inner
+
+        return jax.lax.while_loop(lambda carry: carry[0] < limit, step, (0, 0))[1]
+
+    np.testing.assert_array_equal(jax.jit(across_lanes(function))(np.array([1, 4, 3])), [1, 10, 6])

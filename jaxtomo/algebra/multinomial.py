@@ -36,7 +36,7 @@ class _Inversion(NamedTuple):
     k: jax.Array
     left: jax.Array  # the uniform number less the probability of the counts below k
     term: jax.Array  # the probability of k
-    count: jax.Array
+    drawn: jax.Array
 
 
 class _Rejection(NamedTuple):
@@ -135,11 +135,11 @@ def _invert(u: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Ar
         for _ in range(_STEPS_AT_ONCE):
             k, left, term, count = state
             state = _Inversion(k + 1, left - term, term * ((n - k) * odds * (1 / (k + 1))), count)
-            state = state._replace(count=jnp.where(is_short(state), k + 1, count))
+            state = state._replace(drawn=jnp.where(is_short(state), k + 1, count))
         return state
 
     first = _Inversion(jnp.zeros((), u.dtype), jnp.where(skip, 0, u), jnp.exp(n * _log1p(-p)), jnp.zeros_like(u))
-    return jax.lax.while_loop(lambda state: (state.k < _INVERSION_STEPS) & is_short(state).any(), advance, first).count
+    return jax.lax.while_loop(lambda state: (state.k < _INVERSION_STEPS) & is_short(state).any(), advance, first).drawn
 
 
 def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip: jax.Array) -> jax.Array:

@@ -39,6 +39,17 @@ def rehearse_beside_the_fit(planner: Inference, counts: np.ndarray, options: Opt
 def _of_the_data(inference: Inference) -> Work:
     engine = inference.engine
     yield partial(engine.assess, inference.data.counts, inference.data.fits)
+    for quantity in inference.quantities if engine.lanes and inference.replicates else ():
+        if quantity.needs_batched_bounds:
+            yield partial(quantity.bounds, inference.data.fits["states"], engine.bounds)
+            break
+    for quantity in [each for each in inference.quantities if each.has_profile and inference.alone and engine.lanes][
+        :1
+    ]:
+        alone = inference.profile_engine(quantity)
+        counts = inference.data.counts[:, inference.alone[quantity.index].runs]
+        yield partial(alone.fit, counts)
+        yield partial(alone.draw, np.zeros((1, 2), int), counts, alone.model.sampling.frequencies(counts))
     for quantity in inference.quantities if engine.model.readout.is_fixed else ():
         if inference.obstacle("linear", quantity) is None:
             yield partial(linear_profile, inference, quantity)
@@ -50,10 +61,6 @@ def _in_stages(inference: Inference) -> Work:
     data = inference.data
     if engine.lanes or not current().batch_sizes:
         yield partial(engine.draw, np.zeros((1, 2), int), data.counts, data.fits["probabilities"])
-    for quantity in inference.quantities if engine.lanes else ():
-        if quantity.needs_batched_bounds:
-            yield partial(quantity.bounds, data.fits["states"], engine.bounds)
-            return
 
 
 def _fused(inference: Inference, interval: str | None) -> Work:

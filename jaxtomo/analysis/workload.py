@@ -4,7 +4,7 @@ from jaxtomo.uncertainty.inference import Inference
 from jaxtomo.uncertainty.intervals.method import interval_method
 
 FITTING = "compiling and fitting"
-_COMPILING_SECONDS = 6.0  # for the fit, and as many for the profile. Fewer where they are in the cache.
+_COMPILING_SECONDS = 6.0  # for a solver. Fewer where it is in the cache.
 _ALONE_SECONDS = 0.5  # to fit one of many states by itself, and to search for its interval's ends
 
 
@@ -18,7 +18,8 @@ def planned_seconds(inference: Inference, interval: str | None, restarts: int) -
         method = interval if applies else inference.default_method(quantity)
         tasks = {} if method is None else interval_method(method).planned_seconds(inference, quantity)
         if method == "calibrated":
-            overhead = compiling + (_ALONE_SECONDS if inference.alone else 0)
+            is_shared = inference.engine.shares_a_program(inference.engine.solver) and not inference.alone
+            overhead = compiling * (not is_shared) + (_ALONE_SECONDS if inference.alone else 0)
             tasks = {task: overhead + time for task, time in tasks.items()}
             compiling = 0.0  # Later calibrations use the same program.
         seconds |= tasks

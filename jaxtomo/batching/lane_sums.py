@@ -4,6 +4,7 @@ XLA's CPU code is vectorised along that axis only if the compiler unrolls the su
 ones. So there, long sums are made of short ones.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -60,33 +61,42 @@ def product(left: Value, right: Value, dimensions: Any, result: Any, lanes: int,
     if work > _LARGEST_FUSED_PRODUCT:
         return None
 
-    # Each factor gets its summed axes first. Then come its places among the axes of the result.
-    factors = []
-    places = []
-    next_place = len(shared[0])
+    # The terms have the result's axes, the summed ones and the lanes, which are numbered in that order.
+    sizes = (*result.shape, *lengths, lanes)
+    summed_axes = range(result.ndim, len(sizes) - 1)
+    free_axes = itertools.count(len(shared[0]))
+    labels = []
     for value, contracted_axes, shared_axes in zip((left, right), contracted, shared, strict=True):
+        named = dict(zip(contracted_axes, summed_axes, strict=True)) | {axis: i for i, axis in enumerate(shared_axes)}
         rank = value.array.ndim - value.batched
-        free_axes = [axis for axis in range(rank) if axis not in (*contracted_axes, *shared_axes)]
-        factors.append(
-            lax.transpose(value.array, [*contracted_axes, *shared_axes, *free_axes, *[rank] * value.batched])
-        )
-        lane_axis = [result.ndim] * value.batched
-        places.append([*range(len(shared_axes)), *range(next_place, next_place + len(free_axes)), *lane_axis])
-        next_place += len(free_axes)
+        labels.append([named[axis] if axis in named else next(free_axes) for axis in range(rank)])
+        labels[-1] += [len(sizes) - 1] * value.batched
+    leading = list(summed_axes)
+    if not current().group and left.batched != right.batched:  # A GPU would transpose a shared factor in every step.
+        leading = labels[left.batched]
+    order = [*leading, *(label for label in range(len(sizes)) if label not in leading)]
+    places = [[order.index(label) for label in each] for each in labels]
+    factors = [lax.transpose(value.array, _sorting(each)) for value, each in zip((left, right), places, strict=True)]
 
-    def multiplied(factors: Any, lengths: tuple[int, ...]) -> Any:
-        """As a multiplication and a sum, which XLA fuses into one loop."""
-        axes = tuple(range(len(lengths)))
+    def multiplied(factors: Any, skipped: int = 0) -> Any:
+        """As a multiplication and a sum, which XLA fuses into one loop. A loop may have taken the first axis."""
+        shape = [sizes[label] for label in order[skipped:]]
         spread = (
-            lax.broadcast_in_dim(factor, (*lengths, *result.shape, lanes), [*axes, *(len(axes) + i for i in place)])
-            for factor, place in zip(factors, places, strict=True)
+            lax.broadcast_in_dim(factor, shape, [place - skipped for place in sorted(each)[skipped:]])
+            for factor, each in zip(factors, places, strict=True)
         )
-        return summed(lax.mul(*spread), axes, avoid_library)
+        axes = tuple(axis for axis, label in enumerate(order[skipped:]) if label in summed_axes)
+        total = summed(lax.mul(*spread), axes, avoid_library)
+        return lax.transpose(total, _sorting([label for label in order if label not in summed_axes]))
 
     if not current().group or math.prod(lengths) <= _LONGEST_WITHOUT_LOOP or len(lengths) < 2:
-        return multiplied(factors, lengths)
+        return multiplied(factors)
     zero = jnp.zeros((*result.shape, lanes), result.dtype)
-    return lax.scan(lambda total, rows: (total + multiplied(rows, lengths[1:]), None), zero, factors)[0]
+    return lax.scan(lambda total, rows: (total + multiplied(rows, 1), None), zero, factors)[0]
+
+
+def _sorting(values: list[int]) -> list[int]:
+    return sorted(range(len(values)), key=values.__getitem__)
 
 
 def _with_shared_factor(left: Value, right: Value, contracted: Any) -> Any:

@@ -107,6 +107,12 @@ def _bind(equation: Any, *arrays: Any) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
+def _read(values: dict[Any, Value], var: Any) -> Value:
+    if isinstance(var, Literal):
+        return Value(var.val, False)
+    return values[var] if var in values else Value(jnp.zeros(var.aval.shape, var.aval.dtype), False)
+
+
 def _batched(*arrays: Any) -> list[Value]:
     return [Value(array, True) for array in arrays]
 
@@ -138,22 +144,37 @@ class _Replay:
         axes = (*range(len(in_lane)), *([len(shape)] if value.batched else []))
         return lax.broadcast_in_dim(value.array, (*shape, self.lanes), axes)
 
-    def run(self, closed: Any, arguments: Sequence[Value], needed: Sequence[bool] | None = None) -> list[Value]:
-        """Results that are not ``needed`` are zeros."""
-        jaxpr = closed.jaxpr
-        values = {var: Value(const, False) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
-        values.update(zip(jaxpr.invars, arguments, strict=True))
+    def run(
+        self,
+        closed: Any,
+        arguments: Sequence[Value],
+        needed: Sequence[bool] | None = None,
+        known: dict[Any, Value] | None = None,
+    ) -> list[Value]:
+        """Results that are not ``needed`` are zeros. ``known`` is as from ``_invariants``."""
+        values = self._inputs(closed, arguments) | (known or {})
+        for equation, used in _live_equations(closed.jaxpr, needed):
+            if not equation.outvars or equation.outvars[0] not in values:
+                self._evaluate(equation, used, values)
+        return [_read(values, var) for var in closed.jaxpr.outvars]
 
-        def read(var: Any) -> Value:
-            if isinstance(var, Literal):
-                return Value(var.val, False)
-            return values[var] if var in values else Value(jnp.zeros(var.aval.shape, var.aval.dtype), False)
+    def _inputs(self, closed: Any, arguments: Sequence[Value]) -> dict[Any, Value]:
+        constants = [Value(constant, False) for constant in closed.consts]
+        return dict(zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*constants, *arguments], strict=False))
 
-        for equation, used in _live_equations(jaxpr, needed):
-            self.needed = used
-            results = self._apply(equation, [read(var) for var in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+    def _evaluate(self, equation: Any, used: list[bool], values: dict[Any, Value]) -> None:
+        self.needed = used
+        results = self._apply(equation, [_read(values, var) for var in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+
+    def _invariants(self, body: Any, constants: Sequence[Value]) -> dict[Any, Value]:
+        """The sums in a loop's body that are the same in every turn. XLA would repeat them."""
+        values = self._inputs(body, constants)
+        for equation, used in _live_equations(body.jaxpr, None):
+            is_ready = all(isinstance(var, Literal) or var in values for var in equation.invars)
+            if is_ready and equation.primitive.name == "reduce_sum":
+                self._evaluate(equation, used, values)
+        return values
 
     def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
         rule, known = _RULES.get(equation.primitive.name, (None, set()))
@@ -253,6 +274,7 @@ class _Replay:
         carry_start = body_start + params["body_nconsts"]
         needed = self.needed
         outer = self.active
+        known = self._invariants(params["body_jaxpr"], inputs[body_start:carry_start])
 
         def going(carry: list[Any]) -> Any:
             return self.spread(self.run(params["cond_jaxpr"], inputs[:body_start] + _batched(*carry))[0])
@@ -261,7 +283,7 @@ class _Replay:
             active, carry = state
             self.active = active
             try:
-                results = self.run(params["body_jaxpr"], inputs[body_start:carry_start] + _batched(*carry))
+                results = self.run(params["body_jaxpr"], inputs[body_start:carry_start] + _batched(*carry), known=known)
             finally:
                 self.active = outer
             moved = [self.spread(result) for result in results]

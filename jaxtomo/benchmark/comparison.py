@@ -101,7 +101,7 @@ class Comparison:
         for job in self.sides[0].jobs:
             unit, title = JOBS[job]
             found = [side.jobs[job] for side in self.sides]
-            times = [None if "problem" in each else each["seconds"] / each["count"] for each in found]
+            times: list[Any] = [None if "problem" in each else each["seconds"] / each["count"] for each in found]
             rows.append(
                 {
                     "job": job,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import cholesky, diagonal, identity_like
+from jaxtomo.algebra.pytree import Leaf
 from jaxtomo.core.protocol import required
 
 Response = Callable[[Array], Array]
@@ -128,7 +129,7 @@ class Readout:
 
     # Weak references
 
-    def separation(self, counts: Array) -> Array:
+    def separation(self, counts: Leaf) -> Array:
         """By how many standard deviations the references tell the least distinct outcomes apart."""
         return jnp.asarray(jnp.inf)
 

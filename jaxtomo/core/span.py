@@ -1,7 +1,6 @@
 """The coordinates of the states on which the likelihood depends, as Newton's method needs them."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtomo.algebra.hermitian import inner
@@ -26,7 +25,7 @@ class Span:
             return changes
         return changes - (inner(self.faint, changes[:, None])[..., None, None] * self.faint).sum(1)
 
-    def holds(self, operator: np.ndarray) -> bool:
+    def holds(self, operator: Leaf) -> bool:
         """Whether ``widened`` would add nothing, for NumPy arrays in double precision."""
         rest = self._unmeasured(operator)
         return bool((inner(rest, rest) <= (10 * RANK_TOLERANCE) ** 2 * inner(operator, operator)).all())

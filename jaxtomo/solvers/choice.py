@@ -93,5 +93,5 @@ def fit_bytes(model: Model, solver: Solver) -> float:
     tables = 8 * math.prod(model.shape)
     if solver.is_second_order and model.span is not None:
         rank = model.span.basis.shape[1] + 1
-        return 8 * rank * (states + model.space.count * tables) + 64 * states + 4 * model.readout.cost
+        return 4 * rank * (states + model.space.count * tables) + 32 * states + 4 * model.readout.cost
     return 100 * states + 32 * tables + 4 * model.readout.cost

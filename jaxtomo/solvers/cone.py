@@ -17,7 +17,6 @@ from jax import Array
 from jaxtomo.algebra.hermitian import (
     cholesky,
     dagger,
-    diagonal,
     from_real,
     hermitian_part,
     identity_like,
@@ -67,11 +66,9 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     One pass is accurate for a moderate condition number, and each further pass divides it by about 1/√eps.
     """
     gram = vectors @ jnp.swapaxes(vectors, -1, -2)
-    squared_norms = diagonal(gram)
     # Shift the diagonal by the Gram matrix's rounding error, which grows with its size, to keep it positive definite.
     rounding = max(16, gram.shape[-1]) * jnp.finfo(gram.dtype).eps
-    shift = jnp.where(squared_norms > 0, rounding * squared_norms, 1)
-    scale, inverse = cholesky(gram + shift[..., None] * identity_like(gram))
+    scale, inverse = cholesky(gram + jnp.where(gram > 0, rounding * gram, 1) * identity_like(gram))
     return inverse @ vectors, scale
 
 

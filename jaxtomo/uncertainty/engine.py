@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxtomo import policy
-from jaxtomo.algebra.pytree import in_precision
+from jaxtomo.algebra.pytree import Leaf, in_precision
 from jaxtomo.batching.chunks import Arrays, run_jobs, take
 from jaxtomo.batching.programs import Kernel, Work
 from jaxtomo.core.model import Model, Point
@@ -42,9 +42,10 @@ from jaxtomo.uncertainty.kernels import (
 from jaxtomo.uncertainty.profile import Search
 from jaxtomo.uncertainty.quantities.base import Quantity
 
-# For each multiplication of ``fit_cost``, on two cores: with small matrices, and with the large ones of many qubits.
+# For each multiplication of ``fit_cost``, on two cores: with small matrices, with many qubits, and with many ions.
 _SECONDS_SMALL = 2e-9
 _SECONDS_LARGE = 1.2e-10
+_SECONDS_BLOCKS = 3e-10
 _SEARCH_COST = 30  # fits, as each start takes more steps than a replicate does from its parent
 
 
@@ -136,6 +137,8 @@ class Engine:
     @property
     def seconds_a_fit(self) -> float:
         """Roughly, on two cores."""
+        if self.model.measurement.many_ions:
+            return self.cost * _SECONDS_BLOCKS
         return self.cost * (_SECONDS_LARGE if self.model.space.measured else _SECONDS_SMALL)
 
     @property
@@ -305,7 +308,7 @@ class Engine:
         widen = self.widens or self.leaves_span(search.operator[0])
         return self._run_on_counts(profile_kernel, shared, counts, search, solver=self.constrained_solver, widen=widen)
 
-    def leaves_span(self, operator: np.ndarray) -> bool:
+    def leaves_span(self, operator: Leaf) -> bool:
         """Whether a constraint on this operator, (states, d, d), needs a coordinate beyond the measured ones."""
         return self.model.span is not None and not self.model.span.holds(operator)
 

@@ -1,6 +1,7 @@
 """An estimator other than maximum likelihood on the batched path, for bootstraps and studies."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +71,7 @@ class Batched:
 
     def _run(self, shared: EstimatorInputs, jobs: tuple, chunk: int) -> Arrays:
         choice = self.choice
-        settings = {"method": choice.method, "solver": self.engine.solver, "settings": choice.settings}
+        settings: dict[str, Any] = {"method": choice.method, "solver": self.engine.solver, "settings": choice.settings}
         if not choice.entry.pure:
             shared = jax.device_put(shared)
             found = [estimate_kernel(shared, take(jobs, index), **settings) for index in range(len(jobs[0]))]

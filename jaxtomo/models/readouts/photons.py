@@ -60,7 +60,7 @@ def with_more_bins(weights: tuple[np.ndarray, ...]) -> tuple[tuple[np.ndarray, .
         sizes = [12 * -(-bins[0] // 12) if bins[0] <= _MOST_BINS_DOUBLED else 16 * -(-bins[0] // 16)]
     if math.prod(sizes) > 2 * math.prod(bins):  # With many detectors, the padding would multiply up.
         sizes = bins
-    places = np.ravel_multi_index(tuple(np.indices(bins).reshape(len(bins), -1)), sizes)
+    places = np.arange(math.prod(sizes)).reshape(sizes)[tuple(map(slice, bins))].ravel()
     more = tuple(padded_to(table, len(table), size) for table, size in zip(weights, sizes, strict=True))
     return more, places, math.prod(sizes)
 
