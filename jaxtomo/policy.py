@@ -129,7 +129,9 @@ ASSUMED_DEVICE_BYTES = _rule(_BATCHES, 2**32, "The memory of a GPU that does not
 BRIEF_UP_TO_ENTRIES = _rule(
     _BATCHES, 2**12, "Up to so many counts in a data set, programs that run only a few times are not optimised"
 )
-ONE_CORE_UP_TO_COST = _rule(_BATCHES, 2**19, "With so few counts, and up to this states · d³, a fit keeps to one core")
+ONE_CORE_UP_TO_COST = _rule(
+    _BATCHES, 2**19, "With so few counts, and up to this states · d³, a fit of spin blocks keeps to one core"
+)
 PADDED_UP_TO_ENTRIES = _rule(
     _BATCHES, 2**20, "Up to so many entries in all effects, the number of runs is rounded up, to share programs"
 )

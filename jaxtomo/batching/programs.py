@@ -138,15 +138,17 @@ def _options(recipe: Recipe) -> dict[str, Any]:
     if not recipe.device.is_cpu:
         return {}
     is_brief = recipe.work == "brief"
+    is_small = recipe.lanes or recipe.work != "large"
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if is_brief else min(2 * cores(), 32)}
     skipped = []
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 0 if is_brief else 1
     if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
+        # The older code generator compiles twice as fast. For large arrays the newer one's code runs twice as fast.
+        options["xla_cpu_use_fusion_emitters"] = not is_small
         # The first would drop ``optimization_barrier`` before it has any effect. The second aborts on one that is kept.
         skipped += ["cse_barrier_expander", "small-while-loop-hoisting"]
-    if recipe.lanes or recipe.work != "large":
+    if is_small:
         options["xla_cpu_multi_thread_eigen"] = False
         options["xla_cpu_experimental_ynn_fusion_type"] = ""  # At these sizes XLA's own loops beat that library.
         # Asking for wider vectors than the processor has makes the fits half as slow again.

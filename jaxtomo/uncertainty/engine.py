@@ -157,7 +157,8 @@ class Engine:
 
     @property
     def work(self) -> Work:
-        return "small" if self.is_small and self.model.space.cost <= policy.ONE_CORE_UP_TO_COST else "large"
+        has_small_blocks = self.model.measurement.many_ions and self.model.space.cost <= policy.ONE_CORE_UP_TO_COST
+        return "small" if self.lanes or (has_small_blocks and self.is_small) else "large"
 
     @property
     def key_data(self) -> np.ndarray:
@@ -187,13 +188,15 @@ class Engine:
 
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
+        # A draw takes less time than handing it to a core does, unless there are many in a batch.
+        chunk = 8 * self.chunk if self.lanes and current().group else self.chunk
         exposure = self.model.sampling.exposure(self.padding.added(counts))
         jobs = DrawJob(identities.astype(np.uint32), exposure, self.padding.added(probabilities))
         drawn = run_jobs(
             draw_kernel,
             (self.model.sampling, self.key_data),
             in_precision(jobs, self.real_type),
-            self.chunk,
+            chunk,
             self.lanes,
             self.work,
         )
