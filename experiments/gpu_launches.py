@@ -19,7 +19,7 @@ class Loop(NamedTuple):
 def compiled_for(target, function, arguments):
     """``target`` is the text of a device's description, XLA's GpuTargetConfigProto. It needs JAX's CUDA plugin."""
     (device,) = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "gpu"), jax.sharding.PartitionSpec())
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
 

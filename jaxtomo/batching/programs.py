@@ -59,7 +59,7 @@ class Program:
             return self.executables[place]
 
     def lowered(self, place: Any, name: str = "flat") -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(place)
+        sharding = jax.device_put(np.int32(0), place).sharding
         shapes = (jax.ShapeDtypeStruct((), np.int32), *self.recipe.shapes)
         placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
         function = partial(self.recipe.flat)
