@@ -19,7 +19,9 @@ class Loop(NamedTuple):
 def compiled_for(target, function, arguments):
     """``target`` is the text of a device's description, XLA's GpuTargetConfigProto. It needs JAX's CUDA plugin."""
     (device,) = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices
-    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "gpu"), jax.sharding.PartitionSpec())
+    # On one device, as jaxtomo compiles. With a mesh of one, XLA makes a few kernels more.
+    on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    sharding = on_one(device)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
 
