@@ -167,8 +167,9 @@ CPU_LANES = _rule(
 CPU_CHUNK = _rule(_BATCHES, (4e7, 256), "The cost of a batch of fits on a CPU, and the most fits in it")
 DEVICE_CHUNK = _rule(_BATCHES, (1e12, 32768), "The same on a GPU")
 DEVICE_BATCHES = _rule(
-    _BATCHES, (8, 128, 2048), "On a GPU, work that is too little for a whole batch runs in batches of these sizes"
+    _BATCHES, (32, 2048), "On a GPU, small fits that are too few for a whole batch run in batches of these sizes"
 )
+DEVICE_LARGE_BATCH = _rule(_BATCHES, 128, "The same for large fits, unless there are only one or two")
 BATCH_MEMORY_SHARE = _rule(_BATCHES, 0.25, "The share of a device's memory that one batch may take")
 ASSUMED_DEVICE_BYTES = _rule(_BATCHES, 2**32, "The memory of a GPU that does not report it")
 BRIEF_UP_TO_ENTRIES = _rule(
@@ -181,6 +182,7 @@ PADDED_UP_TO_ENTRIES = _rule(
     _BATCHES, 2**20, "Up to so many entries in all effects, the number of runs is rounded up, to share programs"
 )
 DEVICE_STUDY_BLOCKS = _rule(_BATCHES, 64, "On a GPU, so many of a study's blocks are computed together")
+DEVICE_TILE_BYTES = _rule(_BATCHES, 2**30, "On a GPU, a matrix-product fit takes as many tiles at once as fit in this")
 TILE_ENTRIES = _rule(_BATCHES, 2**17, "Single shots are worked through in tiles of about so many numbers")
 WAVE_BYTES = _rule(_BATCHES, 2**27, "The memory for the replicates that are held at once")
 STUDY_BLOCK_COST = _rule(_BATCHES, 1e9, "The cost of the block of experiments that a study saves at once")

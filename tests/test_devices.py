@@ -18,6 +18,7 @@ from jaxtomo.batching.programs import batched
 from jaxtomo.device import Device, using
 from jaxtomo.memory import host_memory
 from jaxtomo.models.simulation.scenario import prepare_scenario
+from jaxtomo.models.spaces import blocks
 from jaxtomo.solvers.loop import Effort
 from jaxtomo.uncertainty import fused, kernels
 from jaxtomo.uncertainty.profile import Search
@@ -117,9 +118,25 @@ def test_batches_hold_each_job_once_and_are_mostly_full(count):
         assert [row for batch in found for row in batch.rows] == list(range(count))
         assert all(0 < len(batch.rows) <= batch.size for batch in found)
     slots = sum(batch.size for batch in chunks.batches(range(count), 32768, True, H100))
-    assert slots <= (8 if count <= 8 else count / 0.6 + 2048)
+    assert slots <= (32 if count <= 32 else count / 0.6 + 2048)
     large = sum(batch.size for batch in chunks.batches(range(count), 512, False, H100))
-    assert large <= (1 if count == 1 else count / 0.6 + 8)
+    assert large <= (count if count <= 2 else count / 0.6 + 128)
+
+
+def test_the_usual_numbers_of_replicates_share_one_program_on_a_gpu():
+    def sizes(counts, chunk, lanes):
+        return {batch.size for count in counts for batch in chunks.batches(range(count), chunk, lanes, H100)}
+
+    assert sizes([39, 99, 999, 2000, 2050, 10_000], 32768, True) == {2048}
+    assert sizes([3, 39, 99, 130, 999, 2000], 8192, False) == {128}
+    assert sizes([3, 39, 99], 16, False) == {16}
+
+
+def test_spin_blocks_scatter_no_complex_numbers():
+    """A GPU would run that as a loop over the entries."""
+    packed = np.zeros((1, *blocks.layout(6).mask.shape), complex)
+    equations = jax.make_jaxpr(lambda each: blocks.unpack(each, 6))(packed).eqns
+    assert {each.outvars[0].aval.dtype.kind for each in equations if "scatter" in each.primitive.name} == {"f"}
 
 
 def test_every_gpu_gets_a_share(monkeypatch):

@@ -1,6 +1,6 @@
 """The likelihood, the draws and the figures of a matrix product, against density matrices."""
 
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import jax
@@ -9,10 +9,12 @@ import pytest
 from scipy.stats import chi2, unitary_group
 
 import jaxtomo as jt
+from jaxtomo import policy
 from jaxtomo.algebra.chains import padded
 from jaxtomo.algebra.operators import PAULIS, reduced
 from jaxtomo.algebra.space import Space
 from jaxtomo.description.truth import TrueState
+from jaxtomo.device import Device, using
 from jaxtomo.direct.planning.parent import generators
 from jaxtomo.models.simulation.chain_values import value_in
 from jaxtomo.mps import sight
@@ -83,6 +85,29 @@ def test_every_outcome_has_the_probability_of_the_dense_model(layout, ions, puri
     model, shots = held(layout, point, outcomes, np.ones(len(outcomes)), np.full(len(axes), bins**ions), axes)
     found = np.exp(jax.jit(ChainModel.log_probabilities)(model, point, shots))
     np.testing.assert_allclose(found[shots.tiles.counts > 0], expected.ravel(), rtol=1e-10)
+
+
+@pytest.mark.parametrize("layout", [Table(), Rows()])
+def test_a_gpu_takes_several_tiles_at_once_with_the_same_answers(layout, monkeypatch):
+    point = random_point(3, 2, 1)
+    _, axes = dense_probabilities(point, settings(5, 3))
+    ones = np.ones(1, int)
+    each = [held(layout, point, np.eye(3)[run % 3, None], 40 * ones, ones, axes[run, None]) for run in range(5)]
+    model, shots = each[0]
+    shots = shots._replace(tiles=jax.tree.map(lambda *parts: np.concatenate(parts), *(its.tiles for _, its in each)))
+    shape = shots.tiles.counts.shape
+    monkeypatch.setattr(policy, "DEVICE_TILE_BYTES", 3 * model.tile_bytes(shape, 3, 2))
+
+    @jax.jit
+    def answers():
+        slope = model.with_gradient(lambda noise: point._replace(noise=noise), lambda _: 0, point.noise, shots)
+        return slope, model.log_probabilities(point, shots), model.draw(jax.random.key(0), point, shots)
+
+    with using(Device.gpu("NVIDIA H100", 2**36, platform="cpu")):
+        assert (shape[0], model.tiles_at_once(shape, 3, 2)) == (5, 3)
+        together = answers()
+    with using(Device.cpu()):
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-12), together, answers())
 
 
 @pytest.mark.parametrize("layout", [Table(), Rows()])

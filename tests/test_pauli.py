@@ -49,9 +49,12 @@ def test_the_structured_design_is_the_dense_one():
 def test_other_pulses_are_not_taken_for_pauli_bases():
     built = scenario([{"state": "a", "pulses": "R(pi, 0)@2 R(0.4, 1)", "shots": 9}], {"a": {"state": "w"}})
     assert PauliDesign.of(built) is None
-    setting, state = parse_pulses("R(pi, 0)@2 R(0.4, 1)", built.space), random_state(np.random.default_rng(1), 16)
-    rotated = setting.unitary() @ state @ setting.unitary().conj().T
-    np.testing.assert_allclose(local_populations(setting, state), np.diag(rotated).real, atol=1e-14)
+    # They begin alike on no qubit, on some, and on all.
+    texts = ["R(pi, 0)@2 R(0.4, 1)", "R(1, 2)@3", "R(0.4, 1)", "R(1, 2)@0", "R(1, 2)@3", "R(1, 0)@1 R(0.4, 1)"]
+    settings = [parse_pulses(text, built.space) for text in texts]
+    state = random_state(np.random.default_rng(1), 16)
+    rotated = [np.diag(setting.unitary() @ state @ setting.unitary().conj().T).real for setting in settings]
+    np.testing.assert_allclose(local_populations(settings, state), rotated, atol=1e-14)
 
 
 def test_four_qubits_fit_and_profile_as_cvxpy_does():

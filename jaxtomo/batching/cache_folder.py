@@ -53,6 +53,8 @@ def turn_on(folder: str) -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # On a GPU, XLA would keep files of its own in a folder there, with no bound on its size and no checksums.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     compilation_cache.reset_cache()
     repair_entries()
 

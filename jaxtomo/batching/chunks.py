@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtomo import policy
 from jaxtomo.batching.programs import Kernel, Recipe, Work, program
 from jaxtomo.batching.threads import with_these_settings
 from jaxtomo.device import Device, current
@@ -19,6 +20,7 @@ from jaxtomo.device import Device, current
 Arrays = dict[str, Any]  # NumPy arrays, or pytrees of them
 
 _LEAST_FILLED = 0.6  # of a batch, below which its jobs go into smaller ones
+_ONE_BY_ONE = 2  # So many large fits, such as the ends of an interval, take the program of a single one.
 _largest_that_fits: dict[Recipe, int] = {}  # for a batch of one, after a larger batch ran out of memory
 
 
@@ -64,17 +66,16 @@ def batches(rows: range, chunk: int, lanes: bool, device: Device) -> list[Batch]
             calls = device.workers * -(-len(rows) // (device.workers * chunk))
             step = device.group * -(-len(rows) // (calls * device.group))
         return [Batch(rows[start : start + step], chunk) for start in range(0, len(rows), step)]
-    sizes = [*(size for size in device.batch_sizes if size < chunk), chunk]
+    # Each size takes seconds to compile, and up to the last of the smaller ones a batch leaves most of a GPU idle.
+    # So padding costs less than another call or another program.
+    smaller = [min(size, chunk) for size in (device.batch_sizes if lanes else [policy.DEVICE_LARGE_BATCH])]
+    if not lanes and len(rows) <= _ONE_BY_ONE:
+        smaller = [1]
+    first = next((size for size in smaller if size >= len(rows)), smaller[-1])
     share = len(rows) / len(device.local)
     found = []
     while rows:
-        wanted = min(len(rows), share)
-        size = max((size for size in sizes if wanted >= _LEAST_FILLED * size), default=sizes[0])
-        if lanes and len(sizes) > 1 and size < wanted <= sizes[-2]:
-            # So few small fits leave most of a GPU idle, so padding costs less than another call.
-            size = min(size for size in sizes if size >= wanted)
-        if len(rows) == 1 and not lanes:  # One large fit takes the whole device.
-            size = 1
+        size = chunk if min(len(rows), share) >= _LEAST_FILLED * chunk and first > 1 else first
         found.append(Batch(rows[:size], size))
         rows = rows[size:]
     return found

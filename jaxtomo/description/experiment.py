@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -212,7 +213,7 @@ class Experiment:
         states = self.truth.states
         return np.stack([states[name].drawn(seed, numbers, place) for place, name in enumerate(self.unknown)], 1)
 
-    @property
+    @cached_property
     def has_run_detectors(self) -> bool:
         """Whether the runs have detectors of their own."""
         return any(run.detector is not None for run in self.runs)

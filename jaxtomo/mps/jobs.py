@@ -56,17 +56,17 @@ class Size:
     shape: tuple[int, int, int]  # of the counts: tiles, blocks and their length
     ions: int
 
-    def _vectors(self, blocks: int) -> float:
-        return blocks * self.model.layout.vectors(self.ions, self.shape[2])
-
     def seconds(self, bond: int) -> float:
         """Of a round, on one core."""
-        by_vector = self._vectors(self.shape[0] * self.shape[1]) * (1e-10 * bond**4 + 1.4e-9 * bond**2)
+        vectors = self.shape[0] * self.shape[1] * self.model.layout.vectors(self.ions, self.shape[2])
+        by_vector = vectors * (1e-10 * bond**4 + 1.4e-9 * bond**2)
         return ROUND * (by_vector + 4e-9 * np.prod(self.shape) + 2e-9 * self.ions * self.shape[0] * bond**4)
 
     def memory(self, bond: int) -> float:
         """Of one fit, in bytes."""
-        return 128.0 * self.ions * bond**4 + 32 * self._vectors(self.shape[1]) * bond**2 + 24 * np.prod(self.shape)
+        about = self.shape, self.ions, bond
+        in_tiles = self.model.tiles_at_once(*about) * self.model.tile_bytes(*about)
+        return 128.0 * self.ions * bond**4 + in_tiles + 24 * np.prod(self.shape)
 
     def chunk(self, bond: int) -> int:
         """On a CPU each fit has a core to itself."""

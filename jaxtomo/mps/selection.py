@@ -203,6 +203,7 @@ class Selection:
 
     def _grown(self, best: Trial) -> tuple[Trial, bool]:
         """Takes a larger bond or purification for as long as one predicts better. A small fixed bond is only tested."""
+        tries_purifying = self.wanted.purification is None
         while True:
             bond, purification, noise = best.ansatz
             is_open = self.wanted.bond is None
@@ -214,13 +215,15 @@ class Selection:
                     is_cut_short = is_open
                 else:
                     rivals.append(Ansatz(larger, purification, noise))
-            if self.wanted.purification is None and purification < PURIFICATIONS[-1]:
+            if tries_purifying and purification < PURIFICATIONS[-1]:
                 rivals.append(Ansatz(bond, 2 * purification, noise))
             better = []
             for trial in self._tried(best.done.fit.point, rivals):
                 lead = self._lead(trial, best)
                 if lead.is_clear and (is_open or trial.ansatz.bond == bond):
                     better.append((lead.gain, trial))
+                if trial.ansatz.bond == bond and self._lead(best, trial).is_clear:
+                    tries_purifying = False  # It overfits, and would do so the more with a larger bond.
             if not better:
                 return best, is_cut_short
             best = max(better, key=lambda pair: pair[0])[1]

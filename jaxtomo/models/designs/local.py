@@ -68,7 +68,7 @@ class LocalBasis(Basis):
     def unmeasured_part(self, operator: np.ndarray) -> np.ndarray:
         if operator.ndim > 2:
             return np.array([self.unmeasured_part(matrix) for matrix in operator])
-        overlaps = walsh(np.array([contract(projectors, operator) for projectors in self.projectors]))
+        overlaps = walsh(contract(self.projectors, operator))
         coefficients = np.einsum("srj,rs->sj", self._orthonormal, overlaps)
         return operator - self._combined(np.einsum("srj,sj->rs", self._orthonormal, coefficients))
 

@@ -90,7 +90,7 @@ class QubitDesign(BaseDesign):
         probes = np.array([run.state in unknown for run in runs])
         known = np.zeros((len(runs), 2**qubits))
         for index in np.flatnonzero(~probes).tolist():
-            known[index] = local_populations(runs[index].setting, experiment.known[runs[index].state].density())
+            known[index] = local_populations([runs[index].setting], experiment.known[runs[index].state].density())[0]
         owners = np.array([[run.state == name for name in unknown] for run in runs], float)[probes]
         return owners, probes, known, np.array([run.shots for run in runs], float)
 

@@ -1,5 +1,6 @@
 """Single-qubit pulses followed by one detector per qubit, applied one qubit at a time. No effect is ever formed."""
 
+from collections.abc import Sequence
 from functools import cache, reduce
 
 import jax
@@ -57,17 +58,28 @@ def projectors_of(setting: Setting) -> np.ndarray:
 
 
 def contract(projectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Tr(Π · matrix) for each of the 2^N outcomes of one run."""
-    rest = matrix[None]
-    for pair in projectors:
-        half = rest.shape[-1] // 2
-        parts = rest.reshape(-1, 2, half, 2, half).transpose(0, 3, 1, 2, 4).reshape(-1, 4, half**2)
-        rest = (pair.reshape(2, 4) @ parts).reshape(-1, half, half)
-    return rest.real.ravel()
+    """Tr(Π · matrix) for each run and each of its 2^N outcomes.
+
+    The first qubits take nearly all the work, so runs that measure them alike share it.
+    """
+    runs, qubits = projectors.shape[:2]
+    found = np.empty((runs, 2**qubits))
+    stages = [matrix[None]]  # what is left after each qubit of the last run
+    last = projectors[:1] * np.nan
+    for run in sorted(range(runs), key=lambda run: projectors[run].tobytes()):
+        alike = np.cumprod((projectors[run] == last).reshape(qubits, -1).all(1)).sum()
+        last = projectors[run]
+        del stages[alike + 1 :]
+        for pair in last[alike:]:
+            half = stages[-1].shape[-1] // 2
+            parts = stages[-1].reshape(-1, 2, half, 2, half).transpose(0, 3, 1, 2, 4).reshape(-1, 4, half**2)
+            stages.append((pair.reshape(2, 4) @ parts).reshape(-1, half, half))
+        found[run] = stages[-1].real.ravel()
+    return found
 
 
 def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ weights · Π, the adjoint of ``contract``."""
+    """Σ weights · Π for one run, the adjoint of ``contract``."""
     rest = weights[:, None, None]
     for pair in projectors[::-1]:
         half = rest.shape[-1]
@@ -76,9 +88,9 @@ def expand(projectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return rest[0]
 
 
-def local_populations(setting: Setting, density: np.ndarray) -> np.ndarray:
-    """The probability of each underlying outcome. Values within rounding error of zero are set to zero."""
-    values = contract(projectors_of(setting), density)
+def local_populations(settings: Sequence[Setting], density: np.ndarray) -> np.ndarray:
+    """(settings, underlying outcomes). Values within rounding error of zero are set to zero."""
+    values = contract(np.array(list(map(projectors_of, settings))), density)
     return np.where(values > 1e-14, values, 0)
 
 

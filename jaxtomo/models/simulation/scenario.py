@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtomo.algebra.operators import dense_dimension, qubit_indices
 from jaxtomo.description.binning import Edges, bin_counts
-from jaxtomo.description.experiment import Experiment, Run, Shots
+from jaxtomo.description.experiment import Experiment, Shots
 from jaxtomo.description.outcomes import outcome_shape, underlying_povm
 from jaxtomo.description.random_settings import with_drawn_settings
 from jaxtomo.description.truth import TrueReadout, TrueState, Truth
@@ -91,17 +91,17 @@ def true_populations(scenario: Experiment, representation: str = "auto") -> np.n
         rows = block_populations(directions, names, {name: joined(noisy_blocks(states[name])) for name in set(names)})
         return rows / rows.sum(1, keepdims=True)
     dense_dimension(scenario.space, f"{scenario.source}: the system")
-    density = cache(lambda name: states[name].density())
+    rows = np.empty((len(scenario.runs), math.prod(outcome_shape(scenario))))
     povm = cache(lambda space: underlying_povm(replace(scenario, space=space)))
-
-    def row(run: Run) -> np.ndarray:
-        space = states[run.state].state.space
-        setting = replace(run.setting.over_rotated(truth.over_rotation), space=space)
+    for name in dict.fromkeys(run.state for run in scenario.runs):
+        space = states[name].state.space
+        density = states[name].density()
+        runs = [index for index, run in enumerate(scenario.runs) if run.state == name]
+        settings = [replace(scenario.runs[run].setting.over_rotated(truth.over_rotation), space=space) for run in runs]
         if local and space == scenario.space:
-            return local_populations(setting, density(run.state))
-        return populations(povm(space), setting.unitary(), density(run.state))
-
-    rows = np.array([row(run) for run in scenario.runs])
+            rows[runs] = local_populations(settings, density)
+        else:
+            rows[runs] = [populations(povm(space), setting.unitary(), density) for setting in settings]
     return rows / rows.sum(1, keepdims=True)
 
 
@@ -128,7 +128,8 @@ def _draw_run(scenario: Experiment, rng: np.random.Generator, row: np.ndarray, s
     place = scenario.runs[index].place
     if readout.poisson is None and readout.bright is None:
         values, transition = true_reports(scenario, readout)
-        return Shots.of(values, rng.multinomial(shots, row @ transition / (row @ transition).sum()))
+        chances = row if readout.transition is None else row @ transition
+        return Shots.of(values, rng.multinomial(shots, chances / chances.sum()))
     if shots > _MAX_PHOTON_SHOTS:
         raise InputError(f"{place}: photon counts are drawn for at most {_MAX_PHOTON_SHOTS:.0e} shots. Use fewer.")
     drawn = Shots.of(np.zeros((0, scenario.detectors)))

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import dagger, eigenvalues, identity_like, inner, one_at_a_time
 from jaxtomo.algebra.pytree import pytree, static
@@ -75,9 +75,14 @@ def unpack(packed: Array, ions: int) -> Array:
     _, rows, mask = layout(ions)
     size = sum(block_sizes(ions))
     places = (rows[:, :, None] * size + rows[:, None])[mask]
-    flat = jnp.zeros((len(packed), size * size), packed.dtype)
     values = packed.reshape(len(packed), -1)[:, np.flatnonzero(mask)]
-    return flat.at[:, places].set(values, unique_indices=True).reshape(-1, size, size)
+
+    def placed(part: Array) -> Array:
+        flat = jnp.zeros((len(packed), size * size), part.dtype)
+        return flat.at[:, places].set(part, unique_indices=True).reshape(-1, size, size)
+
+    # A GPU would place complex numbers one at a time, with three kernels for each.
+    return lax.complex(placed(values.real), placed(values.imag)) if jnp.iscomplexobj(values) else placed(values)
 
 
 @pytree

@@ -29,8 +29,8 @@ def _starts(entry: Document) -> str:
 
 
 def _reach(entry: Document) -> str:
-    least = "at least " * (entry["reach"] > 4)
-    return f"the settings determine any {least}{text.counted(entry['reach'], 'neighbouring ion')}"
+    more = ", and perhaps more" * (entry["reach"] > 4)
+    return f"the settings determine any {text.counted(entry['reach'], 'neighbouring ion')}{more}"
 
 
 def lines(document: Document) -> list[Block]:
