@@ -1,6 +1,7 @@
 """The main job through the Python API."""
 
 import json
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from examples import (
 )
 
 import jaxtomo as jt
+from jaxtomo.device import current, using
 from jaxtomo.models.simulation.scenario import draw_experiment, true_states
 from jaxtomo.solvers import choice
 
@@ -111,7 +113,8 @@ def test_failed_replicates_are_retried_and_then_counted(monkeypatch):
         return fits
 
     monkeypatch.setattr(Engine, "_fit", failing)
-    result = jt.analyze(experiment, solver="newton", **QUICK)
+    with using(replace(current(), fuses=False)):  # A GPU comes to these stages only after its one program has failed.
+        result = jt.analyze(experiment, solver="newton", **QUICK)
     failed = result.document["bootstrap"]["failed"]
     assert failed == np.isnan(result.arrays["statistic"]).sum()
     assert 25 < failed < 75

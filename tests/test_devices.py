@@ -95,6 +95,7 @@ def test_draws_do_not_depend_on_devices_chunks_or_the_cache(tmp_path):
     def run(devices, chunk, mode=""):
         environment = os.environ | {
             "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
+            "JAX_PLATFORMS": "cpu",
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         }
         command = [sys.executable, "-c", _SCRIPT, str(chunk), mode]

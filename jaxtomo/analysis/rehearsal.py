@@ -10,7 +10,6 @@ import numpy as np
 from jaxtomo.analysis.options import Options
 from jaxtomo.batching.source import is_foreign
 from jaxtomo.batching.threads import rehearse
-from jaxtomo.core.model import Model
 from jaxtomo.device import current
 from jaxtomo.uncertainty import fused
 from jaxtomo.uncertainty.bootstrap import Fitted
@@ -66,24 +65,18 @@ def _in_stages(inference: Inference) -> Work:
 def _fused(inference: Inference, interval: str | None) -> Work:
     """The size of a GPU's batch follows the number of jobs, so these run as many as the real work."""
     engine = inference.engine
-    counts = inference.data.counts
-
-    def parent() -> Fitted:
-        start = jax.jit(Model.start)(engine.model, counts[0])
-        fits = inference.data.fits | jax.tree.map(lambda part: np.asarray(part)[None], start._asdict())
-        return Fitted(counts, fits, inference.data.numbers)
+    data = inference.data
 
     def bootstrap() -> None:
         rows = np.zeros(min(inference.replicates, engine.chunk), int)
         figures = fused.figures_of(engine, [quantity.without_bounds() for quantity in inference.quantities]) or ()
         names = np.stack([rows, rows], 1)
-        fused.run(fused.replicate_kernel, engine, figures, counts, parent().fits, rows, names, with_states=True)
+        fused.run(fused.replicate_kernel, engine, figures, data.counts, data.fits, rows, names, with_states=True)
 
     def calibration(quantity: Quantity) -> None:
         profiler = inference.profilers[quantity]
         rows = np.zeros(min(len(SIDES[inference.side]) * profiler.replicates, engine.chunk), int)
-        null = parent()
-        null.fits["value"] = quantity.values(null.fits["states"])
+        null = replace(data, fits=data.fits | {"value": quantity.values(data.fits["states"])})
         if figure := profiler.figure:
             profiler.fused_roots(null, rows, rows, figure)
 
