@@ -4,6 +4,7 @@ Batches have one size on a CPU and a few on a GPU, so a new number of jobs needs
 A job's result depends on that job alone.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
@@ -45,8 +46,41 @@ class Gathered:
         return self.array[self.rows[index]]
 
 
+class _Results:
+    """Each thread copies its batch to its place, while the others compute."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.arrays: Any = None
+        self.lock = threading.Lock()
+
+    def put(self, rows: range, found: Arrays) -> None:
+        with self.lock:
+            if self.arrays is None:
+                self.arrays = jax.tree.map(lambda part: np.empty((self.count, *part.shape[1:]), part.dtype), found)
+        for whole, part in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(found), strict=True):
+            whole[rows.start : rows.stop] = part
+
+
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeated(tree: Any, rows: np.ndarray) -> Any:
+    """As ``take``, but only for reading. The one parent of an analysis is not copied for each replicate."""
+
+    def of_leaf(leaf: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(leaf, (len(rows), *leaf.shape[1:])) if len(leaf) == 1 else leaf[rows]
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def by_rows(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
+    """``function(array)``, for one that treats each row by itself. A repeated row is worked out once."""
+    if len(array) < 2 or array.strides[0]:
+        return function(array)
+    first = function(array[:1])
+    return np.broadcast_to(first, (len(array), *first.shape[1:]))
 
 
 def concatenated(parts: Sequence[Any]) -> Any:
@@ -107,23 +141,28 @@ def run_jobs(
     single = recipe(1)
     placed: dict[Any, list[jax.Array]] = {}
 
-    def run(batch: Batch, place: Any) -> Arrays:
+    results = _Results(len(varying[0]))
+
+    def run(batch: Batch, place: Any) -> None:
         rows, size = batch
         if size <= _largest_that_fits.get(single, size):
             try:
                 if place not in placed:
                     placed[place] = jax.device_put(common, place)
-                return _run_batch(program(recipe(size)).on(place), placed[place], varying, batch)
+                results.put(rows, _run_batch(program(recipe(size)).on(place), placed[place], varying, batch))
+                return
             except (MemoryError, jax.errors.JaxRuntimeError) as error:
                 if not is_out_of_memory(error):
                     raise
                 if size == 1:
                     raise MemoryError(f"one data set does not fit in the memory of the {device.name}") from error
                 _largest_that_fits[single] = min(size // 2, _largest_that_fits.get(single, size))
-        return concatenated([run(part, place) for part in batches(rows, _largest_that_fits[single], lanes, device)])
+        for part in batches(rows, _largest_that_fits[single], lanes, device):
+            run(part, place)
 
     planned = batches(range(len(varying[0])), min(chunk, _largest_that_fits.get(single, chunk)), lanes, device)
-    return concatenated(_shared_out(run, planned, device))
+    _shared_out(run, planned, device)
+    return results.arrays
 
 
 def _run_batch(executable: Callable, common: list[jax.Array], varying: list[np.ndarray], batch: Batch) -> Arrays:
@@ -135,24 +174,25 @@ def _run_batch(executable: Callable, common: list[jax.Array], varying: list[np.n
     return jax.tree.map(lambda result: np.asarray(result)[: len(rows)], results)
 
 
-def _shared_out(run: Callable[[Batch, Any], Arrays], planned: list[Batch], device: Device) -> list[Arrays]:
+def _shared_out(run: Callable[[Batch, Any], None], planned: list[Batch], device: Device) -> None:
     """Each batch goes to the device that is free first."""
     places = device.local
     if len(planned) == 1:
-        return [run(planned[0], places[0])]
+        run(planned[0], places[0])
+        return
     free: SimpleQueue = SimpleQueue()
     for worker in range(device.workers):
         free.put(places[worker % len(places)])
 
-    def on_a_free_device(batch: Batch) -> Arrays:
+    def on_a_free_device(batch: Batch) -> None:
         place = free.get()
         try:
-            return run(batch, place)
+            run(batch, place)
         finally:
             free.put(place)
 
     pool = ThreadPoolExecutor(device.workers)
     try:
-        return list(pool.map(with_these_settings(on_a_free_device), planned))
+        list(pool.map(with_these_settings(on_a_free_device), planned))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxtomo.batching.chunks import Arrays, take
+from jaxtomo.batching.chunks import Arrays, repeated, take
 from jaxtomo.core.parametric import as_vector
 from jaxtomo.uncertainty import fused
 from jaxtomo.uncertainty.engine import Engine
 from jaxtomo.uncertainty.kernels import points
 from jaxtomo.uncertainty.quantities.base import Quantity
 
-Watch = Callable[[np.ndarray], None]  # is shown the states of replicates that converged, some at a time
+Watch = Callable[[np.ndarray, np.ndarray], None]  # is shown the states of some replicates, and which converged
 
 
 class Stream(IntEnum):
@@ -96,9 +96,9 @@ def fitted(
 ) -> Fitted:
     """The replicates with these indices, of the parents in these rows."""
     numbers = parents.numbers[rows]
-    probabilities = _source(engine, parents, stream)["probabilities"][rows]
-    counts = engine.draw(identities(stream, numbers, indices), parents.counts[rows], probabilities)
-    fits = engine.fit(counts, take(points(parents.fits), rows), polish=polish)
+    drawn_from = repeated((parents.counts, _source(engine, parents, stream)["probabilities"]), rows)
+    counts = engine.draw(identities(stream, numbers, indices), *drawn_from)
+    fits = engine.fit(counts, repeated(points(parents.fits), rows), polish=polish)
     return Fitted(counts, fits, (numbers * 1_000_003 + indices) % 2**32, take(parents.truths, rows))
 
 
@@ -116,12 +116,13 @@ def all_bounds(
     """(n, quantities, 2) by the batched solver, and NaN where a fit or a bound failed."""
     estimates = estimates_of(data, estimator)
     states = estimates.states
-    good = np.flatnonzero(data.fits["converged"] & np.isfinite(states).all((1, 2, 3)))
+    is_good = data.fits["converged"] & np.isfinite(states).all((1, 2, 3))
+    good = slice(None) if is_good.all() else is_good
     found = np.full((len(data), len(quantities), 2), np.nan)
     for place, quantity in enumerate(quantities):
         if (figure := estimates.given(quantity)) is not None:
             found[:, place] = np.where(data.fits["converged"][:, None], figure[:, :1], np.nan)
-        elif len(good):
+        elif is_good.any():
             found[good, place] = quantity.given(take(data.truths, good)).bounds(states[good], engine.bounds)
     return found
 
@@ -171,7 +172,7 @@ def replicate(
         states = estimates.states
         bounds[rows, columns] = all_bounds(engine, quantities, data, lambda _: estimates)
         if watch is not None:
-            watch(states[converged & np.isfinite(states).all((1, 2, 3))])
+            watch(states, converged & np.isfinite(states).all((1, 2, 3)))
         statistic[rows, columns] = np.where(converged, data.fits["statistic"], np.nan)
         if kept is not None:
             kept[rows, columns] = np.where(converged[:, None], parameter_vectors(data.fits), np.nan)
@@ -189,9 +190,9 @@ def replicate(
         )
         bounds[rows, columns] = found["bounds"]
         statistic[rows, columns] = found["statistic"]
-        failed = np.flatnonzero(np.isnan(found["statistic"]) | np.isnan(found["bounds"]).any((1, 2)))
+        has_failed = np.isnan(found["statistic"]) | np.isnan(found["bounds"]).any((1, 2))
         if watch is not None:
-            watch(np.delete(found["states"], failed, 0))
-        for part in engine.in_waves(failed):
+            watch(found["states"], ~has_failed)
+        for part in engine.in_waves(np.flatnonzero(has_failed)):
             in_stages(rows[part], columns[part])
     return Replicates(bounds, statistic, kept)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtomo import policy
 from jaxtomo.algebra.pytree import Leaf, in_precision
-from jaxtomo.batching.chunks import Arrays, run_jobs, take
+from jaxtomo.batching.chunks import Arrays, by_rows, run_jobs, take
 from jaxtomo.batching.programs import Kernel, Work
 from jaxtomo.batching.source import is_foreign
 from jaxtomo.core.model import Model, Point
@@ -204,8 +204,8 @@ class Engine:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
         # A draw takes less time than handing it to a core does, unless there are many in a batch.
         chunk = 8 * self.chunk if self.lanes and current().group else self.chunk
-        exposure = self.model.sampling.exposure(self.padding.added(counts))
-        jobs = DrawJob(identities.astype(np.uint32), exposure, self.padding.added(probabilities))
+        exposure = by_rows(lambda rows: self.model.sampling.exposure(self.padding.added(rows)), counts)
+        jobs = DrawJob(identities.astype(np.uint32), exposure, by_rows(self.padding.added, probabilities))
         drawn = run_jobs(
             draw_kernel,
             (self.model.sampling, self.key_data),
@@ -266,7 +266,7 @@ class Engine:
             return fits | {"fell_back": np.full(len(counts), solver != self.solver)}
         polish = polish and solver.is_second_order and not self.searches
         zero = np.zeros(len(counts))
-        free = Search(np.zeros_like(first.states), first, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
+        free = Search(by_rows(np.zeros_like, first.states), first, zero, zero, zero, zero + 1)  # type: ignore[arg-type]
         inputs = ProfileInputs(model, self.tolerance, np.int32(1), self._search(local), given, warm, polish)
         ends = self._run_on_counts(profile_kernel, inputs, counts, free, solver=solver, widen=self.widens)
         fits = {name: ends[name] for name in OF_A_FIT} | {"fell_back": np.full(len(counts), solver != self.solver)}
@@ -323,7 +323,7 @@ class Engine:
 
     def bounds(self, basis: np.ndarray, states: np.ndarray, operators: np.ndarray) -> np.ndarray:
         """(n, 2), and NaN where the solver failed. The operators have norm at most one."""
-        return self.run(bounds_kernel, basis, (states, operators.astype(complex)))["bounds"]
+        return self.run(bounds_kernel, basis, (states, np.asarray(operators, complex)))["bounds"]
 
     def profile(self, counts: np.ndarray, search: Search, max_steps: int, local: bool = False) -> Arrays:
         """The fields of ``profile.End``. With ``local``, the fits stay at the maximum that ``search.best`` leads to."""

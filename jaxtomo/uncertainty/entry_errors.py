@@ -17,8 +17,8 @@ class EntryErrors:
     count: int = 0
     _sums: Arrays = field(default_factory=dict)  # the first replicate, and the sums of the others' powers about it
 
-    def watch(self, states: np.ndarray) -> None:
-        states = states[: policy.ENTRY_ERROR_REPLICATES - self.count]
+    def watch(self, states: np.ndarray, converged: np.ndarray) -> None:
+        states = states[np.flatnonzero(converged)[: policy.ENTRY_ERROR_REPLICATES - self.count]]
         self.count += len(states)
         for name, matrices in self.forms(states).items() if len(states) else ():
             parts = np.stack([matrices.real, matrices.imag], 1)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxtomo.batching.chunks import by_rows
 from jaxtomo.models.designs.bases import Basis
 from jaxtomo.models.designs.resolution import negligible_share
 from jaxtomo.notation import Observable
@@ -212,9 +213,8 @@ class Quantity:
 
     def _solve_bounds(self, states: np.ndarray, solver: BoundSolver) -> np.ndarray:
         scale = max(map(abs, self.range))
-        return scale * solver(
-            self.constraints, states[:, self.index], self.basis.restricted(self.operators(states)) / scale
-        )
+        operators = by_rows(lambda rows: self.basis.restricted(rows).astype(complex) / scale, self.operators(states))
+        return scale * solver(self.constraints, states[:, self.index], operators)
 
 
 @dataclass(frozen=True, eq=False)
