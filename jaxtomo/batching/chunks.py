@@ -143,22 +143,29 @@ def run_jobs(
 
     results = _Results(len(varying[0]))
 
+    def has_run(batch: Batch, place: Any) -> bool:
+        """False if it does not fit in memory."""
+        if batch.size > _largest_that_fits.get(single, batch.size):
+            return False
+        try:
+            if place not in placed:
+                placed[place] = jax.device_put(common, place)
+            results.put(batch.rows, _run_batch(program(recipe(batch.size)).on(place), placed[place], varying, batch))
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            if batch.size == 1:
+                raise MemoryError(f"one data set does not fit in the memory of the {device.name}") from error
+            _largest_that_fits[single] = min(batch.size // 2, _largest_that_fits.get(single, batch.size))
+            return False
+        return True
+
     def run(batch: Batch, place: Any) -> None:
-        rows, size = batch
-        if size <= _largest_that_fits.get(single, size):
-            try:
-                if place not in placed:
-                    placed[place] = jax.device_put(common, place)
-                results.put(rows, _run_batch(program(recipe(size)).on(place), placed[place], varying, batch))
-                return
-            except (MemoryError, jax.errors.JaxRuntimeError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                if size == 1:
-                    raise MemoryError(f"one data set does not fit in the memory of the {device.name}") from error
-                _largest_that_fits[single] = min(size // 2, _largest_that_fits.get(single, size))
-        for part in batches(rows, _largest_that_fits[single], lanes, device):
-            run(part, place)
+        # A function that called itself would be a cycle, and keep all these arrays until Python next looks for cycles.
+        waiting = [batch]
+        while waiting:
+            if not has_run(part := waiting.pop(), place):
+                waiting += batches(part.rows, _largest_that_fits[single], lanes, device)
 
     planned = batches(range(len(varying[0])), min(chunk, _largest_that_fits.get(single, chunk)), lanes, device)
     _shared_out(run, planned, device)

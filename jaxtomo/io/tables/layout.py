@@ -68,6 +68,8 @@ def _known_header(rows: Sequence[Row], spaced: bool) -> int | None:
     best = (0, 0.0)
     found = None
     for index, row in enumerate(rows):
+        if "".join(row.cells).isdigit():  # as most are
+            continue
         if names_outcomes(row.cells) and not best[0]:
             return index
         if not row.filled or row.numbers or not (known := known_among(row.cells)):

@@ -141,7 +141,15 @@ def _step(state: _State) -> _State:
     fraction = 0.985 + 0.0135 * predicted_step
     primal_step, dual_step = fraction / jnp.maximum(cones.steepest_fall(move), fraction)
     iterate = cones.stepped(cone, move, primal_step[:, None, None], dual_step[:, None, None])
-    cone = cones.with_new_frame(iterate)
-    objective = _off_frame(cone, iterate.left @ state.objective @ iterate.right)
     infeasible = jnp.where(dual_step < 1, state.infeasible * (1 - dual_step), 0)
-    return _State(cone, objective, infeasible, state.iterations + 1)
+    moved = _State(iterate.cone, state.objective, infeasible, state.iterations + 1)
+
+    def reframed(stale: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, frame, objective = stale
+        cone = cones.with_new_frame(iterate._replace(cone=iterate.cone._replace(frame=frame)))
+        return jnp.asarray(False), cone.frame, _off_frame(cone, iterate.left @ objective @ iterate.right)
+
+    # The new frame is half the work, and the last step needs none. A loop of at most one turn skips it in a batch too.
+    stale = _unconverged(moved), cone.frame, state.objective
+    _, frame, objective = lax.while_loop(lambda each: each[0], reframed, stale)
+    return moved._replace(cone=moved.cone._replace(frame=frame), objective=objective)
