@@ -17,7 +17,7 @@ _LARGEST_FUSED_PRODUCT = 20_000  # multiplications in one lane, above which a ba
 _SMALLEST_LIBRARY_SUM = 2048  # terms
 _SHORT_SUM = 12  # terms
 _MOST_PARTS = 8
-_LONGEST_WITHOUT_LOOP = 64  # terms
+_LONGEST_WITHOUT_LOOP = 32  # terms
 
 
 _SMALLEST_HELD_SUM = 500  # terms in one lane

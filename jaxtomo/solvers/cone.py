@@ -12,7 +12,7 @@ Arrays have a leading axis of states.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtomo.algebra.hermitian import (
     cholesky,
@@ -24,6 +24,7 @@ from jaxtomo.algebra.hermitian import (
     lowest_eigenvalue_bound,
     to_real,
 )
+from jaxtomo.device import current
 
 
 class Cone(NamedTuple):
@@ -144,6 +145,8 @@ def first_iterate(factor: Array, basis: Array, barrier: Array) -> Stepped:
 def with_new_frame(iterate: Stepped) -> Cone:
     cone, left, right = iterate
     frame, scale = orthonormalise(to_real(transformed(left, from_real(cone.frame), right)))
+    if current().group:  # A CPU would pick the triangle out again for each term of the product.
+        scale = lax.optimization_barrier(scale)
     return cone._replace(frame=frame, scale=cone.scale @ scale)
 
 
