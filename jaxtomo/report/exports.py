@@ -49,7 +49,7 @@ def figure_files(figures: dict[str, Figure]) -> dict[str, bytes]:
     printed = [name for name, figure in figures.items() if figure.for_print and has_matplotlib()][:_MOST_PRINTED]
     for name, figure in figures.items():
         drawing = Panels(figure.plots) if figure.plots[1:] else figure.plots[0]
-        files[f"{FOLDER}/{name}.svg"] = drawing.svg().encode()
+        files[f"{FOLDER}/{name}.svg"] = drawing.finished.encode()
         tables = figure.points or {"": [COLUMNS, *islice(drawing.data(), _MOST_POINTS)]}
         for ending, (header, *rows) in tables.items():
             if len(rows) < _MOST_POINTS:

@@ -4,6 +4,7 @@ import base64
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 from markupsafe import Markup, escape
@@ -85,6 +86,11 @@ class Drawing(ABC):
             font_family="system-ui, Helvetica, Arial, sans-serif",
             font_size=11,
         )
+
+    @cached_property
+    def finished(self) -> Markup:
+        """The same, for one that changes no more. The page and the figure's file share it."""
+        return self.svg()
 
     def address(self) -> Markup:
         """The drawing as the source of an image."""
