@@ -1,11 +1,16 @@
 """The test for drift: its false alarms, what it finds, and what it says."""
 
+import itertools
+
 import numpy as np
 import pytest
 from conftest import SHARED
 from formats import saved
+from scipy.fft import dct
+from scipy.stats import chi2
 
 import jaxtomo as jt
+from jaxtomo.analysis.drift import spectra
 from jaxtomo.analysis.drift.record import drift_record
 
 TIME = np.linspace(0, 1, 3000)
@@ -30,6 +35,20 @@ def test_steady_experiments_raise_alarms_at_the_stated_rate(steady):
     records = [drift_record(steady(rng)) for _ in range(600)]
     assert 0.02 < np.mean([record.p_value < 0.05 for record in records]) < 0.075
     assert sum(bool(record.bursts) for record in records) <= 3
+
+
+def test_the_spectrum_and_its_tests_are_scipys():
+    rng = np.random.default_rng(0)
+    series = [rng.poisson(5, count).astype(float) for count in (101, 64, 64, 30)]
+    found = [spectra.spectrum_of(run, "parity", each) for run, each in enumerate(series)]
+    for spectrum, each in zip(found, series, strict=True):
+        np.testing.assert_allclose(spectrum.modes * spectrum.sd, dct(each, norm="ortho")[1:], atol=1e-12)
+    for degrees, value in itertools.product((1, 2, 7, 500), (0, 0.3, 9, 700)):
+        assert spectra.chi_squared_tail(value, degrees) == pytest.approx(chi2.sf(value, degrees), rel=1e-10, abs=0)
+    degrees = np.repeat([4, 3, 1], [29, 34, 37])
+    for powers in rng.chisquare(degrees, (50, 100)):
+        rates = -chi2.logcdf(powers, degrees) / spectra._shares(100)
+        assert spectra._strongest(powers, 1, degrees) == (pytest.approx(-np.expm1(-rates.min())), rates.argmin())
 
 
 def size_in(finding):

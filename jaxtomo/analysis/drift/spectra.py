@@ -2,6 +2,8 @@
 
 In a steady run the shots come in a random order. Each coefficient of a signal's cosine transform is then close to
 normal, with the signal's own variance, and independent of the others. Mode k goes through k/2 periods in a run.
+
+SciPy has the transform and the tail, but importing it would add a tenth to the time of a small analysis.
 """
 
 import math
@@ -33,10 +35,20 @@ class Finding(NamedTuple):
 
 
 def spectrum_of(run: int, signal: str, series: np.ndarray) -> Spectrum:
-    from scipy.fft import dct
-
+    count = len(series)
+    centred = series - series.mean()
+    mirrored = np.fft.rfft(np.concatenate([centred, centred[::-1]]))[1:count]
+    cosines = (mirrored * np.exp(-0.5j * np.pi / count * np.arange(1, count))).real / math.sqrt(2 * count)
     sd = float(series.std(ddof=1))
-    return Spectrum(run, signal, dct(series - series.mean(), norm="ortho")[1:] / sd, sd)
+    return Spectrum(run, signal, cosines / sd, sd)
+
+
+def chi_squared_tail(value: float, degrees: int) -> float:
+    """The finite sum that holds for whole degrees of freedom."""
+    half = max(value / 2, 1e-300)
+    powers = (degrees / 2 - step for step in range(1, degrees // 2 + 1))
+    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return sum(terms) + degrees % 2 * math.erfc(math.sqrt(half))
 
 
 def _shares(count: int) -> np.ndarray:
@@ -44,16 +56,15 @@ def _shares(count: int) -> np.ndarray:
     return _SLOW * falling / falling.sum() + (1 - _SLOW) / count
 
 
-def _strongest(p_values: np.ndarray, share: float) -> tuple[float, int]:
-    """Šidák's correction with weights: the least p-value for its share, among all tests, and its place."""
-    rates = -np.log1p(-np.minimum(p_values, 1 - 1e-16)) / (share * _shares(len(p_values)))
-    return -math.expm1(-rates.min()), int(rates.argmin())
-
-
-def _two_sided(modes: np.ndarray) -> np.ndarray:
-    from scipy.special import erfc
-
-    return erfc(np.abs(modes) / math.sqrt(2))
+def _strongest(powers: np.ndarray, share: float, degrees: np.ndarray | int = 1) -> tuple[float, int]:
+    """Šidák's correction with weights: the least p-value for its share, among χ² tests of all modes, and its place."""
+    degrees = np.broadcast_to(degrees, powers.shape).astype(int)
+    # The shares fall, so only a mode that is stronger than all earlier ones with as many degrees can be the strongest.
+    alike = np.split(powers, np.flatnonzero(np.diff(degrees)) + 1)
+    places = np.flatnonzero(powers == np.concatenate(list(map(np.maximum.accumulate, alike))))
+    p_values = np.array(list(map(chi_squared_tail, powers[places], degrees[places])))
+    rates = -np.log1p(-np.minimum(p_values, 1 - 1e-16)) / (share * _shares(len(powers))[places])
+    return -math.expm1(-rates.min()), int(places[rates.argmin()])
 
 
 def _amplitude(spectrum: Spectrum, place: int) -> float:
@@ -66,15 +77,13 @@ def of_one_run(spectra: Sequence[Spectrum], share: float = 1.0) -> Finding:
     """Among the signals of one run, which have this share of all false alarms."""
     findings = []
     for spectrum in spectra:
-        p_value, place = _strongest(_two_sided(spectrum.modes), share / len(spectra))
+        p_value, place = _strongest(spectrum.modes**2, share / len(spectra))
         findings.append(Finding(p_value, spectrum.signal, spectrum.run, place + 1, _amplitude(spectrum, place)))
     return min(findings, key=lambda finding: finding.p_value)
 
 
 def _together(spectra: Sequence[Spectrum], share: float) -> Finding:
     """Brightness moves all runs the same way. Other signals move each in its own, so their powers add."""
-    from scipy.special import chdtrc
-
     signal = spectra[0].signal
     count = max(len(spectrum.modes) for spectrum in spectra)
     sums, totals = np.zeros((2, count))
@@ -84,9 +93,9 @@ def _together(spectra: Sequence[Spectrum], share: float) -> Finding:
         sums[:reach] += weight * spectrum.modes if signal == BRIGHTNESS else spectrum.modes**2
         totals[:reach] += weight**2
     if signal == BRIGHTNESS:
-        p_value, place = _strongest(_two_sided(sums / np.sqrt(totals)), share)
+        p_value, place = _strongest(sums**2 / totals, share)
         return Finding(p_value, signal, None, place + 1, math.sqrt(2) * sums[place] / totals[place])
-    p_value, place = _strongest(chdtrc(totals, sums), share)
+    p_value, place = _strongest(sums, share, totals)
     strongest = max((each for each in spectra if len(each.modes) > place), key=lambda each: abs(each.modes[place]))
     return Finding(p_value, signal, None, place + 1, _amplitude(strongest, place), is_alike=False)
 
