@@ -1,7 +1,7 @@
 """Makes the entries of the compilation cache safe against damage.
 
 JAX writes an entry in place and never overwrites one. So an entry that was cut short by a full disk or a killed
-process would cost a compilation in every later run. JAX has no public hook for this, so three of its private
+process would cost a compilation in every later run. JAX has no public hook for this, so four of its private
 functions are wrapped. A JAX that lacks them keeps its own behaviour, and ``tests/test_cache.py`` fails.
 """
 
@@ -49,6 +49,7 @@ def repair_entries() -> None:
         from jax._src.lru_cache import _CACHE_SUFFIX, LRUCache
 
         load = compilation_cache.get_executable_and_time
+        save = compilation_cache.put_executable_and_time
         get = LRUCache.get
         put = LRUCache.put
     except (ImportError, AttributeError):
@@ -63,6 +64,10 @@ def repair_entries() -> None:
                     (folder / f"{key}{_CACHE_SUFFIX}").unlink()
             raise  # JAX warns, and compiles.
 
+    def save_unless_apart(key: str, *arguments: Any, **keywords: Any) -> None:
+        if STORED_APART not in key:
+            save(key, *arguments, **keywords)
+
     def get_checked(store: LRUCache, key: str) -> bytes | None:
         stored = get(store, key)
         if stored is None or stored[-_FRAME_BYTES:-_DIGEST_BYTES] != _FRAME_HEADER:
@@ -73,8 +78,6 @@ def repair_entries() -> None:
         return content
 
     def put_atomically(store: LRUCache, key: str, content: bytes) -> None:
-        if STORED_APART in key:
-            return
         content += _FRAME_HEADER + hashlib.sha256(content).digest()
         if store.eviction_enabled or cache_folder() is None:  # With a size limit, JAX writes under a lock.
             put(store, key, content)
@@ -82,5 +85,6 @@ def repair_entries() -> None:
             write_entry(Path(store.path, f"{key}{_CACHE_SUFFIX}"), content)
 
     compilation_cache.get_executable_and_time = load_or_delete  # type: ignore[assignment]
+    compilation_cache.put_executable_and_time = save_unless_apart  # type: ignore[assignment]
     LRUCache.get = get_checked  # type: ignore[assignment,method-assign]
     LRUCache.put = put_atomically  # type: ignore[assignment,method-assign]

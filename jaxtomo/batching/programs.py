@@ -17,6 +17,7 @@ from jaxtomo.batching.cache_entries import STORED_APART, cache_folder, repair_en
 from jaxtomo.batching.lanes import across_lanes
 from jaxtomo.batching.lapack import without_lapack_batches
 from jaxtomo.batching.source import is_ours
+from jaxtomo.batching.threads import give_way
 from jaxtomo.device import Device, cores, current, processor_features
 
 # A brief program runs for less time than optimising it would take. A small one is best left to one core, as other
@@ -64,6 +65,7 @@ class Program:
         placed = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=sharding) for each in shapes]
         function = partial(self.recipe.flat)
         function.__name__ = name  # type: ignore[attr-defined]
+        give_way()
         with _tracing:
             return jax.jit(function, out_shardings=sharding, keep_unused=True).lower(*placed)
 

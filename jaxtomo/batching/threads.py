@@ -1,6 +1,7 @@
 """Work in other threads, under the settings of JAX that belong to this one."""
 
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -10,6 +11,9 @@ import jax
 from jaxtomo.device import chosen, cores, using
 
 T = TypeVar("T")
+
+_HEAD_START = 0.1  # seconds
+_thread = threading.local()
 
 
 def with_these_settings(work: Callable[..., T]) -> Callable[..., T]:
@@ -24,10 +28,17 @@ def with_these_settings(work: Callable[..., T]) -> Callable[..., T]:
     return elsewhere
 
 
+def give_way() -> None:
+    """Before a rehearsal's first trace. The real work needs its program sooner, and Python traces one at a time."""
+    if vars(_thread).pop("has_yet_to_trace", False):
+        time.sleep(_HEAD_START)
+
+
 def rehearse(work: Sequence[Callable[[], object]]) -> None:
     """Do ``work`` in the background, only so that its programs are ready when the real work needs them."""
 
     def quietly(share: Sequence[Callable[[], object]]) -> None:
+        _thread.has_yet_to_trace = True
         for part in share:
             with suppress(Exception):  # The real work meets the same error, and reports it.
                 part()
