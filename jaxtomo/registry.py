@@ -41,12 +41,11 @@ KINDS = {
         "double": "uncertainty.intervals.double:Double",
         "nonparametric": "uncertainty.intervals.nonparametric:Nonparametric",
     },
-    # The representations that work on single shots: how each is analysed, studied and checked.
+    # The representations that work on single shots: how each is planned, analysed, studied and checked.
+    "plan": {"direct": "analysis.representation:Direct", "mps": "analysis.chain.plan:ChainPlan"},
     "analysis": {"direct": "analysis.direct:analysed_directly", "mps": "analysis.chain.record:analysed_as_chain"},
     "cell": {"direct": "studies.direct_cell:build_direct_cell", "mps": "studies.chain_cell:build_chain_cell"},
     "outlook": {"direct": "cli.checking.direct:describe_direct", "mps": "cli.checking.chain:describe_chain"},
-    # Those of them that are taken only when asked for, and how each is planned.
-    "plan": {"mps": "analysis.chain.plan:plan_chain"},
     # What an experiment estimates.
     "subject": {
         "states": "analysis.subjects.states:States",

@@ -1,6 +1,7 @@
 """Matrix-product fits, as users run them."""
 
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,9 +14,12 @@ from jaxtomo.analysis.chain.intervals import Sampled, Scale, quoted
 from jaxtomo.analysis.subjects.subject import drawn_from
 from jaxtomo.description.truth import TrueState
 from jaxtomo.mps import selection
+from jaxtomo.mps.fitting import MOST_ROUNDS
+from jaxtomo.mps.jobs import Size
 
 CIRCUIT = "circuit(|1R10+0> XY(pi/3)@0,1 cnot(2, 3) XY(pi/2)@4,5 cz(1, 2) cz(3, 4))"
 OBSERVABLES = {"F": CIRCUIT, "half": "renyi2(0..2)", "pair": "Z4 Z5"}
+SMALL = {"bond": 4, "purification": "noise", "replicates": 0}
 ERRORS = [[0.98, 0.02], [0.04, 0.96]]
 
 
@@ -124,6 +128,44 @@ def test_the_bond_grows_with_the_entanglement_and_too_small_a_one_is_flagged(mon
     assert abs(np.vdot(fitted.observables["F"].target.ket(), ket)) ** 2 > 0.98 * np.vdot(ket, ket).real
     failed = {check["name"] for check in of_fit(small)["checks"] if check["p_value"] < 1e-4}
     assert {"held out", "local"} <= failed and entries(small)["F"]["value"] is None
+
+
+def failed_checks(result):
+    return {check["name"] for check in of_fit(result)["checks"] if check["p_value"] < 1e-3}
+
+
+def test_pulses_that_are_not_as_stated_fail_the_check_of_the_settings():
+    document = chain()
+    document["truth"]["over_rotation"] = 0.15
+    stated = data()
+    # Only every second basis errs, so no other state explains it.
+    pairs = zip(stated.runs, drawn_from(scenario(document)).runs, strict=True)
+    result = jt.analyze(replace(stated, runs=tuple(pair[run % 2] for run, pair in enumerate(pairs))), **SMALL)
+    assert "settings" in failed_checks(result) and entries(result)["F"]["value"] is None
+
+
+def test_a_fit_that_is_stuck_at_a_lower_maximum_is_flagged(monkeypatch):
+    fit = Size.fit
+
+    def with_a_defect(size, jobs):
+        """The third ion of the final fits is turned over."""
+        found = fit(size, jobs)
+        for job, done in zip(jobs, found, strict=True):
+            if job.effort.rounds == MOST_ROUNDS:
+                done.fit.point.tensors[2] = done.fit.point.tensors[2, :, ::-1].copy()
+        return found
+
+    monkeypatch.setattr(Size, "fit", with_a_defect)
+    result = jt.analyze(data(), **SMALL)
+    assert entries(result)["F"]["estimate"] < 0.5
+    assert "local" in failed_checks(result) and entries(result)["F"]["value"] is None
+
+
+def test_with_too_few_shots_the_fit_is_not_quoted():
+    document = chain()
+    document["run"][-1]["shots"] = 20
+    result = jt.analyze(drawn_from(scenario(document)), **SMALL)
+    assert entries(result)["F"]["value"] is None and any("Take at least 60 more" in each for each in result.warnings)
 
 
 def test_the_phase_of_a_ghz_state_is_said_to_be_open():

@@ -13,7 +13,7 @@ from jaxtomo.analysis.estimation import chosen
 from jaxtomo.analysis.options import Options
 from jaxtomo.analysis.pipeline import analysed
 from jaxtomo.analysis.readout_only import analysed_readout, is_readout_only
-from jaxtomo.analysis.representation import option_for_a_fit, prepared_or_direct
+from jaxtomo.analysis.representation import Direct, on_single_shots, option_for_a_fit, prepared_or_direct
 from jaxtomo.analysis.sources import Source, as_experiment
 from jaxtomo.analysis.subjects.subject import Subject, subject_of
 from jaxtomo.core.parts import Parts
@@ -119,7 +119,7 @@ def analyze(
     loaded, options, choice = chosen(loaded, options, estimator)
 
     def again(half: Experiment, quick: Options) -> Analysis:
-        quicker = "direct" if representation in registry.names("plan") else representation
+        quicker = Direct.name if on_single_shots(representation) else representation
         return _analysed(half, quick, choice, parts, quicker, False, None).record
 
     with jax.enable_x64(True):
@@ -140,9 +140,7 @@ def _analysed(
     if is_readout_only(experiment) and not parts:
         return analysed_readout(experiment, options)
     # A function of the user's is promised all the states at once.
-    is_joint = (
-        parts or choice.function or representation in registry.names("plan") or uses_blocks(experiment, representation)
-    )
+    is_joint = parts or choice.function or on_single_shots(representation) or uses_blocks(experiment, representation)
     is_separate = not is_joint and separate.is_separable(experiment)
 
     def prepared(part: Experiment, its_seed: int) -> Subject:

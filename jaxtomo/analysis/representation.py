@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from jaxtomo.direct.planning.experiment import DirectPlan
 
 T = TypeVar("T")
-INTERVALS = ("linear", "nonparametric")  # that a direct estimate can have
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +22,45 @@ class Direct:
     """The plan of work on single shots. A representation that does more than direct estimates extends it."""
 
     name: ClassVar[str] = "direct"  # in the registry
+    intervals: ClassVar[tuple[str, ...]] = ("linear", "nonparametric")  # that a user may choose among
+    takes_restarts: ClassVar[bool] = False
 
     plan: "DirectPlan"
     reason: str  # why no density matrix is fitted
+
+    @classmethod
+    def planned(
+        cls, experiment: Experiment, reason: str, needs_a_fit: str | None, seed: int, rounded: bool
+    ) -> "Direct":
+        """``needs_a_fit`` is a choice of the user's that it must refuse."""
+        from jaxtomo.direct.planning.experiment import plan_direct
+
+        if needs_a_fit:
+            raise InputError(
+                f"{experiment.source}: no state is fitted, as {reason}, so {needs_a_fit} does not apply. "
+                "Leave it out, or fit a few of the ions with --ions."
+            )
+        return cls(plan_direct(experiment, seed, rounded), reason)
 
     def for_pure_functions(self, model: Any, shots: Any) -> tuple[Any, Any]:
         """What ``prepare`` and ``simulate`` return, from the direct estimates' model and shots."""
         return model, shots
 
 
+def on_single_shots(representation: str) -> type[Direct] | None:
+    """The class of its plan. None for a representation by density matrices, or an open choice."""
+    return registry.kind("plan", representation) if representation in registry.names("plan") else None
+
+
 def option_for_a_fit(options: Options, representation: str = "auto") -> str | None:
     """One of the user's choices that work on single shots cannot honour."""
-    is_fitted = representation in registry.names("plan")
+    kind = on_single_shots(representation) or Direct
     given = {
         f"the estimator {options.estimator}": options.estimator != "ml",
         "a solver": options.solver != "auto",
-        "--restarts": options.restarts and not is_fitted,
+        "--restarts": options.restarts and not kind.takes_restarts,
         "--calibration-replicates": options.calibration_replicates,
-        f"the {options.interval} interval": options.interval not in (None, *INTERVALS * (not is_fitted)),
+        f"the {options.interval} interval": options.interval not in (None, *kind.intervals),
     }
     return next((name for name, is_given in given.items() if is_given), None)
 
@@ -60,22 +80,13 @@ def prepared_or_direct(
     ``prefers_a_fit``, an open choice is direct only where a fit is impossible.
     """
 
-    def direct(reason: str) -> Direct:
-        from jaxtomo.direct.planning.experiment import plan_direct
+    def direct(reason: str, kind: type[Direct] = Direct) -> Direct:
+        return kind.planned(experiment, reason, needs_a_fit, seed, rounded)
 
-        if needs_a_fit:
-            raise InputError(
-                f"{experiment.source}: no state is fitted, as {reason}, so {needs_a_fit} does not apply. "
-                "Leave it out, or fit a few of the ions with --ions."
-            )
-        return Direct(plan_direct(experiment, seed, rounded), reason)
-
-    if representation in registry.names("plan"):
-        if needs_a_fit:
-            raise InputError(f"{needs_a_fit} does not apply to the representation {representation}. Leave one out.")
-        return None, registry.kind("plan", representation)(experiment, seed, rounded)
-    reason = "that was asked for" if representation == "direct" else why_no_fit(experiment)
-    if reason is not None and representation not in ("auto", "direct"):
+    if kind := on_single_shots(representation):
+        return None, direct("that was asked for", kind)
+    reason = why_no_fit(experiment)
+    if reason is not None and representation != "auto":
         if experiment.space.sites <= policy.FITTED_UP_TO_IONS or why_not_by_ion(experiment):
             raise InputError(f"{experiment.source}: no state can be fitted, as {reason}. Leave `representation` out.")
     elif reason is not None:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtomo import policy
 from jaxtomo.analysis.direct import method_of
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.representation import INTERVALS, Direct
+from jaxtomo.analysis.representation import Direct
 from jaxtomo.batching.chunks import Arrays, run_jobs
 from jaxtomo.batching.source import source_digest
 from jaxtomo.device import current
@@ -141,7 +141,7 @@ def build_direct_cell(
         limits = -np.log2(model.limits[place[0], ::-1]) if is_entropy else model.limits[place[0]]
         quantities.append(Followed(entry.name, entry.state, tuple(limits), entry.identifiable))
         defaults.append(method_of(entry.planned, options))
-        possible = INTERVALS if entry.planned.is_random and options.replicates else INTERVALS[:1]
+        possible = Direct.intervals[: 2 if entry.planned.is_random and options.replicates else 1]
         wanted = dict.fromkeys(defaults[-1] if method == DEFAULT else method for method in methods)
         chosen.append(tuple(method for method in wanted if method in possible))
         reason = f"{entry.label}: with no state fitted, it has the interval {' or '.join(possible)}"

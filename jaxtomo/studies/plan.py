@@ -13,7 +13,7 @@ from pydantic import Field
 from jaxtomo import io, registry
 from jaxtomo.analysis import prediction
 from jaxtomo.analysis.options import Options
-from jaxtomo.analysis.representation import option_for_a_fit, prepared_or_direct
+from jaxtomo.analysis.representation import Direct, on_single_shots, option_for_a_fit, prepared_or_direct
 from jaxtomo.analysis.subjects.subject import Subject, subject_of
 from jaxtomo.core.parts import Parts
 from jaxtomo.description.experiment import Experiment
@@ -200,7 +200,7 @@ def _cell(
 ) -> tuple[Cell, list[str], dict[str, str]]:
     follow = file.follow
     representation = options.representation(representation)
-    if options.restarts and representation not in registry.names("plan"):
+    if options.restarts and not (on_single_shots(representation) or Direct).takes_restarts:
         raise InputError("in a study, `restarts` is for the representation mps. Remove it.")
     others = [f"the estimator {name}" for name in estimators if name != "ml"]
     others += ["a random truth"] * scenario.has_random_truth

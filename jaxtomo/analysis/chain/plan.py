@@ -45,10 +45,20 @@ class ChainPlan(Direct):
     """``plan`` has the direct estimates of the observables, of their lower limits, and of the ``strings``."""
 
     name: ClassVar[str] = "mps"
+    intervals: ClassVar[tuple[str, ...]] = ()
+    takes_restarts: ClassVar[bool] = True
 
     experiment: Experiment
     entries: dict[tuple[str, str], Entry]  # by state and name, also those that have no direct estimate
     strings: dict[str, Observable]  # the Pauli strings that check the fit, by name
+
+    @classmethod
+    def planned(
+        cls, experiment: Experiment, reason: str, needs_a_fit: str | None, seed: int, rounded: bool
+    ) -> "ChainPlan":
+        if needs_a_fit:
+            raise InputError(f"{needs_a_fit} does not apply to the representation {cls.name}. Leave one out.")
+        return _plan_chain(experiment, reason, seed, rounded)
 
     @property
     def figures(self) -> list[tuple[str, str]]:
@@ -128,7 +138,7 @@ class ChainPlan(Direct):
         return jax.tree.map(jnp.asarray, in_precision((self.model(state), stacked), jnp.result_type(float)))
 
 
-def plan_chain(experiment: Experiment, seed: int = 0, rounded: bool = False) -> ChainPlan:
+def _plan_chain(experiment: Experiment, reason: str, seed: int, rounded: bool) -> ChainPlan:
     _check(experiment)
     space = experiment.space
     strings = {
@@ -155,7 +165,7 @@ def plan_chain(experiment: Experiment, seed: int = 0, rounded: bool = False) -> 
     if not seen:
         raise InputError(f'{experiment.source}: its settings see no Pauli string. Add runs with basis = "period(3)".')
     entries = {(entry.state, entry.name): entry for entry in plan.entries}
-    return ChainPlan(replace(plan, entries=seen), "that was asked for", experiment, entries, strings)
+    return ChainPlan(replace(plan, entries=seen), reason, experiment, entries, strings)
 
 
 def _check(experiment: Experiment) -> None:

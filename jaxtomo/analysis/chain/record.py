@@ -4,12 +4,18 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxtomo import policy
 from jaxtomo.analysis import ion_readout
 from jaxtomo.analysis.chain.beside import Beside
 from jaxtomo.analysis.chain.checks import described
 from jaxtomo.analysis.chain.plan import ChainPlan, limit_name
-from jaxtomo.analysis.chain.work import BOOTSTRAP, FITTING, ROUNDS_A_REPLICATE, ChainWork, FittedState
+from jaxtomo.analysis.chain.work import (
+    BOOTSTRAP,
+    FITTING,
+    ROUNDS_A_REPLICATE,
+    ChainWork,
+    FittedState,
+    affordable_replicates,
+)
 from jaxtomo.analysis.derived import derived_records, from_draws
 from jaxtomo.analysis.direct import record_of_shots
 from jaxtomo.analysis.options import Options
@@ -33,8 +39,7 @@ def planned_seconds(chain: ChainPlan, options: Options, by_size: bool, compiles:
     wanted = chain.wanted(options)
     sizes = list(map(chain.size, chain.experiment.unknown))
     first, last = (sum(size.seconds(bond) for size in sizes) for bond in (FIRST_BOND, wanted.bond or FIRST_BOND))
-    replicates = np.clip(2 * policy.CHAIN_BOOTSTRAP_SECONDS / (ROUNDS_A_REPLICATE * last), *policy.CHAIN_REPLICATES)
-    replicates = replicates if by_size else options.replicates
+    replicates = affordable_replicates(last) if by_size else options.replicates
     bootstrap = (replicates and replicates + FOLDS) * ROUNDS_A_REPLICATE * last / 2
     return {FITTING: 15 * compiles + 4 * wanted.starts * first + 20 * last, BOOTSTRAP: float(bootstrap)}
 
@@ -50,7 +55,7 @@ def analysed_as_chain(chain: ChainPlan, options: Options, by_size: bool, schedul
     work = ChainWork(chain, shots, options, beside, schedule)
     states = list(work.states.values())
     converged = all(state.selected.done.fit.converged for state in states)
-    replicates = (work.affordable_replicates() if by_size else options.replicates) * converged
+    replicates = (affordable_replicates(work.seconds_a_round) if by_size else options.replicates) * converged
     work.bootstrap(replicates)
     arrays: dict[str, np.ndarray] = {}
     details = records.ChainDetails(records.ChainRecord([_state_record(work, each, arrays) for each in states], readout))

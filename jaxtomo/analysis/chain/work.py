@@ -34,6 +34,12 @@ _WAVE = 5  # replicates that are drawn at once, for each core
 Splits = list[tuple[ChainShots, np.ndarray]]
 
 
+def affordable_replicates(seconds_a_round: float) -> int:
+    """On two cores. The number is the same on every device, so that the result is too."""
+    count = 2 * policy.CHAIN_BOOTSTRAP_SECONDS / (ROUNDS_A_REPLICATE * seconds_a_round)
+    return int(np.clip(count, *policy.CHAIN_REPLICATES))
+
+
 @dataclass(eq=False)
 class FittedState:
     name: str
@@ -134,12 +140,10 @@ class ChainWork:
 
     # The bootstrap
 
-    def affordable_replicates(self) -> int:
-        rounds = sum(self.plan.size(name).seconds(state.selected.ansatz.bond) for name, state in self.states.items())
-        speed = 20 if current().batches_large else 2
-        return int(
-            np.clip(speed * policy.CHAIN_BOOTSTRAP_SECONDS / (ROUNDS_A_REPLICATE * rounds), *policy.CHAIN_REPLICATES)
-        )
+    @property
+    def seconds_a_round(self) -> float:
+        """Of all states, on one core."""
+        return sum(self.plan.size(name).seconds(state.selected.ansatz.bond) for name, state in self.states.items())
 
     def _all_figures(self, points: Sequence[ChainPoint]) -> np.ndarray:
         """For a point of each state: the observables, and then the entropies."""
