@@ -58,9 +58,9 @@ def bounds(basis: Array, state: Array, operator: Array) -> tuple[Array, Array]:
         cone = _near_centre(factor, cones.transformed(dagger(factor), basis[None], factor))
         factor = cone.factor
         objective = _off_frame(cone, dagger(factor) @ operator @ factor)
-        # Start with a barrier parameter as large as the objective.
+        # Start with a barrier parameter about as large as the objective.
         objective_norm = jnp.sqrt(inner(objective, objective))
-        barrier = jnp.maximum(objective_norm, 0.1 * accuracy(eps.dtype))
+        barrier = jnp.maximum(0.7 * objective_norm, 0.1 * accuracy(eps.dtype))
         root = jnp.sqrt(barrier)[:, None, None]
         cone = cone._replace(dual=cone.dual * root, inverse=cone.inverse * (1 / root))
 
@@ -132,13 +132,13 @@ def _step(state: _State) -> _State:
     predicted_step = 1 / jnp.maximum(cones.steepest_fall(predicted).max(0), 1)
 
     # Corrector: the longer that step, the smaller the barrier. After a short one, damp the second-order correction.
-    centring = jnp.maximum((1 - predicted_step) ** 2, 0.03)
+    centring = jnp.maximum(0.6 * (1 - predicted_step) ** 2, 0.03)
     barrier = jnp.maximum(gap * centring, 1.5 * accuracy(gap.dtype)) / size
-    damping = jnp.where(predicted_step > 0.2, 1, predicted_step)[:, None, None]
+    damping = jnp.where(predicted_step > 0.05, 1, predicted_step)[:, None, None]
     move = direction(barrier, predicted._replace(primal=damping * predicted.primal))
 
-    # Take the full step, or 98.5 to 99.85 % of the way to the boundary if that is shorter.
-    fraction = 0.985 + 0.0135 * predicted_step
+    # Take the full step, or 95 to 99.85 % of the way to the boundary if that is shorter.
+    fraction = 0.95 + 0.0485 * predicted_step
     primal_step, dual_step = fraction / jnp.maximum(cones.steepest_fall(move), fraction)
     iterate = cones.stepped(cone, move, primal_step[:, None, None], dual_step[:, None, None])
     infeasible = jnp.where(dual_step < 1, state.infeasible * (1 - dual_step), 0)
