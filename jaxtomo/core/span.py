@@ -34,11 +34,14 @@ class Span:
         return operator - (inner(self.basis, operator[:, None])[..., None, None] * self.basis).sum(1)
 
     def widened(self, operator: Array) -> "Span":
-        """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it."""
+        """With one more coordinate, for the unmeasured part of ``operator`` (states, d, d), so a fit can fix it.
+
+        No population depends on it, so the loadings leave it out.
+        """
         rest = self._unmeasured(operator)
         length = jnp.sqrt(inner(rest, rest))
         unmeasured = length > max(10 * RANK_TOLERANCE, 100 * jnp.finfo(length.dtype).eps) * jnp.sqrt(
             inner(operator, operator)
         )
         unit = rest * jnp.where(unmeasured, 1 / jnp.where(unmeasured, length, 1), 0)[:, None, None]
-        return Span(jnp.concatenate([self.basis, unit[:, None]], 1), jnp.pad(self.loadings, [(0, 0)] * 3 + [(0, 1)]))
+        return Span(jnp.concatenate([self.basis, unit[:, None]], 1), self.loadings)

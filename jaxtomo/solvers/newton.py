@@ -246,10 +246,13 @@ def _linearise(
     # coordinates that may not move: the trace, or for a channel the whole partial trace.
     free = np.broadcast_to(np.arange(shape[1]) >= model.space.equalities, shape)
     scale = cone.scale * free[:, None, :]
-    root = system.factorised(scale, coupling, readout_response, respond)
+    # A constraint may have added a last coordinate. The likelihood lacks it, so it stays out of the system.
+    rank = span.loadings.shape[-1]
+    root = system.factorised(scale[:, :rank, :rank], coupling, readout_response, respond).widened(shape, rank)
 
     def along_frame(force: Array) -> Array:
-        return jnp.einsum("sik,si->sk", scale, force.reshape(shape)).ravel()
+        by_state = force.reshape(shape[0], -1)
+        return jnp.einsum("sik,si->sk", scale[:, : by_state.shape[1]], by_state).ravel()
 
     if problem.constraint is not None:
         operator, value = problem.constraint
@@ -269,7 +272,7 @@ def _linearise(
             multiplier = (normal @ half - missing) / softness
             half -= multiplier * normal
         along = root.transposed(half).reshape(shape)
-        shift = jnp.einsum("sik,sk->si", scale, along).ravel()
+        shift = jnp.einsum("sik,sk->si", scale[:, :rank], along).ravel()
         change = respond(force[None])[0] - (shift @ readout_response).reshape(readout.shape)
         return _Direction(
             cone=cones.move(cone, pull, cones.combine(cone, wanted - along)),

@@ -6,6 +6,7 @@ it in that form takes a time that is linear in the number of states.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,15 @@ class Root(NamedTuple):
 
     apply: Callable[[Array], Array]
     transposed: Callable[[Array], Array]
+
+    def widened(self, shape: tuple[int, ...], rank: int) -> "Root":
+        """For vectors of ``shape`` (states, coordinates), with the identity on the coordinates beyond ``rank``."""
+
+        def on_the_first(action: Callable[[Array], Array], vector: Array) -> Array:
+            first, rest = jnp.split(vector.reshape(shape), [rank], 1)
+            return jnp.concatenate([action(first.ravel()).reshape(first.shape), rest], 1).ravel()
+
+        return self if rank == shape[1] else Root(*(partial(on_the_first, action) for action in self))
 
 
 def _costs(model: Model, readout_size: int) -> tuple[float, float]:
