@@ -171,7 +171,7 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
         terms = (sides + moves - 0.5) * logarithms + errors
         log_ratio = d * slope - terms[0] - terms[1] + offset
         in_range = (d > -below) & (d < above)
-        accept = in_range & (v * alpha <= (a / rim**2 + b) * jnp.exp(log_ratio))
+        accept = in_range & (v * alpha <= _held((a / rim**2 + b) * jnp.exp(log_ratio)))
         return _Rejection(attempt + 1, jnp.where((count < 0) & accept, mode + d, count))
 
     def unfinished(state: _Rejection) -> jax.Array:
