@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxtomo.batching.lane_sums import Value, product, summed
+from jaxtomo.device import current
 
 _ELEMENTWISE = (
     "abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq exp expm1 floor "
@@ -28,8 +29,7 @@ _ELEMENTWISE = (
 )
 # These name their axes from the front, so a trailing axis changes none of their parameters.
 _AXIS_PRESERVING = (
-    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod "
-    "rev sort split squeeze stack unstack"
+    "argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod rev sort split squeeze unstack"
 )
 _JIT_OPTIONS = (
     "compiler_options_kvs ctx_mesh donated_invars in_layouts in_shardings inline keep_unused name out_layouts "
@@ -39,6 +39,7 @@ _JIT_OPTIONS = (
 _TABLE = [
     (_ELEMENTWISE, "elementwise", "input_dtype new_dtype rounding_method sharding weak_type y"),
     (_AXIS_PRESERVING, "along_axes", "axes axis dimension dimensions index_dtype is_stable num_keys reverse sizes"),
+    ("concatenate stack", "join", "axis dimension"),
     ("reduce_sum", "sum", "axes"),
     ("optimization_barrier", "barrier", ""),
     ("pad", "pad", "padding_config"),
@@ -221,6 +222,11 @@ class _Replay:
 
     def _along_axes(self, equation: Any, inputs: list[Value]) -> list[Value]:
         return _batched(*_bind(equation, *map(self.spread, inputs)))
+
+    def _join(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        if current().group and jax.__version_info__ < (0, 11):  # It would not vectorise the work on the parts.
+            inputs = self._barrier(equation, inputs)
+        return self._along_axes(equation, inputs)
 
     def _barrier(self, equation: Any, inputs: list[Value]) -> list[Value]:
         return [value._replace(array=lax.optimization_barrier(value.array)) for value in inputs]
