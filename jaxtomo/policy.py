@@ -164,7 +164,7 @@ CPU_LANES = _rule(
     32,
     "On a CPU, so many fits run side by side. They fit in its cache, and larger groups wait longer for their slowest",
 )
-CPU_CHUNK = _rule(_BATCHES, (4e7, 512), "The cost of a batch of fits on a CPU, and the most fits in it")
+CPU_CHUNK = _rule(_BATCHES, (4e7, 1024), "The cost of a batch of fits on a CPU, and the most fits in it")
 DEVICE_CHUNK = _rule(_BATCHES, (1e12, 32768), "The same on a GPU")
 DEVICE_BATCHES = _rule(
     _BATCHES, (32, 2048), "On a GPU, small fits that are too few for a whole batch run in batches of these sizes"

@@ -177,7 +177,7 @@ def _run_batch(executable: Callable, common: list[jax.Array], varying: list[np.n
     rows, size = batch
     filled = np.minimum(np.arange(rows.start, rows.start + size), rows.stop - 1)
     index = slice(rows.start, rows.stop) if len(rows) == size else filled
-    results = executable(np.int32(len(rows)), *common, *(leaf[index] for leaf in varying))
+    results = executable(np.int32(len(rows)), *common, *(np.asarray(leaf[index]) for leaf in varying))
     return jax.tree.map(lambda result: np.asarray(result)[: len(rows)], results)
 
 

@@ -86,7 +86,10 @@ def load(path: Path, place: Any) -> Callable[..., dict[str, Any]] | None:
         path.touch()  # The cache is pruned by the time of last use.
 
     def call(*arguments: Any) -> dict[str, Any]:
-        results = execute(constants + jax.device_put(list(arguments), place)).disassemble_into_single_device_arrays()
+        """Those that are JAX's arrays are on the device already."""
+        new = iter(jax.device_put([each for each in arguments if not isinstance(each, jax.Array)], place))
+        placed = [each if isinstance(each, jax.Array) else next(new) for each in arguments]
+        results = execute(constants + placed).disassemble_into_single_device_arrays()
         found = {name: shards[0] for name, shards in zip(header["results"], results, strict=True)}
         return found | dict.fromkeys(header["empty"])
 

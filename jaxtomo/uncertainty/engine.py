@@ -203,7 +203,7 @@ class Engine:
     def draw(self, identities: np.ndarray, counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Data sets with the shots of ``counts``. Each depends only on the seed and its row of whole ``identities``."""
         # A draw takes less time than handing it to a core does, unless there are many in a batch.
-        chunk = 8 * self.chunk if self.lanes and current().group else self.chunk
+        chunk = 2 * self.chunk if self.lanes and current().group else self.chunk
         exposure = by_rows(lambda rows: self.model.sampling.exposure(self.padding.added(rows)), counts)
         jobs = DrawJob(identities.astype(np.uint32), exposure, by_rows(self.padding.added, probabilities))
         drawn = run_jobs(
