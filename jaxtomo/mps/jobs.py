@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtomo.algebra.pytree import in_precision
 from jaxtomo.batching.chunks import run_jobs, take
+from jaxtomo.batching.programs import Work
 from jaxtomo.device import current
 from jaxtomo.mps.ansatz import ChainPoint
 from jaxtomo.mps.fitting import ROUND, ChainFit, Effort, fitted
@@ -20,6 +21,7 @@ HELD = (True, False, False)
 COMMON = (True, True, False)
 BY_ION = (True, True, True)
 NOISE_ALONE = (False, True, False)
+_LARGE_FROM_BOND = 16  # There a library's matrix products, on all cores, are three times as fast.
 
 
 class Job(NamedTuple):
@@ -76,8 +78,9 @@ class Size:
     def fit(self, jobs: Sequence[Job]) -> list[Done]:
         """Their starts have tensors of one shape."""
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *in_precision(list(jobs), np.float32))
-        chunk = self.chunk(jobs[0].start.tensors.shape[1])
-        found = run_jobs(_fit_kernel, in_precision(self.model, np.float32), stacked, chunk, False, "small")
+        bond = jobs[0].start.tensors.shape[1]
+        work: Work = "large" if bond >= _LARGE_FROM_BOND else "small"
+        found = run_jobs(_fit_kernel, in_precision(self.model, np.float32), stacked, self.chunk(bond), False, work)
         return [take(found["done"], row) for row in range(len(jobs))]
 
     def draw(self, point: ChainPoint, shots: ChainShots, words: np.ndarray) -> list[ChainShots]:
