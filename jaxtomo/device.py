@@ -30,6 +30,7 @@ class Device:
     memory: int = field(compare=False, repr=False)  # bytes, of one device
     group: int | None  # how many small fits run side by side. None for the whole batch
     batch_sizes: tuple[int, ...]  # those that are compiled, so that a small job is not padded far. Empty for only one
+    large_batch_sizes: tuple[int, ...]  # the same for large fits
     batches_large: bool  # whether large matrices run as a batch too, or one job after another
     unrolls: bool  # whether short loops are written out, so that they become few kernels
     fuses: bool  # whether a replicate's draw, fit and bounds are one program, or programs that other work shares
@@ -44,6 +45,7 @@ class Device:
             memory=host_memory(),
             group=policy.CPU_LANES,
             batch_sizes=(),
+            large_batch_sizes=(),
             batches_large=False,
             unrolls=False,
             fuses=False,
@@ -60,6 +62,7 @@ class Device:
             memory=memory,
             group=None,
             batch_sizes=policy.DEVICE_BATCHES,
+            large_batch_sizes=(policy.DEVICE_LARGE_BATCH,),
             batches_large=True,
             unrolls=True,
             fuses=True,

@@ -17,7 +17,7 @@ from jaxtomo.models.simulation.scenario import draw_experiment
 from jaxtomo.uncertainty import fused
 
 # One size of batch keeps the compilation short.
-GPU = replace(Device.gpu("NVIDIA H100", 80 * 10**9, platform="cpu"), batch_sizes=(64,))
+GPU = replace(Device.gpu("NVIDIA H100", 80 * 10**9, platform="cpu"), batch_sizes=(64,), large_batch_sizes=(64,))
 FEW = {"replicates": 64, "calibration_replicates": 39, "chunk": 64}
 
 

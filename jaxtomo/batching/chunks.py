@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtomo import policy
 from jaxtomo.batching.programs import Kernel, Recipe, Work, program
 from jaxtomo.batching.threads import with_these_settings
 from jaxtomo.device import Device, current
@@ -102,7 +101,7 @@ def batches(rows: range, chunk: int, lanes: bool, device: Device) -> list[Batch]
         return [Batch(rows[start : start + step], chunk) for start in range(0, len(rows), step)]
     # Each size takes seconds to compile, and up to the last of the smaller ones a batch leaves most of a GPU idle.
     # So padding costs less than another call or another program.
-    smaller = [min(size, chunk) for size in (device.batch_sizes if lanes else [policy.DEVICE_LARGE_BATCH])]
+    smaller = [min(size, chunk) for size in (device.batch_sizes if lanes else device.large_batch_sizes)]
     if not lanes and len(rows) <= _ONE_BY_ONE:
         smaller = [1]
     first = next((size for size in smaller if size >= len(rows)), smaller[-1])
