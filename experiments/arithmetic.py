@@ -22,7 +22,7 @@ def _fixed(equation):
     name = equation.primitive.name
     result = equation.outvars[0].aval
     if name == "while":
-        raise ValueError("a loop of unknown length within another loop cannot be counted")
+        raise ValueError("a loop of unknown length within one of known length cannot be counted")
     if inner := _inner(equation):
         return equation.params.get("length", 1) * sum(map(_fixed, inner.eqns))
     if not jax.dtypes.issubdtype(result.dtype, np.inexact):
@@ -51,11 +51,16 @@ def _run(closed, arguments):
         if equation.primitive.name == "while":
             first = params["cond_nconsts"]
             split = params["cond_nconsts"] + params["body_nconsts"]
-            going, step = (jax.jit(jaxpr_as_fun(params[key])) for key in ("cond_jaxpr", "body_jaxpr"))
+            body = params["body_jaxpr"]
+            going, step = (jax.jit(jaxpr_as_fun(each)) for each in (params["cond_jaxpr"], body))
             results = inputs[split:]
             while going(*inputs[:first], *results)[0]:
-                results = step(*inputs[first:split], *results)
-                count += sum(map(_fixed, params["body_jaxpr"].eqns))
+                carried = [*inputs[first:split], *results]
+                if any(each.primitive.name == "while" for each in body.eqns):
+                    results, inner = _run(body, carried)
+                else:
+                    results, inner = step(*carried), sum(map(_fixed, body.eqns))
+                count += inner
         elif equation.primitive.name in ("jit", "custom_jvp_call"):
             results, inner = _run(_inner(equation), inputs)
             count += inner

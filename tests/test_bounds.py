@@ -66,6 +66,17 @@ def test_closed_forms_also_at_pure_states(paper):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+def test_a_qubit_that_is_measured_along_one_axis_has_the_bounds_of_a_disc(paper):
+    rng = np.random.default_rng(0)
+    states, operators = (np.array([random_state(rng, 2, rank) for _ in range(500)]) for rank in (2, 1))
+    basis = np.array([np.eye(2), np.diag([1, -1])], complex) / 2**0.5
+    up = states[:, 0, 0].real
+    centres = (up * operators[:, 0, 0] + (1 - up) * operators[:, 1, 1]).real
+    radii = 2 * np.sqrt(up * (1 - up)) * np.abs(operators[:, 0, 1])
+    found = Engine.of(paper.model, paper.counts).bounds(basis, states, operators)
+    np.testing.assert_allclose(found, np.stack([centres - radii, centres + radii], 1), atol=1e-5, equal_nan=False)
+
+
 def test_bounds_of_replicates_in_single_precision_are_found_in_double(paper):
     engine = Engine.of(paper.model, paper.counts, tolerance=0.05, float32=True)
     assert engine.float32
