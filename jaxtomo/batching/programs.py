@@ -138,7 +138,7 @@ def _mapped(function: Callable, lanes: bool, jobs: Any, count: jax.Array | None)
 def _options(recipe: Recipe) -> dict[str, Any]:
     """For XLA. On a CPU, its first level of optimisation compiles a third faster than its default, and runs as fast."""
     if not recipe.device.is_cpu:
-        return {"xla_gpu_autotune_level": 0}  # Timing rival kernels takes seconds, and finds none that is faster.
+        return {"xla_gpu_autotune_level": 0}  # Timing rival kernels adds seconds to each compilation.
     is_brief = recipe.work == "brief"
     is_small = recipe.lanes or recipe.work != "large"
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1 if is_brief else min(2 * cores(), 32)}
