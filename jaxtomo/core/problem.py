@@ -25,7 +25,8 @@ class Problem(NamedTuple):
     counts: Array
     tolerance: Array  # for the states' gap and the readout's
     constraint: Constraint | None = None
-    damped: bool | None = None  # True where weak references may leave the likelihood a long and curved ridge
+    # None unless weak references may leave the likelihood a long and curved ridge. True in a search for other maxima.
+    damped: Array | bool | None = None
 
 
 def resolution(counts: Leaf) -> Leaf:

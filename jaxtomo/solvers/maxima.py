@@ -41,7 +41,7 @@ def highest_maximum(
     model = problem.model
     if search is None:
         return solve(problem, solver, start, effort, history)
-    problem = problem._replace(damped=True)
+    problem = problem._replace(damped=jnp.asarray(search))
     rivals = model.readout.rivals(start.readout)
     starts = jnp.where(search, 1 + len(rivals), 1)
     states, parameters = model.space.start(problem.counts.dtype)

@@ -42,6 +42,23 @@ class State(NamedTuple):
     tangent: Readout | None  # as from ``Readout.tangent``, kept from the evaluation for the next step
 
 
+class _Opening(NamedTuple):
+    """How a fit begins."""
+
+    barrier: Any  # on the states
+    readout_barrier: Any
+    margin: Any  # as for ``interior_start``
+    mixing: Any
+    scores: Any  # whether the first step is Fisher's scoring
+
+
+# A replicate needs room for a few counts in a bin where its parent had none. Scoring reaches the frequency of such a
+# bin at once, where Newton's step overshoots it, and then a weak barrier will do.
+_REPLICATE = _Opening(barrier=0.5, readout_barrier=0.1, margin=5.0, mixing=0.3, scores=True)
+# A constrained fit starts from a fit of the same data.
+_CONSTRAINED = _Opening(barrier=1.0, readout_barrier=1.0, margin=1.0, mixing=0.1, scores=False)
+
+
 class _Aim(NamedTuple):
     barrier: Array
     on_cone: Array  # the second-order terms of a predicted step
@@ -98,23 +115,17 @@ class Newton(Solver):
     def init(self, problem: Problem, start: Point, warm: Array) -> State:
         model = problem.model
         counts = problem.counts
-        # A replicate lies some units of log-likelihood from its parent's fit, and a first guess far more.
-        barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
-        # A constrained fit starts from a fit of the same data, which is closer still.
-        is_close = warm & (
-            problem.constraint is not None and problem.damped is None and problem.constraint.operator.any()
-        )
-        barrier = jnp.where(is_close, 1, barrier)
-        point = interior_start(problem, start, barrier, jnp.where(is_close, 0.1, 0.3).astype(counts.dtype))
+        opening = _opening(problem, warm)
+        point = interior_start(problem, start, opening.margin, opening.mixing)
         point = point._replace(states=towards_constraint(problem, point.states))
         factor, _ = cholesky(point.states)
         assert model.span is not None
-        iterate = cones.first_iterate(factor, model.span.basis, barrier)
+        iterate = cones.first_iterate(factor, model.span.basis, opening.barrier)
         tangent = model.readout.tangent(point.readout)
         evaluation = with_tangent(problem, tangent).model.evaluate(counts, point)
-        ratios = counts / evaluation.probabilities
-        zero = jnp.zeros_like(barrier)
-        slack = barrier / point.readout
+        ratios = jnp.where(opening.scores, model.sampling.exposure(counts), counts / evaluation.probabilities)
+        zero = jnp.zeros_like(opening.barrier)
+        slack = opening.readout_barrier / point.readout
         return State(point, evaluation, zero, iterate, slack, ratios, jnp.asarray(False), zero, tangent)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -188,6 +199,15 @@ class Newton(Solver):
 
     def is_certified(self, problem: Problem, state: State) -> Array:
         return super().is_certified(with_tangent(problem, state.tangent), state)
+
+
+def _opening(problem: Problem, warm: Array) -> _Opening:
+    counts = problem.counts
+    barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
+    from_afar = _Opening(barrier, barrier, barrier, jnp.full_like(barrier, 0.3), scores=False)
+    is_near = warm if problem.damped is None else warm & ~problem.damped  # A search starts from rivals too.
+    is_constrained = problem.constraint is not None and problem.constraint.operator.any()
+    return select(is_near, select(is_constrained, _CONSTRAINED, _REPLICATE), from_afar)
 
 
 def _second(attempt: Callable[[_Aim], tuple[_Aim, Any]], first: _Aim) -> Any:
