@@ -102,3 +102,22 @@ def test_a_custom_state_keeps_the_ceiling_too():
     beyond = fitted(*with_ceiling(0.75))
     assert not beyond["converged"]
     assert beyond["readout"][1] <= 0.75 * BRIGHT
+
+
+@pytest.mark.parametrize("repumping", [3e-6, 1e-5, 1e-4])
+def test_the_gap_sees_a_flip_rate_that_the_data_rule_out(repumping):
+    """The bins between the peaks are empty, so the likelihood falls in proportion to the rate, with no curvature."""
+    rng = np.random.default_rng(0)
+    lights = {"dark": np.ones(5000), "bright": np.full(5000, 61), "psi": 1 + 60 * rng.binomial(1, 0.3, 5000)}
+    runs = [{"state": name, "histogram": np.bincount(rng.poisson(light))} for name, light in lights.items()]
+    experiment = jt.experiment(
+        qubits=1, readout={"noise": "poisson"}, known={"dark": "|0>", "bright": "|1>"}, runs=runs
+    )
+    model, counts = jt.prepare(experiment)
+    best = jt.fit(model, counts, 1e-6)
+    point = best.point._replace(readout=best.readout.at[-1].set(repumping))
+    evaluation = model.evaluate(counts, point)
+    loss = best.log_likelihood - model.sampling.log_likelihood(counts, evaluation.probabilities)
+    print(best.readout, loss, model.readout_gap(counts, point, evaluation), evaluation.gradient.readout, model.shape)
+    assert loss > 0.01
+    assert float(model.readout_gap(counts, point, evaluation)) == pytest.approx(float(loss), rel=0.2)

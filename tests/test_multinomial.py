@@ -90,3 +90,13 @@ def test_a_draw_depends_on_its_own_key_alone():
 
 def test_it_lowers_for_cuda():
     jax.export.export(replicates, platforms=["cuda"])(jnp.arange(4), jnp.full(8, 5000), TABLE)
+
+
+@pytest.mark.parametrize("bins", [2, 16, 64])
+def test_the_last_bits_of_equal_probabilities_change_no_draw(bins):
+    """A GPU adds them in another order. The means are those at which the method changes, and others."""
+    shots = np.repeat([10 * bins, 1000], 50)
+    even = np.full((100, bins), 0.1)
+    rounded = even * (1 + np.finfo(float).eps * np.random.default_rng(0).integers(-4, 5, even.shape))
+    key = jax.random.key(0)
+    np.testing.assert_array_equal(multinomial(key, shots, rounded), multinomial(key, shots, even))

@@ -20,6 +20,9 @@ _INVERSION_STEPS = 48  # Below that mean, a larger count has a probability under
 _STEPS_AT_ONCE = 6
 _MOST_ROUNDS = 64  # A round accepts more than 2 in 3, so all of these fail with a probability under 1e-30.
 _LONGEST_CHAIN = 32  # More bins than this are drawn in two stages.
+# Symmetric states put probabilities right on the thresholds between two ways to draw. These lie a little higher, so
+# that rounding decides nothing, and a seed gives the same counts on every device.
+_ABOVE_TIES = 1 + 2**-17
 
 # By word size: the odd number nearest 2^bits / golden ratio, and the shifts and multipliers of a bijective
 # mixer (the finalisers of MurmurHash3 and of SplitMix64).
@@ -80,7 +83,8 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array, used: jax
     here = probabilities.T[:-1]
     later = jax.lax.cumsum(probabilities.T[1:], reverse=True)
     # Draw the less likely of "this bin" and "a later bin": a small p has full relative precision, and 1 − p has not.
-    rarer = jnp.minimum(here, later) / jnp.where(later > 0, here + later, 1)
+    is_likelier = here > later * _ABOVE_TIES
+    rarer = jnp.where(is_likelier, later, here) / jnp.where(later > 0, here + later, 1)
     streams = jnp.arange(bins - 1, dtype=word)[:, None] * used.astype(word) + jnp.arange(runs, dtype=word)
 
     def draw_bin(remaining: jax.Array, inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -90,7 +94,7 @@ def _chain(key: jax.Array, shots: jax.Array, probabilities: jax.Array, used: jax
         count = jnp.where(flipped, remaining - count, count)
         return remaining - count, count
 
-    last, counts = jax.lax.scan(draw_bin, shots, (rarer, here > later, streams))
+    last, counts = jax.lax.scan(draw_bin, shots, (rarer, is_likelier, streams))
     return jnp.concatenate([counts, last[None]]).T
 
 
@@ -116,8 +120,8 @@ def uniform_from_bits(stream: jax.Array, salt: jax.Array, position: jax.Array | 
 
 
 def _binomial(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    """Binomial(n, p) for p ≤ 1/2."""
-    small = ~(n * p >= _SMALL_MEAN)
+    """Binomial(n, p) for p up to about 1/2."""
+    small = ~(n * p >= _SMALL_MEAN * _ABOVE_TIES)
     by_inversion = _invert(uniform_from_bits(stream, salt, 0), n, p, skip=~small)
     by_rejection = _reject(stream, salt, n, p, skip=small)
     return jnp.where(small, by_inversion, by_rejection)

@@ -115,5 +115,7 @@ class Model:
         return jnp.maximum(self.measurement.shots_on_states(self.sampling.exposure(counts)[:, 0]), 1)
 
     def readout_gap(self, counts: Array, point: Point, evaluation: Evaluation) -> Array:
-        information = self.information(counts, evaluation)
+        # The expected curvature will not do. A rare bin that stayed empty has none, and expecting it hides the gain.
+        observed = counts / evaluation.probabilities / evaluation.probabilities
+        information = observed if self.sampling.is_poissonian else self.information(counts, evaluation)
         return self.readout.gap(point.readout, evaluation.gradient.readout, evaluation.populations, information)

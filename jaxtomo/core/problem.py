@@ -50,6 +50,15 @@ def interior_start(problem: Problem, start: Point, barrier: Array | float, mixin
     return start._replace(states=states, readout=readout if ceiling is None else jnp.minimum(readout, 0.99 * ceiling))
 
 
+def starts_near(problem: Problem, warm: Array) -> Array:
+    """Whether the maximum lies close to the start. A search starts from rivals too, and calls those warm."""
+    return warm if problem.damped is None else warm & ~problem.damped
+
+
+def is_constrained(problem: Problem) -> Array | bool:
+    return problem.constraint is not None and problem.constraint.operator.any()
+
+
 def largest_barrier(problem: Problem, readout: Array) -> Array:
     """The weight of log barriers at which their maximum has both gaps just within the tolerances."""
     space = problem.model.space

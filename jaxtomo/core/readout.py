@@ -81,7 +81,8 @@ class Readout:
         """A random start for a restart."""
         return parameters * jax.random.uniform(key, parameters.shape, parameters.dtype, 0.7, 1.3)
 
-    # The gap and the preconditioners. ``information`` is shots / p, (runs, bins).
+    # The gap and the preconditioners. ``information`` is −∂²L/∂p², (runs, bins): as observed for the gap, and
+    # otherwise as expected, which is shots / p.
 
     def _curvature(self, parameters: Array, blocks: Array) -> Array:
         """The Gauss-Newton curvature, damped so that a parameter that the bins cannot see stays where it is."""

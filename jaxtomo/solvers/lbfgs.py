@@ -23,7 +23,7 @@ from jaxtomo.algebra.hermitian import dagger, eigensystem, identity_like, lapack
 from jaxtomo.algebra.pytree import select
 from jaxtomo.core.checks import checked_count
 from jaxtomo.core.model import Evaluation, Model, Point
-from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_tangent
+from jaxtomo.core.problem import Problem, interior_start, is_constrained, largest_barrier, starts_near, with_tangent
 from jaxtomo.core.readout import Readout
 from jaxtomo.core.sampling import positive
 from jaxtomo.core.solver import Solver
@@ -289,7 +289,9 @@ class LBFGS(Solver):
 
     def init(self, problem: Problem, start: Point, warm: Array) -> State:
         problem = _packed(problem)
-        point = interior_start(problem, start._replace(states=problem.model.space.pack(start.states)), 3.0)
+        # A constrained fit starts from a fit of the same data, whose parameters at zero mostly stay there.
+        barrier, mixing = select(starts_near(problem, warm) & is_constrained(problem), (0.3, 0.1), (3.0, 0.3))
+        point = interior_start(problem, start._replace(states=problem.model.space.pack(start.states)), barrier, mixing)
         above = upper_projector(problem)
         factor = feasible(problem, above, _first_factor(problem, point.states))
         place = _pack(factor, ceiling.to_roots(problem.model.readout, point.readout))

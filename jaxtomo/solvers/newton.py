@@ -19,7 +19,7 @@ from jaxtomo import policy
 from jaxtomo.algebra.hermitian import cholesky, inner
 from jaxtomo.algebra.pytree import select
 from jaxtomo.core.model import Evaluation, Model, Point
-from jaxtomo.core.problem import Problem, interior_start, largest_barrier, with_tangent
+from jaxtomo.core.problem import Problem, interior_start, is_constrained, largest_barrier, starts_near, with_tangent
 from jaxtomo.core.readout import Readout, curvature_blocks
 from jaxtomo.core.solver import Solver
 from jaxtomo.device import current
@@ -205,9 +205,7 @@ def _opening(problem: Problem, warm: Array) -> _Opening:
     counts = problem.counts
     barrier = jnp.maximum(jnp.where(warm, 0, 0.05 * counts.sum() / counts.size), 10)
     from_afar = _Opening(barrier, barrier, barrier, jnp.full_like(barrier, 0.3), scores=False)
-    is_near = warm if problem.damped is None else warm & ~problem.damped  # A search starts from rivals too.
-    is_constrained = problem.constraint is not None and problem.constraint.operator.any()
-    return select(is_near, select(is_constrained, _CONSTRAINED, _REPLICATE), from_afar)
+    return select(starts_near(problem, warm), select(is_constrained(problem), _CONSTRAINED, _REPLICATE), from_afar)
 
 
 def _second(attempt: Callable[[_Aim], tuple[_Aim, Any]], first: _Aim) -> Any:

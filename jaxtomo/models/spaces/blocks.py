@@ -72,17 +72,15 @@ def pack(matrices: Array, ions: int) -> Array:
 
 
 def unpack(packed: Array, ions: int) -> Array:
-    _, rows, mask = layout(ions)
-    size = sum(block_sizes(ions))
-    places = (rows[:, :, None] * size + rows[:, None])[mask]
-    values = packed.reshape(len(packed), -1)[:, np.flatnonzero(mask)]
-
-    def placed(part: Array) -> Array:
-        flat = jnp.zeros((len(packed), size * size), part.dtype)
-        return flat.at[:, places].set(part, unique_indices=True).reshape(-1, size, size)
-
-    # A GPU would place complex numbers one at a time, with three kernels for each.
-    return lax.complex(placed(values.real), placed(values.imag)) if jnp.iscomplexobj(values) else placed(values)
+    """The inverse of ``pack``. Each entry is looked up, as XLA would place them one at a time."""
+    sizes = block_sizes(ions)
+    blocks = np.repeat(np.arange(len(sizes)), sizes)
+    matrices, firsts = np.array(layout(ions).places)[blocks].T
+    rows = firsts + np.concatenate([np.arange(size) for size in sizes])
+    # The barrier keeps XLA from storing tables of d² entries in the program.
+    blocks, starts, rows = lax.optimization_barrier((blocks, (matrices * (ions + 1) + rows) * (ions + 1), rows))
+    entries = jnp.reshape(packed, (len(packed), -1)).at[:, starts[:, None] + rows]
+    return jnp.where(blocks[:, None] == blocks, entries.get(mode="promise_in_bounds", wrap_negative_indices=False), 0)
 
 
 @pytree
