@@ -156,6 +156,9 @@ def _options(recipe: Recipe) -> dict[str, Any]:
         # Asking for wider vectors than the processor has makes the fits half as slow again.
         options["xla_cpu_prefer_vector_width"] = 512 if "avx512f" in processor_features() else 256
         skipped.append("cpu-parallel-task-assigner")
+    if recipe.lanes:
+        # They copy nested loops over and over, for a fifth of the compilation, and find next to nothing to take out.
+        skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
