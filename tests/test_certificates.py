@@ -14,6 +14,8 @@ from jaxtomo.models.spaces.blocks import SpinBlocks
 from jaxtomo.models.spaces.channels import Channels
 from jaxtomo.models.spaces.density import DensityMatrices
 from jaxtomo.solvers.loop import Effort, solve
+from jaxtomo.uncertainty.bootstrap import Fitted, Stream, fitted
+from jaxtomo.uncertainty.engine import Engine
 
 BRIGHT = 8
 
@@ -104,20 +106,21 @@ def test_a_custom_state_keeps_the_ceiling_too():
     assert beyond["readout"][1] <= 0.75 * BRIGHT
 
 
-@pytest.mark.parametrize("repumping", [3e-6, 1e-5, 1e-4])
-def test_the_gap_sees_a_flip_rate_that_the_data_rule_out(repumping):
-    """The bins between the peaks are empty, so the likelihood falls in proportion to the rate, with no curvature."""
+def test_replicates_with_a_flip_rate_at_zero_are_within_their_tolerances():
+    """Rare bins that stay empty give the likelihood far less curvature than is expected of them."""
     rng = np.random.default_rng(0)
-    lights = {"dark": np.ones(5000), "bright": np.full(5000, 61), "psi": 1 + 60 * rng.binomial(1, 0.3, 5000)}
-    runs = [{"state": name, "histogram": np.bincount(rng.poisson(light))} for name, light in lights.items()]
-    experiment = jt.experiment(
-        qubits=1, readout={"noise": "poisson"}, known={"dark": "|0>", "bright": "|1>"}, runs=runs
-    )
-    model, counts = jt.prepare(experiment)
-    best = jt.fit(model, counts, 1e-6)
-    point = best.point._replace(readout=best.readout.at[-1].set(repumping))
-    evaluation = model.evaluate(counts, point)
-    loss = best.log_likelihood - model.sampling.log_likelihood(counts, evaluation.probabilities)
-    print(best.readout, loss, model.readout_gap(counts, point, evaluation), evaluation.gradient.readout, model.shape)
-    assert loss > 0.01
-    assert float(model.readout_gap(counts, point, evaluation)) == pytest.approx(float(loss), rel=0.2)
+
+    def histogram(lit):
+        bright_time = np.minimum(rng.exponential(50, (len(lit), 2)), 1) * (np.arange(2) < lit[:, None])
+        return np.bincount(rng.poisson(1 + 27 * bright_time.sum(1)))
+
+    lit = {"|00>": np.full(17_500, 0), "|11>": np.full(17_500, 2), "psi": rng.binomial(2, 0.5, 40_000)}
+    runs = [{"state": name, "histogram": histogram(ions)} for name, ions in lit.items()]
+    model, counts = jt.prepare(jt.experiment(qubits=2, readout={"noise": "poisson"}, runs=runs))
+    engine = Engine.of(model, counts)
+    data = np.asarray(counts)[None]
+    parent = Fitted(data, engine.fit(data, polish=True), np.zeros(1, int))
+    drawn = fitted(engine, parent, np.zeros(2000, int), np.arange(2000), Stream.PARAMETRIC)
+    best = replace(engine, tolerance=1e-4 * engine.tolerance).fit(drawn.counts)
+    assert best["converged"].all() and drawn.fits["converged"].all()
+    assert (best["statistic"] - drawn.fits["statistic"]).max() <= engine.tolerance.sum()

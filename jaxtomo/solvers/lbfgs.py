@@ -98,7 +98,10 @@ def _placed(problem: Problem, above: Array | None, like: Point, place: Array) ->
     """T and the readout's parameters, both feasible."""
     factor, roots = _unpack(problem, place, like)
     parameters = ceiling.from_roots(problem.model.readout, roots)
-    return feasible(problem, above, factor), problem.model.readout.interior(parameters, jnp.zeros((), roots.dtype))
+    # Free fits may share the program of constrained ones, and are spared their matrix products.
+    branches = (partial(feasible, problem, projector) for projector in (above, None))
+    factor = feasible(problem, None, factor) if above is None else lax.cond(is_constrained(problem), *branches, factor)
+    return factor, problem.model.readout.interior(parameters, jnp.zeros((), roots.dtype))
 
 
 def _barrier_weight(problem: Problem, readout: Array) -> Array:
@@ -117,14 +120,19 @@ def _forces(
     point = Point(factor @ dagger(factor), readout)
     evaluation = with_tangent(problem, tangent).model.evaluate(problem.counts, point)
     weight = _barrier_weight(problem, readout)
-    gram = dagger(factor) @ factor
+    # T† T and T T† have the same determinant. For a square T, the second is at hand and saves a further product.
+    is_square = factor.shape[-1] == factor.shape[-2]
+    gram = point.states if is_square else dagger(factor) @ factor
     identity = identity_like(gram)
     shift = jnp.maximum(weight / (1 + problem.counts.sum()), 4 * jnp.finfo(weight.dtype).eps)
     padding = identity - problem.model.space.restricted(identity)
     lower, root = one_at_a_time(lapack_cholesky, gram + shift * identity + padding)
     logarithms = 2 * jnp.log(jnp.diagonal(lower, 0, -2, -1).real).sum()
     logarithms += ceiling.log_barrier(problem.model.readout, readout)
-    on_factor = evaluation.gradient.states @ factor + weight * (factor @ dagger(root)) @ root
+    if is_square:
+        on_factor = (evaluation.gradient.states + weight * (dagger(root) @ root)) @ factor
+    else:
+        on_factor = evaluation.gradient.states @ factor + weight * (factor @ dagger(root)) @ root
     on_readout = evaluation.gradient.readout + weight * ceiling.barrier_slope(problem.model.readout, readout)
     return point, evaluation, weight * logarithms, on_factor, on_readout
 
@@ -215,14 +223,21 @@ def _scaling(problem: Problem, state: State) -> _Scaling:
 def _direction(walk: _Walk, scaling: _Scaling) -> Array:
     """The L-BFGS direction in compact form, which reads the history a few times in all and not once a pair."""
     memory = len(walk.moves)
-    age = (walk.turn - 1 - jnp.arange(memory)) % memory
+    slots = jnp.arange(memory)
     curvatures = jnp.diagonal(walk.products)
-    upper = jnp.where(age[:, None] >= age, walk.products, 0) + jnp.diag(jnp.where(curvatures > 0, 0, 1))
-    first = jnp.linalg.solve(upper, walk.moves @ walk.slope)
+    # In the order from the oldest pair to the newest, the products are a triangular matrix.
+    by_age = (slots + walk.turn) % memory
+    upper = (walk.products + jnp.diag(jnp.where(curvatures > 0, 0, 1)))[by_age[:, None], by_age]
+
+    def solved(vector: Array, transposed: bool) -> Array:
+        found = lax.linalg.triangular_solve(upper, vector[by_age, None], left_side=True, transpose_a=transposed)
+        return found[(slots - walk.turn) % memory, 0]
+
+    first = solved(walk.moves @ walk.slope, False)
     newest = (walk.turn - 1) % memory
     scaled = scaling.apply(walk.slope - first @ walk.changes)
     scaled *= jnp.where(curvatures[newest] > 0, curvatures[newest] / scaling.squared_norm(walk.changes[newest]), 1)
-    return -scaled - jnp.linalg.solve(upper.T, curvatures * first - walk.changes @ scaled) @ walk.moves
+    return -scaled - solved(curvatures * first - walk.changes @ scaled, True) @ walk.moves
 
 
 def _trial(problem: Problem, state: State, scaling: _Scaling, walk: _Walk) -> _Walk:

@@ -119,9 +119,11 @@ def _with_slopes(rates: tuple[ArrayLike, ...], ions: int, weights: ArrayLike, sl
     without_bright = jnp.pad(others, ((0, 0), (1, 0))) * k.astype(dtype)
     factors, without_dark, without_bright = _held((factors, without_dark, without_bright))
     generating = factors[0, :, :, None] * without_dark[:, None] + factors[1, :, :, None] * without_bright[:, None]
-    parts = zip((generating.real, generating.imag), jnp.split(weights, 2), strict=True)
-    real, imaginary = (jnp.einsum("nsk,nc->skc", part, rows, precision="highest") for part, rows in parts)
-    return real + imaginary
+    # As one matrix, it need not be transposed for the product.
+    flat = generating.reshape(len(generating), -1)
+    parts = zip((flat.real, flat.imag), jnp.split(weights, 2), strict=True)
+    real, imaginary = (jnp.einsum("nx,nc->xc", part, rows, precision="highest") for part, rows in parts)
+    return (real + imaginary).reshape(*generating.shape[1:], -1)
 
 
 def _power(base: Array, exponents: np.ndarray) -> Array:
