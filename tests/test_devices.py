@@ -133,11 +133,13 @@ def test_the_usual_numbers_of_replicates_share_one_program_on_a_gpu():
     assert sizes([3, 39, 99], 16, False) == {16}
 
 
-def test_spin_blocks_scatter_no_complex_numbers():
+def test_spin_blocks_are_unpacked_without_a_scatter():
     """A GPU would run that as a loop over the entries."""
-    packed = np.zeros((1, *blocks.layout(6).mask.shape), complex)
-    equations = jax.make_jaxpr(lambda each: blocks.unpack(each, 6))(packed).eqns
-    assert {each.outvars[0].aval.dtype.kind for each in equations if "scatter" in each.primitive.name} == {"f"}
+    rng = np.random.default_rng(0)
+    states = blocks.joined([rng.normal(size=(2, size, size)) * (1 + 2j) for size in (7, 5, 3, 1)])
+    packed = blocks.pack(states, 6)
+    np.testing.assert_array_equal(blocks.unpack(packed, 6), states)
+    assert "scatter" not in str(jax.make_jaxpr(lambda each: blocks.unpack(each, 6))(packed))
 
 
 def test_every_gpu_gets_a_share(monkeypatch):
