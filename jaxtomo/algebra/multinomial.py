@@ -210,6 +210,5 @@ def _log1p(x: jax.Array) -> jax.Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
     excess = jnp.where(exponent == 0, x, mantissa - 1)  # A small x has digits that 1 + x has lost.
     s = excess / (2 + excess)
-    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * polynomial(
-        [2 / (2 * n + 1) for n in range(11)], s * s
-    )
+    s, exponent = _held((s, exponent.astype(np.int32).astype(x.dtype)))
+    return exponent * math.log(2) + s * polynomial([2 / (2 * n + 1) for n in range(11)], s * s)

@@ -61,7 +61,7 @@ class Move(NamedTuple):
     dual: Array
 
 
-def _held(factor: Array) -> Array:
+def held(factor: Array) -> Array:
     """A CPU would work it out again for each term of a product."""
     return lax.optimization_barrier(factor) if current().group else factor
 
@@ -71,7 +71,7 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
 
     One pass is accurate for a moderate condition number, and each further pass divides it by about 1/√eps.
     """
-    vectors = _held(vectors)
+    vectors = held(vectors)
     gram = vectors @ jnp.swapaxes(vectors, -1, -2)
     # Shift the diagonal by the Gram matrix's rounding error, which grows with its size, to keep it positive definite.
     rounding = max(16, gram.shape[-1]) * jnp.finfo(gram.dtype).eps
@@ -151,7 +151,7 @@ def first_iterate(factor: Array, basis: Array, barrier: Array) -> Stepped:
 def with_new_frame(iterate: Stepped) -> Cone:
     cone, left, right = iterate
     frame, scale = orthonormalise(to_real(transformed(left, from_real(cone.frame), right)))
-    return cone._replace(frame=frame, scale=cone.scale @ _held(scale))
+    return cone._replace(frame=frame, scale=cone.scale @ held(scale))
 
 
 def transformed(left: Array, operators: Array, right: Array) -> Array:

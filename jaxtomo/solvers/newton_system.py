@@ -17,7 +17,7 @@ from jaxtomo import policy
 from jaxtomo.algebra.hermitian import cholesky, identity_like
 from jaxtomo.core.model import Evaluation, Model
 from jaxtomo.core.readout import Response
-from jaxtomo.solvers.cone import orthonormalise
+from jaxtomo.solvers.cone import held, orthonormalise
 
 
 class Root(NamedTuple):
@@ -83,7 +83,7 @@ class Joint:
     def factorised(self, scale: Array, coupling: Array, response: Array, respond: Response) -> Root:
         """Along the frame that ``scale`` (states, rank, rank) gives, with the barrier's curvature added."""
         shape = scale.shape[:2]
-        curvature = self.curvature - coupling.reshape(response.shape) @ response.T
+        curvature = held(self.curvature - held(coupling.reshape(response.shape)) @ held(response).T)
         curvature = jnp.einsum("sitj,tjl->sitl", curvature.reshape(*shape, *shape), scale)
         curvature = jnp.einsum("sik,sitl->sktl", scale, curvature).reshape(self.curvature.shape)
         _, root = cholesky(curvature + identity_like(curvature))
