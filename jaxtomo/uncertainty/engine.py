@@ -46,8 +46,8 @@ from jaxtomo.uncertainty.quantities.base import Quantity
 
 # For each multiplication of ``fit_cost``, on two cores: with small matrices, with many qubits, and with many ions.
 _SECONDS_SMALL = 2e-9
-_SECONDS_LARGE = 1.2e-10
-_SECONDS_BLOCKS = 3e-10
+_SECONDS_LARGE = 5e-11
+_SECONDS_BLOCKS = 6e-11
 _SEARCH_COST = 30  # fits, as each start takes more steps than a replicate does from its parent
 
 
