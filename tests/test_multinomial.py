@@ -94,9 +94,10 @@ def test_it_lowers_for_cuda():
 
 @pytest.mark.parametrize("bins", [2, 16, 64])
 def test_the_last_bits_of_equal_probabilities_change_no_draw(bins):
-    """A GPU adds them in another order. The means are those at which the method changes, and others."""
-    shots = np.repeat([10 * bins, 1000], 50)
-    even = np.full((100, bins), 0.1)
+    """A GPU adds them in another order. Even ones lie on every threshold, and often have two modes."""
+    shots = np.repeat([10 * bins, 999, 1000], 30)
+    even = np.full((len(shots), bins), 1 / bins)
     rounded = even * (1 + np.finfo(float).eps * np.random.default_rng(0).integers(-4, 5, even.shape))
-    key = jax.random.key(0)
-    np.testing.assert_array_equal(multinomial(key, shots, rounded), multinomial(key, shots, even))
+    draw = jax.jit(jax.vmap(multinomial, (0, None, None)))
+    keys = jax.random.split(jax.random.key(0), 64)
+    np.testing.assert_array_equal(draw(keys, shots, rounded), draw(keys, shots, even))

@@ -42,7 +42,7 @@ def test_other_days_and_a_similar_design_need_no_new_program(monkeypatch):
         day(edges=list(range(2, 70, 3))),
     ]
     assert len({prepare_data(experiment).counts.shape for experiment in others}) == len(others)
-    for replicates, experiment in enumerate(others, 20):
+    for replicates, experiment in enumerate(others, 40):  # A GPU has a smaller batch for up to 32.
         assert jt.analyze(experiment, replicates=replicates, calibration_replicates=replicates).converged
 
 

@@ -153,7 +153,8 @@ def _reject(stream: jax.Array, salt: jax.Array, n: jax.Array, p: jax.Array, skip
     b = 1.15 + 2.53 * deviation
     a = -0.0873 + 0.0248 * b + 0.01 * p
     alpha = (2.83 + 5.1 / b) * deviation
-    mode = jnp.floor(n * p + p)
+    # XLA works this out anew for each use, and would round n · p + p differently in some. With two modes, that matters.
+    mode = jnp.floor((n + 1) * p)
     centre = n * p - mode + 0.5
     below = mode + 1
     above = n - mode + 1
