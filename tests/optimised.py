@@ -8,6 +8,7 @@ FILES = {"intervals", "maxima", "precision", "study", "study_processes", "errorb
 FILES |= {"mps"}
 TESTS = {
     "test_nist_two_ions",
+    "test_the_last_bits_of_equal_probabilities_change_no_draw",
     "test_the_shared_repeated_gates",
     "test_an_example_goes_through_to_an_interval_and_a_study",
 }
