@@ -154,3 +154,12 @@ def test_a_lane_that_has_stopped_does_not_keep_an_inner_loop_running():
         return jax.lax.while_loop(lambda carry: carry[0] < limit, step, (0, 0))[1]
 
     np.testing.assert_array_equal(jax.jit(across_lanes(function))(np.array([1, 4, 3])), [1, 10, 6])
+
+
+def test_what_no_turn_changes_is_worked_out_before_the_loop():
+    def halvings(scale):
+        return jax.lax.while_loop(lambda value: value > 1, lambda value: value / (2 + jnp.sqrt(scale)), 10 * scale)
+
+    scales = jnp.array([1.0, 4.0, 0.01])
+    np.testing.assert_allclose(across_lanes(halvings)(scales), [10 / 27, 40 / 64, 0.1])
+    assert "sqrt" in [equation.primitive.name for equation in jax.make_jaxpr(across_lanes(halvings))(scales).eqns]

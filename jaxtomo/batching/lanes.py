@@ -31,6 +31,8 @@ _ELEMENTWISE = (
 _AXIS_PRESERVING = (
     "argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod rev sort split squeeze unstack"
 )
+# XLA fuses these into what uses them, which is cheaper than reading their results.
+_COSTLESS = ("broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze")
 _JIT_OPTIONS = (
     "compiler_options_kvs ctx_mesh donated_invars in_layouts in_shardings inline keep_unused name out_layouts "
     "out_shardings"
@@ -169,13 +171,16 @@ class _Replay:
         values.update(zip(equation.outvars, results, strict=True))
 
     def _invariants(self, body: Any, constants: Sequence[Value]) -> dict[Any, Value]:
-        """The sums in a loop's body that are the same in every turn. XLA would repeat them."""
+        """The results in a loop's body that are the same in every turn, and worth keeping."""
         values = self._inputs(body, constants)
+        kept = dict(values)
         for equation, used in _live_equations(body.jaxpr, None):
             is_ready = all(isinstance(var, Literal) or var in values for var in equation.invars)
-            if is_ready and equation.primitive.name == "reduce_sum":
+            if is_ready and not equation.effects:
                 self._evaluate(equation, used, values)
-        return values
+                if equation.primitive.name not in _COSTLESS:
+                    kept.update((var, values[var]) for var in equation.outvars)
+        return kept
 
     def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
         rule, known = _RULES.get(equation.primitive.name, (None, set()))

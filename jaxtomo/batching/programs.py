@@ -157,7 +157,7 @@ def _options(recipe: Recipe) -> dict[str, Any]:
         options["xla_cpu_prefer_vector_width"] = 512 if "avx512f" in processor_features() else 256
         skipped.append("cpu-parallel-task-assigner")
     if recipe.lanes:
-        # They copy nested loops over and over, for a fifth of the compilation, and find next to nothing to take out.
+        # They copy nested loops over and over, for a fifth of the compilation. ``across_lanes`` has done their work.
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
