@@ -21,7 +21,7 @@ def delimiter_of(lines: Sequence[str]) -> str:
     """The delimiter of the header, or else of the last ``lines``. The first may be a title with other punctuation."""
     for line in lines:
         for mark in "\t;,":
-            if known_among(line[:1000].replace('"', "").split(mark)) >= 2:
+            if mark in line and known_among(line[:1000].replace('"', "").split(mark)) >= 2:
                 return mark
     alone = column_name(lines[0].strip('" '))
     if alone in ("x", "signal") and not any(mark in lines[-1].rstrip(", \t") for mark in "\t "):
