@@ -52,7 +52,7 @@ def interior_start(problem: Problem, start: Point, barrier: Array | float, mixin
 
 def starts_near(problem: Problem, warm: Array) -> Array:
     """Whether the maximum lies close to the start. A search starts from rivals too, and calls those warm."""
-    return warm if problem.damped is None else warm & ~problem.damped
+    return warm if problem.damped is None else warm & jnp.logical_not(problem.damped)
 
 
 def is_constrained(problem: Problem) -> Array | bool:
